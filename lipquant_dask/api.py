@@ -1,0 +1,90 @@
+"""The functions that users call."""
+
+from __future__ import annotations
+
+import inspect
+import textwrap
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from .display.progress import watchers_for
+from .execution.job import Job
+from .options import DECLARED, Options
+from .problem.problem import Question
+from .result import Result
+
+if TYPE_CHECKING:
+    from .execution.detached import Run
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _takes_options(function: Function) -> Function:
+    """Spell out ``**options`` in the signature and the docstring, from their one declaration."""
+    signature = inspect.signature(function)
+    *own, _ = signature.parameters.values()
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    declared = [inspect.Parameter(name, keyword, default=option.default) for name, option in DECLARED.items()]
+    function.__signature__ = signature.replace(parameters=own + declared)  # type: ignore[attr-defined]
+    entries = [
+        f"{name} : default {option.default!r}\n{textwrap.indent(textwrap.fill(option.metadata['help'], 90), '    ')}"
+        for name, option in DECLARED.items()
+    ]
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("**options", "\n".join(entries))
+    return function
+
+
+@_takes_options
+def quantile(f: Callable[..., Any], law: Any, alpha: float, **options: Any) -> Result:
+    """Bound the quantile ``inf {t : P(f(X) <= t) >= alpha}``, in few calls to f.
+
+    Parameters
+    ----------
+    f : callable
+        Takes a 1-D array of d floats and returns a number.
+    law
+        The law of X: a SciPy distribution, a list of independent ones, a ``stats.multivariate_normal``,
+        an (n, d) array of samples, or an object with ``box`` and ``mass(lower, upper)``.
+    alpha : float
+        Strictly between 0 and 1.
+    **options
+
+    Returns
+    -------
+    Result
+        Running out of budget or of precision is a status of the result, not an error.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For a bad argument, before f is called.
+    LipschitzError, EvaluationError
+        With all evaluations so far as ``partial``.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> law = [stats.uniform(0, 1), stats.uniform(0, 1)]
+    >>> result = quantile(lambda x: x[0] + x[1], law, 0.999, lipschitz=2**0.5, tol=1e-3, progress=False)
+    >>> round(result.value, 3), result.certified
+    (1.955, True)
+    """
+    return _run(Job(f, law, Question.quantile(alpha), Options.of(options)))
+
+
+@_takes_options
+def probability(f: Callable[..., Any], law: Any, threshold: float, **options: Any) -> Result:
+    """Bound ``P(f(X) > threshold)``. All else is as in `quantile`, and `tol` is a width in probability.
+
+    Parameters
+    ----------
+    f, law
+        As in `quantile`.
+    threshold : float
+    **options
+    """
+    return _run(Job(f, law, Question.probability(threshold), Options.of(options)))
+
+
+def _run(job: Job) -> Result:
+    return job.run(watchers_for(job.options.progress))

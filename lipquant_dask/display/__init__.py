@@ -1,0 +1,1 @@
+"""Results and progress as words, plots and a page."""

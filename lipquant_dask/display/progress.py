@@ -1,0 +1,57 @@
+"""Progress on a terminal, in a notebook or in a batch log."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from tqdm import tqdm
+
+from ..result import Round, Watcher
+from . import words
+
+
+class Bar(Watcher):
+    """One line, redrawn. tqdm's text bar also works in notebooks, with no widgets to install."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+
+    def tick(self, now: Round) -> None:
+        if self._bar is None:
+            layout = "{bar:10} {n}/{total} calls, {desc}" if now.budget else "{n} calls, {desc}"
+            self._bar = tqdm(total=now.budget, bar_format=layout, leave=False, dynamic_ncols=sys.stderr.isatty())
+        self._bar.n = now.calls
+        self._bar.set_description_str(words.state(now))
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+class Lines(Watcher):
+    def round(self, now: Round) -> bool:
+        print(f"lipquant: {words.progress_line(now)}", file=sys.stderr, flush=True)
+        return False
+
+
+class Callback(Watcher):
+    def __init__(self, function: Callable[[Round], Any]) -> None:
+        self._function = function
+
+    def round(self, now: Round) -> bool:
+        try:
+            answer = self._function(now)
+        except StopIteration:
+            return True
+        # Only a true boolean stops the run: `stream.write` returns a count.
+        return type(answer).__name__ == "bool" and bool(answer)
+
+
+def watchers_for(progress: Any) -> list[Watcher]:
+    if callable(progress):
+        return [Callback(progress)]
+    if progress is False or sys.stderr is None:
+        return []
+    return [Bar() if sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel") else Lines()]

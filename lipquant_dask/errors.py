@@ -1,0 +1,77 @@
+"""The ways in which a call, or a run, can fail."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .problem.arrays import Floats
+    from .result import Result
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A call that gave no value."""
+
+    point: tuple[float, ...]
+    #: "exception", "value" (not one finite number), "timeout" or "crash".
+    cause: str
+    message: str
+    traceback: str = ""
+
+
+class LipschitzError(Exception):
+    """Two evaluations refute the stated constant.
+
+    Attributes
+    ----------
+    points : (2, d) array
+    values : (2,) array
+    slope : float
+        The difference of the values over the Euclidean distance of the points.
+    partial : Result
+        All evaluations so far. It is not certified; ``partial.rebound(lipschitz=...)`` reuses it.
+    """
+
+    points: Floats
+    values: Floats
+    slope: float
+    partial: Result
+
+
+class EvaluationError(Exception):
+    """f raised, crashed, timed out or gave something other than one finite number.
+
+    Attributes
+    ----------
+    point : (d,) array
+    traceback : str
+        The traceback from the process that ran f, if there was one.
+    partial : Result
+        All evaluations so far, with the bounds of the last whole round.
+    """
+
+    point: Floats
+    traceback: str
+    partial: Result
+
+
+class JournalError(ValueError):
+    """The journal is damaged, in use, or of another model. It has not been changed."""
+
+
+class ClusterError(RuntimeError):
+    """The cluster cannot be reached, or cannot load the model."""
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """The end of a message about a misspelt `word`: the nearest of `choices`, or else some of them."""
+    spellings = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(word).lower(), spellings, n=1)
+    if nearest:
+        return f"Did you mean {spellings[nearest[0]]!r}?"
+    names = list(spellings.values())
+    return f"Choose from {', '.join(names[:24])}{', ...' if len(names) > 24 else '.'}"

@@ -1,0 +1,84 @@
+"""Which modules a model needs: the user's own, which must travel, and installed ones, which must be there."""
+
+from __future__ import annotations
+
+import ast
+import dis
+import importlib.util
+import site
+import sys
+import sysconfig
+from collections.abc import Iterable, Iterator
+from importlib.machinery import ModuleSpec, PathFinder
+from pathlib import Path
+from types import CodeType
+
+NEVER_SENT = sys.stdlib_module_names | {"__main__", "__mp_main__", "lipquant_dask"}
+
+
+def find(name: str) -> ModuleSpec | None:
+    """Where `name` would be imported from. Unlike `importlib.util.find_spec`, this runs no package's code."""
+    parent = name.rpartition(".")[0]
+    if name in sys.modules:
+        return getattr(sys.modules[name], "__spec__", None)
+    if not parent:
+        return importlib.util.find_spec(name)
+    package = find(parent)
+    if package is None or package.submodule_search_locations is None:
+        return None
+    try:
+        return PathFinder.find_spec(name, list(package.submodule_search_locations))
+    except KeyError:  # A folder with no __init__.py asks for its parent among the imported modules.
+        folders = [str(Path(place, name.rpartition(".")[2])) for place in package.submodule_search_locations]
+        spec = ModuleSpec(name, None)
+        spec.submodule_search_locations = folders
+        return spec
+
+
+def imported_by(code: CodeType) -> Iterator[str]:
+    """The modules that a function imports when it runs."""
+    module = ""
+    for step in dis.get_instructions(code):
+        if step.opname == "IMPORT_NAME":
+            yield (module := step.argval)
+        elif step.opname == "IMPORT_FROM":
+            yield f"{module}.{step.argval}"
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from imported_by(constant)
+
+
+def closure(names: Iterable[str]) -> tuple[dict[str, Path], set[str]]:
+    """The files of the local modules that `names` lead to, and the installed packages that they require."""
+    places = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
+    local: dict[str, Path] = {}
+    packages, seen = set(), set()
+    waiting = [(name, True) for name in names]
+    while waiting:
+        name, required = entry = waiting.pop()
+        parent, top = name.rpartition(".")[0], name.partition(".")[0]
+        if entry in seen or not top or top in NEVER_SENT:
+            continue
+        seen.add(entry)
+        waiting.append((parent, required))
+        spec = find(name)
+        if spec is None or not spec.has_location or spec.origin is None:
+            continue
+        path = Path(spec.origin).absolute()
+        if path.suffix == ".py" and path.is_file() and not any(map(path.is_relative_to, places)):
+            local[name] = path
+            waiting += _statements(ast.parse(path.read_bytes()), spec.parent or "", required)
+        elif required:
+            packages.add(top)
+    return local, packages - local.keys()
+
+
+def _statements(node: ast.AST, package: str, required: bool) -> Iterator[tuple[str, bool]]:
+    """Each name that `node` may import, and whether it must: under `try` or `if`, it need not."""
+    if isinstance(node, ast.Import):
+        yield from ((alias.name, required) for alias in node.names)
+    elif isinstance(node, ast.ImportFrom) and node.level <= len(package.split(".")) * bool(package):
+        base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+        yield from ((f"{base}.{alias.name}", required) for alias in node.names)
+    for child in ast.iter_child_nodes(node):
+        yield from _statements(child, package, required and not isinstance(node, ast.Try | ast.If))

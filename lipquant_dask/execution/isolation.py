@@ -1,0 +1,142 @@
+"""f in a child process, which contains its crashes and can be ended at any moment.
+
+A thread cannot be stopped, and Dask's daemonic workers refuse `multiprocessing`, so this uses `subprocess`.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection, Pipe
+from pathlib import Path
+
+import psutil
+
+from ..errors import ClusterError
+from ..problem.arrays import Floats
+from .calls import Fault, Outcome, call
+from .parcel import Parcel
+
+# The child forks a guard before it loads anything. The guard waits on a pipe that only the parent writes to,
+# and ends the whole process group when that closes: so nothing outlives even a parent killed with SIGKILL.
+BOOTSTRAP = """
+import os, shutil, sys
+channel, lifeline, scratch = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
+if not os.fork():
+    os.close(channel)
+    os.read(lifeline, 1)
+    shutil.rmtree(scratch, ignore_errors=True)
+    os.killpg(0, 9)
+os.set_inheritable(channel, False)
+sys.path[:], sys.argv[1:] = sys.argv[4:], []
+from lipquant_dask.execution.isolation import serve
+serve(channel, scratch)
+"""
+
+
+class Child:
+    """One child process, kept between calls because starting one costs f's imports."""
+
+    def __init__(self) -> None:
+        self._channel, theirs = Pipe()
+        lifeline, self._lifeline = Pipe(duplex=False)
+        self._scratch = tempfile.mkdtemp(prefix="lipquant-")
+        ends = theirs.fileno(), lifeline.fileno()
+        arguments = [*map(str, ends), self._scratch, *map(os.path.abspath, sys.path)]
+        with theirs, lifeline:
+            self._process = subprocess.Popen(
+                [sys.executable, "-u", "-P", "-c", BOOTSTRAP, *arguments],
+                stdin=subprocess.DEVNULL,
+                pass_fds=ends,
+                start_new_session=True,
+            )
+
+    @property
+    def exit_code(self) -> int | None:
+        return self._process.poll()
+
+    def load(self, parcel: Parcel, vectorized: bool) -> None:
+        try:
+            self._channel.send((parcel, vectorized))
+            problem = self._channel.recv()
+        except (EOFError, OSError):
+            problem = f"A child process {describe_exit(self._process.wait())} while it loaded the model."
+        if problem:
+            self.kill()
+            raise ClusterError(problem)
+
+    def call(self, points: Floats, timeout: float | None, tick: Callable[[], None]) -> Outcome:
+        start = time.monotonic()
+        deadline = start + (timeout or math.inf)
+        try:
+            self._channel.send(points)
+            while not self._channel.poll(min(max(deadline - time.monotonic(), 0), 0.25)):
+                if self.exit_code is not None:  # A process that f forked may hold the channel open.
+                    raise EOFError
+                if time.monotonic() >= deadline:
+                    raise TimeoutError
+                tick()
+            return self._channel.recv()
+        except TimeoutError:
+            fault = Fault("timeout", f"the call was ended at its timeout of {timeout:g} s")
+        except (EOFError, ConnectionError):
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self._process.wait(5)
+            fault = Fault("crash", f"the process that ran f {describe_exit(self.exit_code or 0)}")
+        self.kill()
+        return Outcome(0, [math.nan] * len(points), time.monotonic() - start, fault)
+
+    def kill(self) -> None:
+        """End the child and all that it started. Any thread may call this, more than once."""
+        if self._lifeline.closed:
+            return
+        strays = descendants(self._process.pid) if self.exit_code is None else []
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(self._process.pid, signal.SIGKILL)
+        kill_all(strays)
+        self._process.wait()
+        with contextlib.suppress(OSError):
+            self._lifeline.close()
+        shutil.rmtree(self._scratch, ignore_errors=True)
+
+
+def descendants(pid: int) -> list[psutil.Process]:
+    """Even those that left the process group, as MPI launchers do."""
+    try:
+        return psutil.Process(pid).children(recursive=True)
+    except psutil.Error:
+        return []
+
+
+def kill_all(processes: list[psutil.Process]) -> None:
+    for process in processes:
+        with contextlib.suppress(psutil.Error):
+            process.kill()
+
+
+def describe_exit(code: int) -> str:
+    return f"was killed by signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exited with code {code}"
+
+
+def serve(descriptor: int, scratch: str) -> None:
+    """The child's whole life."""
+    channel: Connection = Connection(descriptor)
+    with contextlib.suppress(EOFError, ConnectionError):
+        parcel, vectorized = channel.recv()
+        parcel.install(Path(scratch))
+        try:
+            f = parcel.load()
+        except ClusterError as error:
+            channel.send(str(error))
+            return
+        channel.send(None)
+        while True:
+            channel.send(call(f, channel.recv(), vectorized))

@@ -1,0 +1,173 @@
+"""A file that keeps every evaluation, with one writer at a time."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import fcntl
+import json
+import logging
+import os
+import shlex
+import time
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+from ..errors import JournalError
+from .records import OPENING, Evaluations, header_line, read_header, read_lines
+
+log = logging.getLogger("lipquant_dask")
+
+
+class Contents(NamedTuple):
+    header: dict[str, Any]
+    evaluations: Evaluations
+    #: The length of the file without a torn last line.
+    sound_bytes: int
+
+
+def parse(content: bytes, path: Path) -> Contents | None:
+    """None for a journal that was never begun: empty, or torn within its header."""
+    first, newline, rest = content.partition(b"\n")
+    if not newline and OPENING.startswith(first[: len(OPENING)]):
+        return None
+    header, lines = read_header(first, str(path)), rest.split(b"\n")
+    evaluations = Evaluations(header["d"])
+    for index in read_lines(lines, header, evaluations):
+        if any(line.strip() for line in lines[index + 1 :]):
+            raise JournalError(
+                f"The journal {path} is damaged at line {index + 2}, and has not been changed. To keep its "
+                f"sound lines, run: lipquant salvage {shlex.quote(str(path))}"
+            )
+        return Contents(header, evaluations, len(content) - len(b"\n".join(lines[index:])))
+    return Contents(header, evaluations, len(content))
+
+
+def read(path: Path) -> Contents | None:
+    """What a journal holds now. It needs no lock, since a line half written is just a torn last line."""
+    return parse(path.read_bytes(), path) if path.exists() else None
+
+
+def check_model(header: dict[str, Any], d: int, model: dict[str, str], path: Path) -> None:
+    if header["d"] != d:
+        raise JournalError(f"The journal {path} is of a model with {header['d']} input(s), not {d}. Name a new one.")
+    old = header["model"]
+    changes = [
+        f"{key} was {old.get(key, 'absent')} and is now {model.get(key, 'absent')}"
+        for key in old | model
+        if old.get(key) != model.get(key)
+    ]
+    if changes:
+        raise JournalError(
+            f"The journal {path} is of another model: {'; '.join(changes)}. To start afresh, move it away or "
+            "name a new journal. If f's values have not changed, run once with same_model=True (--same-model)."
+        )
+
+
+class Journal:
+    """Open for appending. The lock is the kernel's, on the file itself, so it ends with the process."""
+
+    def __init__(self, path: Path, model: dict[str, str], names: tuple[str, ...], same_model: bool) -> None:
+        self._path = path
+        self._file = _open_locked(path, "a+b")
+        try:
+            self.evaluations = self._resume(model, names, same_model)
+        except BaseException:
+            self._file.close()
+            raise
+
+    def append(self, lines: bytes, sync: bool) -> None:
+        try:
+            view = memoryview(lines)
+            while view:
+                view = view[self._file.write(view) :]
+            if sync:
+                os.fsync(self._file.fileno())
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Cannot write to the journal {self._path}: {error.strerror}. Make room on its disk, then run "
+                "again to resume",
+            ) from error
+
+    def close(self) -> None:
+        with self._file, contextlib.suppress(OSError):
+            os.fsync(self._file.fileno())
+
+    def _resume(self, model: dict[str, str], names: tuple[str, ...], same_model: bool) -> Evaluations:
+        self._file.seek(0)
+        content = self._file.read(os.fstat(self._file.fileno()).st_size and -1)
+        contents = parse(content, self._path)
+        if contents is None:
+            if content:
+                self._file.truncate(0)
+            self.append(header_line(len(names), model, names), sync=True)
+            _sync_folder(self._path)
+            return Evaluations(len(names))
+        header, evaluations, sound_bytes = contents
+        check_model(header, len(names), header["model"] if same_model else model, self._path)
+        if sound_bytes < len(content):
+            log.warning("The last line of the journal %s was torn, and is dropped.", self._path)
+            self._file.truncate(sound_bytes)
+        elif not content.endswith(b"\n"):
+            self.append(b"\n", sync=True)
+        if header["model"] != model:
+            self.append(json.dumps({"model": model}).encode() + b"\n", sync=True)
+        return evaluations
+
+
+def is_being_written(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def salvage(path: Path) -> tuple[int, list[int], Path | None]:
+    """Drop the damaged lines. Returns the evaluations kept, the lines dropped, and where the original now is."""
+    with _open_locked(path, "r+b") as file:
+        first, *lines = (content := file.read()).split(b"\n")
+        header = read_header(first, str(path))
+        evaluations = Evaluations(header["d"])
+        damaged = set(read_lines(lines, header, evaluations))
+        if not damaged:
+            return len(evaluations.values), [], None
+        backup = path.with_name(f"{path.name}.damaged-{time.time_ns()}")
+        sound = [first, *(line for index, line in enumerate(lines) if index not in damaged and line.strip()), b""]
+        for target, text in ((backup, content), (draft := path.with_name(f".{path.name}.sound"), b"\n".join(sound))):
+            with target.open("wb") as copy:
+                copy.write(text)
+                copy.flush()
+                os.fsync(copy.fileno())
+        draft.replace(path)
+    return len(evaluations.values), sorted(index + 2 for index in damaged), backup
+
+
+def _open_locked(path: Path, mode: str) -> BinaryIO:
+    try:
+        file: Any = path.open(mode, buffering=0)
+    except OSError as error:
+        raise JournalError(f"Cannot open the journal {path}: {error.strerror}. Check its folder.") from None
+    for _ in range(10):  # `is_being_written` holds the lock for an instant.
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return file
+        except OSError as error:
+            if error.errno not in (errno.EAGAIN, errno.EACCES):
+                log.warning("The file system of %s has no locks. Let only one run use it at a time.", path)
+                return file
+        time.sleep(0.05)
+    file.close()
+    raise JournalError(f"The journal {path} is in use by another run. Wait for it to end, or name another.")
+
+
+def _sync_folder(path: Path) -> None:
+    """A new file survives a power cut only once its folder is synced too."""
+    with contextlib.suppress(OSError):
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

@@ -1,0 +1,1 @@
+"""The mathematics, behind ``ask`` and ``tell``. Nothing here knows of Dask, files or clocks."""

@@ -1,0 +1,162 @@
+"""Every option of a run, declared once for the API, the study file, the command line and the manual."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import Field, dataclass, field, fields
+from typing import Any
+
+from .errors import suggestion
+
+Check = Callable[[str, Any], Any]
+
+
+def _number(least: float, whole: bool = False, strict: bool = False) -> Check:
+    def check(name: str, value: Any) -> float:
+        kind = "a whole number" if whole else "a finite number"
+        wanted = f"{name} must be {kind} {'above' if strict else 'of at least'} {least:g}, not {value!r:.80}."
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(wanted)
+        number = float(value)
+        if not least <= number < math.inf or (strict and number == least) or (whole and number % 1):
+            raise ValueError(wanted)
+        return int(number) if whole else number
+
+    return check
+
+
+def _one_of(*choices: str) -> Check:
+    def check(name: str, value: Any) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError(f"{name} cannot be {value!r:.80}. {suggestion(value, choices)}")
+        return value
+
+    return check
+
+
+def _switch(name: str, value: Any) -> bool:
+    if type(value).__name__ != "bool":  # NumPy's too
+        raise TypeError(f"{name} must be true or false, not {value!r:.80}.")
+    return bool(value)
+
+
+def _path(name: str, value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise TypeError(f"{name} must be the path of a file, not {value!r:.80}.")
+    return os.path.expanduser(os.fspath(value))
+
+
+def _resources(name: str, value: Any) -> dict[str, float]:
+    if not isinstance(value, Mapping):
+        raise TypeError(f'{name} must map names to amounts, as {{"GPU": 1}} does, not {value!r:.80}.')
+    return {str(key): POSITIVE(f"{name}[{key!r}]", amount) for key, amount in value.items()}
+
+
+def _progress(name: str, value: Any) -> Any:
+    if not isinstance(value, bool) and not callable(value):
+        raise TypeError(f"{name} must be True, False or a function of one round, not {value!r:.80}.")
+    return value
+
+
+COUNT, POSITIVE = _number(1, whole=True), _number(0, strict=True)
+
+
+def _option(default: Any, check: Check | None, text: str, study: bool = True, flag: type | None = None) -> Any:
+    """`study`: it is a key of a study file. `flag`: it is a command-line flag, of this type."""
+    return field(default=default, metadata={"check": check, "help": text, "study": study, "flag": flag})
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options. `lipschitz` and `known` are checked later, against the law."""
+
+    budget: int | None = _option(
+        None, COUNT, "Use at most this many points, stored and failed ones included.", flag=int
+    )
+    tol: float | None = _option(
+        None, POSITIVE, "Stop once upper - lower is at most this. One of budget and tol is needed.", flag=float
+    )
+    lipschitz: Any = _option(
+        None,
+        None,
+        "One number (Euclidean, in the inputs' own units), d bounds on the size of df/dxj, or d pairs "
+        "(the range of each df/dxj). With none, the result is not certified.",
+    )
+    method: str = _option(
+        "levels", _one_of("levels", "envelope"), "levels (the paper's) or envelope (far fewer calls).", flag=str
+    )
+    batch: int | None = _option(
+        None, COUNT, "Points in each round of the envelope method. By default it fills the cluster.", flag=int
+    )
+    first_candidate: float | None = _option(
+        None, POSITIVE, "The level method's first guess at an unknown constant. By default, the first slope seen."
+    )
+    known: Any = _option(None, None, "(points, values): evaluations that you already have.", study=False)
+    f_error: float = _option(0.0, _number(0), "The values of f are right to within this.")
+    tail_mass: float | None = _option(
+        None, POSITIVE, "The mass of an unbounded law to leave outside the box, where f counts as unknown."
+    )
+    vectorized: bool = _option(False, _switch, "f takes an (n, d) array and returns n values.")
+    client: Any = _option(
+        None,
+        None,
+        "A Dask Client, Cluster, address or scheduler file. By default the active Client, else this process.",
+        study=False,
+    )
+    workers: int | None = _option(None, COUNT, "Start this many local worker processes for the run.", flag=int)
+    resources: dict[str, float] | None = _option(None, _resources, "Dask worker resources that each call needs.")
+    journal: str | None = _option(
+        None, _path, "A file that keeps each value as it arrives. Run again to resume.", flag=str
+    )
+    same_model: bool = _option(
+        False, _switch, "Accept a journal whose model has changed in ways that leave f's values alone.", False, bool
+    )
+    retries: int = _option(0, _number(0, whole=True), "Try a failed call again up to this many times.", flag=int)
+    timeout: float | None = _option(
+        None, POSITIVE, "End a call, and its child processes, after this many seconds.", flag=float
+    )
+    on_error: str = _option(
+        "raise", _one_of("raise", "skip"), "raise (stop at a failed call) or skip (bound around it).", flag=str
+    )
+    retry_failed: bool = _option(False, _switch, "Call f again where the journal holds a failure.", False, bool)
+    isolate: bool = _option(False, _switch, "Call f in a child process, so that a crash is a failed call.", False)
+    progress: Any = _option(
+        None,
+        _progress,
+        "False is silent. A function is given each round, and stops the run by returning True.",
+        study=False,
+    )
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> Options:
+        for name in keywords.keys() - DECLARED.keys():
+            raise TypeError(f"There is no option {name!r}. {suggestion(name, DECLARED)}")
+        options = cls(**{name: checked(name, value) for name, value in keywords.items()})
+        options._check_together()
+        return options
+
+    def _check_together(self) -> None:
+        if self.budget is None and self.tol is None:
+            raise ValueError("Say when to stop: give budget (a number of calls), tol (a width) or both.")
+        if self.client is not None and self.workers is not None:
+            raise ValueError("Give a cluster to use (client) or a number of local workers, not both.")
+        if self.batch is not None and self.method != "envelope":
+            raise ValueError('batch needs method="envelope". The level method sends whole levels.')
+        if self.first_candidate is not None and (self.method != "levels" or self.lipschitz is not None):
+            raise ValueError("first_candidate is for the level method with no lipschitz. Leave it out.")
+        if (self.retry_failed or self.same_model) and self.journal is None:
+            raise ValueError("retry_failed and same_model apply to a journal, and none is given.")
+
+
+DECLARED: dict[str, Field[Any]] = {option.name: option for option in fields(Options)}
+
+
+def checked(name: str, value: Any) -> Any:
+    """The value of one option, or a `TypeError` or `ValueError`."""
+    option = DECLARED[name]
+    if option.metadata["check"] is None or (value is None and option.default is None):
+        return value
+    return option.metadata["check"](name, value)

@@ -1,0 +1,47 @@
+"""Array types, and the few operations on doubles that every layer needs."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.intp]
+Bools: TypeAlias = NDArray[np.bool_]
+
+EPS = float(np.finfo(float).eps)
+
+
+def just_below(x: Any) -> Floats:
+    """The next double down: the open end of the shortest interval (a, x]."""
+    return np.nextafter(x, -np.inf)
+
+
+def row_keys(points: Floats) -> list[bytes]:
+    """One hashable key for each row. Adding zero turns -0.0 into 0.0, which is the same point."""
+    rows = np.ascontiguousarray(points + 0.0)
+    return rows.view(f"V{8 * rows.shape[1]}").ravel().tolist()
+
+
+def ranges(starts: Ints, counts: Ints) -> Ints:
+    """``arange(start, start + count)`` for each pair, end to end."""
+    ends = np.cumsum(counts)
+    return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - ends + counts, counts)
+
+
+def real_array(value: Any, name: str) -> Floats:
+    """A copy of the argument `name` as finite doubles, or an error that says what is wrong with it."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "iufO":
+            raise TypeError
+        array = array.astype(float)
+    except TypeError:
+        raise TypeError(f"{name} must hold real numbers, not {value!r:.80}.") from None
+    except ValueError:
+        raise ValueError(f"{name} must hold numbers in rows of equal length, not {value!r:.80}.") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
+    return array

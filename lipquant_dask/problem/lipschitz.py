@@ -1,0 +1,130 @@
+"""The three forms of a Lipschitz bound, as one: how far can f rise over a step?"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .arrays import EPS, Floats, real_array
+
+#: A constant as callers write it.
+Constant: TypeAlias = float | tuple[float, ...] | tuple[tuple[float, float], ...]
+
+
+def as_constant(value: Any, d: int) -> Constant:
+    array = real_array(value, "lipschitz")
+    if array.shape not in ((), (d,), (d, 2)):
+        raise ValueError(
+            f"The law has {d} input(s), so lipschitz must be one number, {d} number(s) or {d} pair(s) "
+            f"(least slope, greatest slope). It has the shape {array.shape}."
+        )
+    if array.ndim == 2:
+        if (array[:, 0] > array[:, 1]).any():
+            raise ValueError("Each pair of lipschitz must be (least slope, greatest slope), in that order.")
+        return tuple((least, most) for least, most in array.tolist())
+    if (array < 0).any():
+        raise ValueError("lipschitz cannot be negative. For signed slopes, give (least, greatest) pairs.")
+    return tuple(array.tolist()) if array.ndim else float(array)
+
+
+@dataclass(frozen=True)
+class Lipschitz:
+    """``f(x + step) - f(x)`` lies within ``norm(scale * step, order)`` of ``drift @ step``.
+
+    A Euclidean constant has order 2. Ranges of slopes have order 1, with their midpoints as `drift` and
+    their half widths as `scale`. Steps have the axis first, (d, n), which NumPy sums fastest.
+    """
+
+    drift: Floats
+    scale: Floats
+    order: int
+    #: A power of two near the rise across the whole box. Squares of ``scale * step / unit`` stay in range.
+    unit: float
+
+    @classmethod
+    def of(cls, constant: Constant, sides: Floats) -> Lipschitz:
+        """The bound that `constant` states, for steps of about the size of `sides`."""
+        array = np.asarray(constant, dtype=float)
+        if array.ndim == 2:
+            least, most = array.T / 2
+            return cls._rounded_up(most + least, most - least, 1, sides)
+        return cls._rounded_up(np.zeros(len(sides)), np.broadcast_to(array, len(sides)), 2 - array.ndim, sides)
+
+    @classmethod
+    def _rounded_up(cls, drift: Floats, scale: Floats, order: int, sides: Floats) -> Lipschitz:
+        # The margin covers every rounding in `farthest` that is proportional to the step.
+        scale = scale + (len(scale) + 8) * EPS * (scale + np.abs(drift))
+        with np.errstate(over="ignore"):
+            rise = ((scale + np.abs(drift)) * sides).sum()
+        if not rise < 1e306:
+            raise ValueError("lipschitz times the range of the inputs overflows. Rescale f or the inputs.")
+        return cls(drift, scale, order, float(np.ldexp(1.0, np.frexp(rise)[1])))
+
+    def through(self, axes: Floats, sides: Floats) -> Lipschitz:
+        """The bound on ``z -> f(axes @ z)``."""
+        if self.order == 1:
+            rounding = len(axes) * EPS * np.abs(self.drift)
+            return self._rounded_up(self.drift @ axes, (self.scale + rounding) @ np.abs(axes), 1, sides)
+        stretched = self.scale[:, None] / self.unit * axes
+        lengths = np.linalg.norm(stretched, axis=0)
+        skew = np.linalg.norm(stretched / np.where(lengths > 0, lengths, 1), 2) * (1 + 8 * len(axes) * EPS)
+        return self._rounded_up(np.zeros(len(sides)), skew * lengths * self.unit, 2, sides)
+
+    def times(self, factor: float) -> Lipschitz:
+        return Lipschitz(self.drift * factor, self.scale * factor, self.order, self.unit * (factor or 1))
+
+    @property
+    def steepness(self) -> Floats:
+        """The bound on each partial derivative's size."""
+        return np.abs(self.drift) + self.scale
+
+    def stretch(self, steps: Floats) -> Floats:
+        """Rows (n, d) in coordinates where the bound, less its drift, is `unit` times a plain distance."""
+        return steps * self.scale / self.unit
+
+    def swing(self, sizes: Floats) -> Floats:
+        """How far f can move either way over a step of at most `sizes` along each axis."""
+        return self._norm(sizes * self.steepness[:, None])
+
+    def farthest(self, start: Floats, end: Floats) -> tuple[Floats, Floats]:
+        """The most that f can fall, and rise, over any step in the box from `start` to `end`."""
+        scale = self.scale[:, None]
+        if not self.drift.any():
+            reach = self._norm(np.maximum(-start, end) * scale)
+            return reach, reach
+        # The bound is a sum of convex terms, one for each axis, so each is greatest at an end.
+        drift, a, b = self.drift[:, None], np.abs(start) * scale, np.abs(end) * scale
+        start, end = start * drift, end * drift
+        return np.maximum(a - start, b - end).sum(axis=0), np.maximum(a + start, b + end).sum(axis=0)
+
+    def nearest(self, start: Floats, end: Floats) -> tuple[Floats, Floats]:
+        """The least, over the same steps, of the two bounds. It guides the search and certifies nothing."""
+        scale = self.scale[:, None]
+        if not self.drift.any():
+            reach = self._norm(np.maximum(np.maximum(start, -end), 0) * scale)
+            return reach, reach
+        steps = np.array([start, end, np.clip(0, start, end)])
+        spread, shift = np.abs(steps) * scale, steps * self.drift[:, None]
+        return (spread - shift).min(axis=0).sum(axis=0), (spread + shift).min(axis=0).sum(axis=0)
+
+    def head_start(self, lower: Floats, upper: Floats, mine: Floats, rival: Floats) -> Floats:
+        """The most by which a point of each box can be nearer to `mine` than to `rival`, drift aside."""
+        scale = self.scale[:, None] / self.unit
+        if self.order == 1:
+            # Along one axis the difference of two distances is monotone.
+            end = np.where(mine > rival, upper, lower)
+            return ((np.abs(end - rival) - np.abs(end - mine)) * scale).sum(axis=0) * self.unit
+        # A distance lies above its tangent plane at the centre, by at most half**2 / (2 * distance).
+        half = (upper - lower) / 2
+        mine, rival, half = (lower + half - mine) * scale, (lower + half - rival) * scale, half * scale
+        near, far, size = (np.sqrt(np.einsum("jn,jn->n", x, x)) + 1e-150 for x in (mine, rival, half))
+        tilt = (np.abs(rival / far - mine / near) * half).sum(axis=0)
+        return (far - near + tilt + size * np.minimum(size / far / 2, 2)) * self.unit
+
+    def _norm(self, terms: Floats) -> Floats:
+        if self.order == 1:
+            return terms.sum(axis=0)
+        terms = terms / self.unit
+        return np.sqrt(np.einsum("jn,jn->n", terms, terms)) * self.unit

@@ -1,0 +1,116 @@
+"""Everything that a certificate rests on, checked and in one place."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .arrays import Floats
+from .laws import as_law
+from .lipschitz import Constant, Lipschitz, as_constant
+
+#: Inputs whose ranges differ by more than this factor are taken to be in different units.
+MIXED_UNITS = 100
+
+
+@dataclass(frozen=True)
+class Question:
+    """The `alpha`-quantile of f(X), or else P(f(X) > `threshold`)."""
+
+    alpha: float | None = None
+    threshold: float | None = None
+
+    @classmethod
+    def of(cls, alpha: Any, threshold: Any) -> Question:
+        if (alpha is None) == (threshold is None):
+            raise ValueError("Give either alpha, for a quantile, or threshold, for a probability.")
+        return cls.probability(threshold) if alpha is None else cls.quantile(alpha)
+
+    @classmethod
+    def quantile(cls, alpha: Any) -> Question:
+        if not 0 < _number(alpha, "alpha") < 1:
+            raise ValueError(f"alpha must lie strictly between 0 and 1, as 0.99 does, not {alpha!r}.")
+        return cls(alpha=float(alpha))
+
+    @classmethod
+    def probability(cls, threshold: Any) -> Question:
+        if not math.isfinite(_number(threshold, "threshold")):
+            raise ValueError(f"threshold must be finite, not {threshold!r}.")
+        return cls(threshold=float(threshold))
+
+    @property
+    def tail(self) -> float:
+        """The mass on the quantile's nearer side. The bounds are infinite if as much is unaccounted for."""
+        return 0.5 if self.alpha is None else min(self.alpha, 1 - self.alpha)
+
+    def default_tail_mass(self, d: int) -> float:
+        """Small beside `tail`. It is a power of 1,000, so that near alphas share a box and a journal."""
+        if self.alpha is None:
+            return 1e-12 if d == 1 else 1e-9
+        digits = (7 if d == 1 else 4) - math.log10(self.tail)
+        return 10.0 ** (-3 * math.ceil(digits / 3 - 1e-3))
+
+
+def _number(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be one number, not {value!r:.80}.")
+    return float(value)
+
+
+class Problem:
+    """A question about f(X), with what is stated of X and f.
+
+    Attributes
+    ----------
+    constant
+        The stated constant, or None.
+    on_inputs, on_cells : Lipschitz
+        The bound in x and in the law's coordinates z. With no stated constant they give only its shape,
+        and the methods multiply it by a factor that they take from the data.
+    """
+
+    def __init__(
+        self,
+        question: Question,
+        law: Any,
+        lipschitz: Any = None,
+        f_error: float = 0.0,
+        tail_mass: float | None = None,
+        euclidean: bool = False,
+    ) -> None:
+        self.question, self.source, self.f_error, self.tail_mass = question, law, f_error, tail_mass
+        self.law = as_law(law, tail_mass or question.default_tail_mass(1))
+        if tail_mass is None and self.law.outside and len(self.law.lower) > 1:
+            self.law = as_law(law, question.default_tail_mass(len(self.law.lower)))
+        if self.law.outside >= question.tail:
+            raise ValueError(
+                f"A mass of {self.law.outside:.3g} lies outside the law's box, or is lost to its rounding, "
+                f"and finite bounds need under {question.tail:.3g}. Lower tail_mass, or give a bounded law."
+            )
+        self.box: Floats = self.law.input_box()
+        #: Where the constant is stated to hold. Beyond it f may be steeper, so values there are not used.
+        self.domain = self.box
+        sides = self.box[1] - self.box[0]
+        self.d = len(sides)
+        self.constant = None if lipschitz is None else as_constant(lipschitz, self.d)
+        self._shape = _unknown_shape(self.box, euclidean) if self.constant is None else self.constant
+        self.on_inputs = self.on_cells = Lipschitz.of(self._shape, sides)
+        if self.law.axes is not None:
+            self.on_cells = self.on_inputs.through(self.law.axes, self.law.upper - self.law.lower)
+
+    def constant_times(self, factor: float) -> Constant:
+        """The bound times `factor`, as a caller would write it."""
+        return as_constant(np.asarray(self._shape) * factor, self.d)
+
+
+def _unknown_shape(box: Floats, euclidean: bool) -> Constant:
+    """A Euclidean slope means nothing across pascals and metres: there each input's range is its unit."""
+    sides = box[1] - box[0]
+    varies = np.nextafter(box[0], np.inf) < box[1]
+    if euclidean or not varies.any() or sides.max() <= MIXED_UNITS * sides[varies].min():
+        return 1.0
+    return tuple((varies / np.where(varies, sides, 1)).tolist())

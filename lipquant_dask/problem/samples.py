@@ -1,0 +1,71 @@
+"""The law that gives equal mass to each row of a table."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .arrays import EPS, Floats, Ints, just_below
+from .law import Law, with_error
+
+BOXES_AT_ONCE = 20_000
+
+
+class Samples(Law):
+    """Counts rows in boxes exactly, through a binary tree of bounding boxes.
+
+    SciPy's k-d tree gives the order of the rows, but it counts only in closed cubes.
+    """
+
+    def __init__(self, rows: Floats) -> None:
+        self.samples: int = len(rows)
+        self.lower, self.upper = just_below(rows.min(axis=0)), rows.max(axis=0)
+        self.blur = np.zeros(rows.shape[1])
+        ordered = rows[KDTree((rows - self.lower) / (self.upper - self.lower), leafsize=4).indices]
+        self._layers = []
+        edges = np.array([0, len(rows)])
+        while True:
+            starts, counts = np.minimum(edges[:-1], len(rows) - 1), np.diff(edges)
+            corners = np.minimum.reduceat(ordered, starts), np.maximum.reduceat(ordered, starts)
+            self._layers.append((*corners, counts))
+            if counts.max() == 1:
+                break
+            edges = np.insert(edges, np.arange(1, len(edges)), edges[:-1] + counts // 2)
+
+    def masses(self, lower: Floats, upper: Floats) -> Floats:
+        total = np.zeros(len(lower))
+        for box, _, _, counts in self._contents(lower, upper):
+            np.add.at(total, box, counts.astype(float))
+        mass = total / self.samples
+        return with_error(mass, EPS * mass)
+
+    def trim(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        least, most = upper.copy(), lower.copy()
+        for box, node_lower, node_upper, _ in self._contents(lower, upper):
+            np.minimum.at(least, box, node_lower)
+            np.maximum.at(most, box, node_upper)
+        return just_below(least), most
+
+    def alphas(self, alpha: float) -> tuple[float, float]:
+        # Half a row short of the quantile's rank, rounding cannot matter. The double 0.9 is a little more
+        # than 9/10, so of ten rows it names the tenth where people mean the ninth: the bounds hold for both.
+        n = self.samples
+        ranks = [math.ceil(exact) for exact in (Fraction(alpha) * n, Fraction(repr(alpha)) * n, alpha * n)]
+        return (min(ranks) - 0.5) / n, (max(ranks) - 0.5) / n
+
+    def _contents(self, lower: Floats, upper: Floats) -> Iterator[tuple[Ints, Floats, Floats, Ints]]:
+        """The largest nodes inside each box: the box's number, and the node's corners and count."""
+        for start in range(0, len(lower), BOXES_AT_ONCE):
+            box = np.arange(start, min(start + BOXES_AT_ONCE, len(lower)))
+            node = np.zeros_like(box)
+            for least, most, counts in self._layers:
+                a, b, first, last = lower[box], upper[box], least[node], most[node]
+                meets = ((last > a) & (first <= b)).all(axis=1) & (counts[node] > 0)
+                inside = meets & ((first > a) & (last <= b)).all(axis=1)
+                yield box[inside], first[inside], last[inside], counts[node[inside]]
+                cut = meets & ~inside
+                box, node = np.repeat(box[cut], 2), (2 * node[cut, None] + [0, 1]).ravel()
