@@ -88,3 +88,54 @@ def probability(f: Callable[..., Any], law: Any, threshold: float, **options: An
 
 def _run(job: Job) -> Result:
     return job.run(watchers_for(job.options.progress))
+
+
+@_takes_options
+def submit(
+    f: Callable[..., Any],
+    law: Any,
+    alpha: float | None = None,
+    *,
+    threshold: float | None = None,
+    name: str | None = None,
+    **options: Any,
+) -> Run:
+    """Start `quantile`, or with `threshold` `probability`, on a cluster, and return at once.
+
+    The run needs nothing more from this process or its files. A `journal` must be on storage that all
+    workers share.
+
+    Parameters
+    ----------
+    f, law, alpha, threshold
+        As in `quantile` and `probability`.
+    name : str, optional
+        The name by which `attach` finds the run. By default one is made up.
+    **options
+
+    Returns
+    -------
+    Run
+        A handle with ``name``, ``status()``, ``result(timeout=None)`` and ``cancel()``.
+    """
+    from .execution import detached
+
+    job = Job(f, law, Question.of(alpha, threshold), Options.of(options))
+    if job.options.workers or job.options.progress:
+        raise ValueError("workers and progress would end with this process. Give a client, and use status().")
+    return detached.start(job, _client(job.options.client), name)
+
+
+def attach(name: str, client: Any = None) -> Run:
+    """The handle of a run that `submit` started, from any process. `client` is as in `quantile`."""
+    from .execution import detached
+
+    return detached.Run(name, _client(client))
+
+
+def _client(target: Any) -> Any:
+    from .execution.clusters import active_client, connect
+
+    if target is None and (target := active_client()) is None:
+        raise ValueError("A detached run lives on a cluster. Give client: a Client, an address or a scheduler file.")
+    return connect(target)[0]

@@ -142,7 +142,7 @@ def html_summary(result: Result) -> str:
 def state(now: Round) -> str:
     """All that a progress line says but the count of calls."""
     parts = [f"bounds {interval(now.lower, now.upper)}" + ("" if now.certified else " (not certified)")]
-    parts += [f"{now.failures} failed", f"{now.busy}/{now.slots} workers busy"]
+    parts += [f"{now.failures} failed", f"{now.busy}/{now.slots} workers busy" if now.slots else "no workers"]
     if now.seconds_left is not None:
         parts.append(f"about {duration(now.seconds_left)} left")
     return ", ".join(parts)

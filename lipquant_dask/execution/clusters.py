@@ -30,7 +30,7 @@ def active_client() -> Client | None:
         return None
 
 
-def connect(target: Any) -> tuple[Client, bool]:
+def connect(target: Any, security: Any = None) -> tuple[Client, bool]:
     """A client for `target`, and whether it is new, and so ours to close."""
     if isinstance(target, Client):
         if target.status != "running" or target.asynchronous:
@@ -41,7 +41,7 @@ def connect(target: Any) -> tuple[Client, bool]:
     elif not isinstance(target, Cluster):
         raise TypeError(f"client must be a Dask Client, a Cluster, an address or a scheduler file, not {target!r:.80}.")
     try:
-        return Client(target, timeout=CONNECT_SECONDS, set_as_default=False), True
+        return Client(target, timeout=CONNECT_SECONDS, security=security, set_as_default=False), True
     except (OSError, RuntimeError, TypeError) as error:
         raise ClusterError(
             f"No scheduler answers at {target} ({error}). Check that it runs, and the address, tunnel and TLS settings."
@@ -49,8 +49,8 @@ def connect(target: Any) -> tuple[Client, bool]:
 
 
 @contextlib.contextmanager
-def connected(target: Any) -> Iterator[Client]:
-    client, ours = connect(target)
+def connected(target: Any, security: Any = None) -> Iterator[Client]:
+    client, ours = connect(target, security)
     with client if ours else contextlib.nullcontext():
         yield client
 

@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..errors import LipschitzError
 from ..methods.candidates import Candidates
 from ..methods.envelope import Envelope
 from ..methods.levels import Levels
@@ -64,12 +65,13 @@ class Job:
     def replay(self) -> Result:
         """The run as far as its journal goes. This calls nothing and writes nothing."""
         path = Path(self.options.journal or "")
-        contents = journal.read(path) if self.options.journal else None
-        if contents is None or not contents.evaluations.values:
-            raise ValueError(f"There are no evaluations yet in the journal {path}. Run the study first.")
+        contents = journal.stored(path)
         journal.check_model(contents.header, self.problem.d, fingerprint(self.f), path)
         options = replace(self.options, on_error="skip", retry_failed=False)
-        return Driver(self._method(), Ledger(contents.evaluations, ()), options, self.names, ()).run(_Nowhere())
+        try:
+            return Driver(self._method(), Ledger(contents.evaluations, ()), options, self.names, ()).run(_Nowhere())
+        except LipschitzError as error:
+            return error.partial
 
     def evaluator(self, stack: contextlib.ExitStack) -> Evaluator:
         """Where f will run. What it needs is kept open on `stack`."""

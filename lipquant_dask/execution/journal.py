@@ -48,6 +48,13 @@ def read(path: Path) -> Contents | None:
     return parse(path.read_bytes(), path) if path.exists() else None
 
 
+def stored(path: Path) -> Contents:
+    contents = read(path) if path.is_file() else None
+    if contents is None or not contents.evaluations.values:
+        raise JournalError(f"There are no evaluations in a journal at {path}. Run the study first, with a journal.")
+    return contents
+
+
 def check_model(header: dict[str, Any], d: int, model: dict[str, str], path: Path) -> None:
     if header["d"] != d:
         raise JournalError(f"The journal {path} is of a model with {header['d']} input(s), not {d}. Name a new one.")

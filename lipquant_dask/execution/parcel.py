@@ -16,7 +16,7 @@ from typing import Any
 import cloudpickle
 
 from ..errors import ClusterError
-from . import imports
+from ..models import imports
 
 #: The source of each local module as this process first loaded it. The file may have changed since.
 _loaded: dict[str, bytes] = {}
@@ -50,7 +50,7 @@ def fingerprint(f: Any) -> dict[str, str]:
 
 
 class Parcel:
-    """A model may have a `folder` to run in, and `side_files`, relative to it, that travel too."""
+    """A model with `side_files`, a mapping from names to paths, takes them along and runs in their `folder`."""
 
     def __init__(self, f: Any) -> None:
         self.token, self.python = uuid.uuid4().hex, sys.version_info[:2]
@@ -64,9 +64,9 @@ class Parcel:
             ) from error
         self._pickled = stream.getvalue()
         self.modules, self.packages = imports.closure(recorder.modules)
-        self._folder: Path | None = getattr(f, "folder", None)
+        self._folder = Path(f.folder) if hasattr(f, "side_files") else None
         self._origins = {_relative(name, path): path for name, path in self.modules.items()}
-        self._origins |= {name: Path(self._folder or "", name) for name in getattr(f, "side_files", ())}
+        self._origins |= getattr(f, "side_files", {})
         self.files = {name: path.read_bytes() for name, path in self._origins.items()}
 
     def is_importable(self) -> bool:

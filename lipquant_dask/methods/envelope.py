@@ -48,7 +48,7 @@ class Envelope(Method):
     def learn(self, points: Floats, values: Floats) -> None:
         self._count(values)
         self._seen.update(row_keys(points))
-        points, values = self._in_domain(points, values)
+        points, values = self.problem.in_domain(points, values)
         self._failed = np.concatenate([self._failed, points[np.isnan(values)]])
         self.evidence.take(points, values)
         if len(self.evidence):

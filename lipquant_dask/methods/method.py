@@ -74,7 +74,7 @@ class Method(ABC):
     def verify(self, points: Floats, values: Floats) -> None:
         """Even evaluations that go unused can refute the constant."""
         if self.problem.constant is not None:
-            Evidence(self.problem).take(*self._in_domain(points, values))
+            Evidence(self.problem).take(*self.problem.in_domain(points, values))
 
     @abstractmethod
     def ask(self, slots: int) -> Floats:
@@ -91,11 +91,6 @@ class Method(ABC):
             return math.inf
         # Widths fall as calls**(-1 / (d - 1)), and in d = 1 by a third with every few calls.
         return self.calls * (width / self.tol) ** (d - 1) + 6 * math.log(width / self.tol)
-
-    def _in_domain(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
-        lower, upper = self.problem.domain
-        inside = ((points >= np.nextafter(lower, -np.inf)) & (points <= upper)).all(axis=1)
-        return points[inside], values[inside]
 
     def _count(self, values: Floats) -> None:
         self.calls += len(values)

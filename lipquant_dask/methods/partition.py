@@ -14,7 +14,7 @@ import numpy as np
 from ..problem.arrays import Bools, Floats, Ints, ranges
 from ..problem.lipschitz import Lipschitz
 from ..problem.problem import Problem
-from .bracket import COMPUTED, new_bracket
+from .bracket import COMPUTED, Bracket, new_bracket
 from .evidence import Cones
 
 import os
@@ -58,11 +58,11 @@ class Boxes:
 class Partition:
     """The live boxes, with the bracket that holds the mass of all others."""
 
-    def __init__(self, problem: Problem, bound: Lipschitz, cones: Cones, work: float) -> None:
+    def __init__(self, problem: Problem, bound: Lipschitz, cones: Cones, work: float, bracket: Bracket | None = None) -> None:
         self._law, self._bound = problem.law, bound
         self._z, self._values, self._errors = cones.z.T.copy(), cones.values, cones.errors
-        self.bracket, self.work = new_bracket(problem), 0
-        if len(cones.values) > MANY_CONES:
+        self.bracket, self.work = bracket or new_bracket(problem), 0
+        if len(cones.values) > MANY_CONES and bracket is None:
             rough = Partition(problem, bound, Cones(*(column[::6] for column in cones)), work / 6).bracket
             self.bracket.lower, self.bracket.upper = rough.lower, rough.upper
         lower, upper = self._law.lower[:, None], self._law.upper[:, None]

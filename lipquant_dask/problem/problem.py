@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import Floats, just_below
 from .laws import as_law
 from .lipschitz import Constant, Lipschitz, as_constant
 
@@ -101,6 +101,10 @@ class Problem:
         self.on_inputs = self.on_cells = Lipschitz.of(self._shape, sides)
         if self.law.axes is not None:
             self.on_cells = self.on_inputs.through(self.law.axes, self.law.upper - self.law.lower)
+
+    def in_domain(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
+        inside = ((points >= just_below(self.domain[0])) & (points <= self.domain[1])).all(axis=1)
+        return points[inside], values[inside]
 
     def constant_times(self, factor: float) -> Constant:
         """The bound times `factor`, as a caller would write it."""

@@ -1,0 +1,179 @@
+"""The four plots of a result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import suggestion
+from ..methods.views import Views
+from ..problem.problem import Problem, Question
+from ..result import Result
+
+try:
+    from matplotlib.collections import PolyCollection
+    from matplotlib.figure import Figure
+except ImportError:
+    raise ImportError("Plots need Matplotlib: pip install matplotlib") from None
+
+BLUE, ORANGE, RED = "#1f63a8", "#e08a1e", "#cf222e"
+MOST_MARKS = 20_000
+MOST_PAIRED_INPUTS = 6
+
+
+def plot(result: Result, kind: str, ax: Any = None) -> Any:
+    if kind not in KINDS:
+        raise ValueError(f"There is no plot {kind!r}. {suggestion(kind, KINDS)}")
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = axes_for(result, kind, pyplot.figure(layout="constrained"))
+    title = KINDS[kind](result, ax)
+    first = np.ravel(ax)[0]
+    first.set_title(title if result.certified else f"NOT CERTIFIED: {title.lower()}", loc="left", fontsize=11)
+    first.title.set_color("black" if result.certified else RED)
+    return ax
+
+
+def axes_for(result: Result, kind: str, figure: Figure) -> Any:
+    side = min(result.points.shape[1], MOST_PAIRED_INPUTS) - 1
+    if kind == "points" and side > 1:
+        return figure.subplots(side, side, sharex="col", sharey="row")
+    return figure.subplots()
+
+
+def _label(ax: Any, x: str, y: str) -> None:
+    """Users' names are text, however many dollar signs they have."""
+    ax.set_xlabel(x, parse_math=False, usetex=False)
+    ax.set_ylabel(y, parse_math=False, usetex=False)
+
+
+def _answer(result: Result) -> str:
+    return f"P(f > {result.threshold!r})" if result.alpha is None else f"{result.alpha!r} quantile"
+
+
+def _fill(ax: Any, result: Result, x: Any, low: Any, high: Any, label: str, **style: Any) -> None:
+    colours = {"facecolor": BLUE, "edgecolor": BLUE} if result.certified else {"facecolor": "none", "edgecolor": RED}
+    ax.fill_between(x, low, high, alpha=0.35, hatch=None if result.certified else "//", label=label, **colours, **style)
+
+
+def _views(result: Result) -> Views:
+    if result.law is None:
+        raise ValueError("This plot needs the law, which the file could not hold. Use rebound(law=...) first.")
+    question = Question(result.alpha, result.threshold)
+    problem = Problem(question, result.law, result.lipschitz, result.f_error, result.tail_mass)
+    problem.domain = result.box
+    return Views(problem, result.points, result.values)
+
+
+def _bounds(result: Result, ax: Any) -> str:
+    rows = [(each.calls, each.lower, each.value, each.upper) for each in result.history]
+    if result.law is not None and result.status != "refuted" and rows and rows[0][0] > 1:
+        # A resumed run has no rounds for the evaluations that it took in, so bound some of their beginnings.
+        for count in np.unique(np.geomspace(1, min(rows[0][0], len(result.values) + 1), 9)[:-1].astype(int)):
+            if count <= len(result.values):
+                early = _views(replace(result, points=result.points[:count], values=result.values[:count]))
+                lower, upper = early.bounds(1.0)
+                rows.append((count, lower, np.nan, upper))
+    calls, lower, value, upper = np.array(sorted(rows), dtype=float).reshape(-1, 4).T
+    if len(calls):
+        calls, lower, value, upper = np.append(calls, 1.15 * calls[-1]), *(np.append(x, x[-1]) for x in (lower, value, upper))
+        _fill(ax, result, calls, lower, upper, "bounds", step="post")
+        ax.step(calls, value, where="post", color="black", linewidth=1, label="estimate")
+        ax.set_xscale("log")
+        ax.legend()
+        # The first bounds are so wide that the last would be a line.
+        if 0 < (reach := 12 * (result.upper - result.lower)) < np.nanmax(upper - lower) and result.alpha is not None:
+            span = max(reach, float(np.median(upper - lower)))
+            ax.set_ylim(result.value - span, result.value + span)
+    _label(ax, "calls to f", _answer(result))
+    return "The bounds as calls are made"
+
+
+def _points(result: Result, ax: Any) -> str:
+    d, names = result.points.shape[1], result.names
+    shown = slice(None, None, len(result.values) // MOST_MARKS + 1)
+    points, values = result.points[shown], result.values[shown]
+    failed = np.array([failure.point for failure in result.failures]).reshape(-1, d)
+    level = result.value if result.threshold is None else result.threshold
+    size = float(np.clip(3000 / max(len(values), 1), 1, 14))
+    if d == 1:
+        _fill(ax, result, *_views(result).envelope(), "where f can be")
+        ax.scatter(points[:, 0], values, size, color="black", label="evaluations", zorder=3)
+        ax.axhline(level, color=ORANGE, label="threshold" if result.alpha is None else _answer(result))
+        if len(failed):
+            ax.scatter(failed[:, 0], np.full(len(failed), level), marker="x", color=RED, label="failed", zorder=3)
+        _label(ax, names[0], "f")
+        ax.legend()
+        return "The evaluations and their envelope"
+    side, grid = min(d, MOST_PAIRED_INPUTS) - 1, np.atleast_2d(ax)
+    if grid.shape != (side, side):
+        raise ValueError(f"With {d} inputs, ax must be a {side} by {side} array of axes.")
+    for (row, column), panel in np.ndenumerate(grid):
+        if column > row:
+            panel.set_axis_off()
+            continue
+        pair = [column, row + 1]
+        for which, colour, label in ((values <= level, BLUE, "f below"), (values > level, ORANGE, "f above")):
+            panel.scatter(*points[which][:, pair].T, size, color=colour, linewidths=0, label=f"{label} {level:.4g}")
+        if len(failed):
+            panel.scatter(*failed[:, pair].T, 2 * size, marker="x", color=RED, linewidths=0.8, label="failed")
+        _label(panel, names[column] if row == side - 1 else "", "" if column else names[row + 1])
+    if d == 2:
+        region = PolyCollection(list(_views(result).undecided()), color="0.8", linewidths=0.3, zorder=0, label="undecided")
+        grid[0, 0].add_collection(region).set_rasterized(True)
+        grid[0, 0].legend(loc="upper left", bbox_to_anchor=(1, 1))
+    else:
+        grid[0, -1].legend(*grid[0, 0].get_legend_handles_labels(), loc="center")
+    return "Where f was called"
+
+
+def _distribution(result: Result, ax: Any) -> str:
+    views, spread = _views(result), np.ptp(result.values) or 1.0
+    marks = [result.threshold] if result.threshold is not None else [result.lower, result.upper]
+    levels = np.linspace(result.values.min() - 0.15 * spread, result.values.max() + 0.15 * spread, 400)
+    levels = np.union1d(levels, [mark for mark in marks if np.isfinite(mark)])
+    least, most = views.distribution(levels)
+    # Near its own question the run has worked harder than this plot does.
+    if result.alpha is not None:
+        least = np.maximum(least, result.alpha * (levels >= result.upper))
+        most = np.minimum(most, np.where(levels < result.lower, result.alpha, 1))
+        ax.plot(marks, [result.alpha] * 2, "|-", color=ORANGE, markersize=12, label=f"the {_answer(result)}")
+    else:
+        least = np.maximum(least, (1 - result.upper) * (levels >= marks[0]))
+        most = np.minimum(most, np.where(levels <= marks[0], 1 - result.lower, 1))
+        ax.plot(marks * 2, [1 - result.upper, 1 - result.lower], "_-", color=ORANGE, markersize=12, label="the threshold")
+    _fill(ax, result, levels, least, most, "where the function can be")
+    _label(ax, "t", "P(f(X) \N{LESS-THAN OR EQUAL TO} t)")
+    ax.legend(loc="best")
+    return "The distribution function"
+
+
+def _constant(result: Result, ax: Any) -> str:
+    views = _views(result)
+    start = max(views.steepest, 1e-2)
+    factors = np.union1d(np.geomspace(start, 4 * max(start, 1), 9), [max(start, 1)])
+    lower, upper = np.array([views.bounds(factor) for factor in factors]).T
+    if result.status != "refuted":
+        # What holds for the run's constant holds for any smaller one.
+        lower, upper = np.where(factors <= 1, [np.maximum(lower, result.lower), np.minimum(upper, result.upper)], [lower, upper])
+    unit = result.lipschitz if isinstance(result.lipschitz, float) else 1.0
+    _fill(ax, result, unit * factors, lower, upper, "bounds")
+    ax.axvline(unit * views.steepest, color=ORANGE, label="steepest slope seen")
+    ax.axvline(unit, color="black", linestyle="--", label="stated" if result.certified else "assumed")
+    ranges = isinstance(result.lipschitz, tuple) and isinstance(result.lipschitz[0], tuple)
+    scaled = "factor on the width of each range of slopes" if ranges else "factor on the bound on each slope"
+    _label(ax, "Lipschitz constant" if isinstance(result.lipschitz, float) else scaled, _answer(result))
+    ax.legend()
+    return "The bounds under other constants"
+
+
+KINDS: dict[str, Callable[[Result, Any], str]] = {
+    "bounds": _bounds,
+    "points": _points,
+    "distribution": _distribution,
+    "constant": _constant,
+}

@@ -1,0 +1,93 @@
+"""One self-contained HTML page for a reviewer."""
+
+from __future__ import annotations
+
+import base64
+import io
+import platform
+import warnings
+from collections.abc import Iterable, Sequence
+from html import escape
+from importlib.metadata import version
+from typing import Any
+
+from .. import __version__
+from ..problem.spec import to_spec
+from ..result import Result
+from . import plots, words
+
+MOST_FAILURES = 50
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #1f2328 }
+table { border-collapse: collapse }
+td, th { border-bottom: 1px solid #d0d7de; padding: .25rem 1rem .25rem 0; text-align: left; vertical-align: top }
+td { white-space: pre-wrap; overflow-wrap: anywhere }
+h1 { overflow-wrap: anywhere }
+.plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)); gap: 1rem }
+img { width: 100% }
+"""
+
+
+def page(result: Result, title: str, model: dict[str, str]) -> str:
+    versions = [(name, version(name)) for name in ("numpy", "scipy", "dask", "matplotlib")]
+    effort = [
+        ("Method", result.method),
+        ("Calls", result.calls),
+        ("Failed calls", len(result.failures)),
+        ("Time in f, over all calls in the journal", words.duration(result.seconds)),
+        ("Status", result.status),
+    ]
+    ranges = [f"{low:.6g} to {high:.6g}" for low, high in result.box.T]
+    failures = [(list(each.point), each.cause, each.message) for each in result.failures[:MOST_FAILURES]]
+    more = len(result.failures) - len(failures)
+    sections = {
+        "Assumptions": "<p>The claim rests on the bound on the slopes above, over these ranges, on these laws, "
+        "and on f giving the same value whenever it is called at the same point.</p>"
+        + _table(zip(result.names, _laws(result), ranges, strict=True), ("Input", "Law", "Range")),
+        "Plots": f'<div class="plots">{"".join(_image(result, kind) for kind in plots.KINDS)}</div>'
+        if len(result.values)
+        else "<p>No call has succeeded.</p>",
+        "Failures": _table(failures, ("Point", "Cause", "Message")) + f"<p>And {more} more.</p>" * bool(more)
+        if failures
+        else "<p>No call failed.</p>",
+        "Effort": _table(effort),
+        "Model": _table(model.items()),
+        "Versions": _table([("lipquant-dask", __version__), ("Python", platform.python_version()), *versions]),
+    }
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; """
+        """style-src 'unsafe-inline'">"""
+        f"<title>{words.verdict(result)}: {escape(title)}</title><style>{STYLE}</style></head>\n"
+        f"<body><h1>{escape(title)}</h1>\n{words.html_summary(result)}\n"
+        + "".join(f"<h2>{heading}</h2>\n{body}\n" for heading, body in sections.items())
+        + "</body></html>\n"
+    )
+
+
+def _laws(result: Result) -> list[str]:
+    spec = None if result.samples else to_spec(result.law)
+    if spec is None or "inputs" not in spec:
+        return [f"a table of {result.samples} samples" if result.samples else "a joint law"] * len(result.names)
+    texts = []
+    for part, law in zip(spec["inputs"], result.law, strict=True):
+        arguments = [f"{x:.6g}" for x in part["args"]] + [f"{key}={x:.6g}" for key, x in part["kwds"].items()]
+        texts.append(f"{part['name']}({', '.join(arguments)}): mean {law.mean():.6g}, deviation {law.std():.6g}")
+    return texts
+
+
+def _table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str:
+    head = "<tr>" + "".join(f"<th>{cell}</th>" for cell in header) + "</tr>" if header else ""
+    body = "".join("<tr>" + "".join(f"<td>{escape(str(cell))}</td>" for cell in row) + "</tr>" for row in rows)
+    return f"<table>{head}{body}</table>"
+
+
+def _image(result: Result, kind: str) -> str:
+    figure, png = plots.Figure(figsize=(6.4, 4.6), layout="constrained"), io.BytesIO()
+    plots.plot(result, kind, plots.axes_for(result, kind, figure))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks.
+        figure.savefig(png, format="png", dpi=140)
+    text = escape(figure.axes[0].get_title(loc="left"))
+    return f'<img alt="{text}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'

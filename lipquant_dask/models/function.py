@@ -1,0 +1,78 @@
+"""A Python function that a study names."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import inspect
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ..errors import suggestion
+from . import imports
+from ..text import digest, narrow
+from .files import Files, listed
+
+
+class NamedFunction:
+    """``file.py:function`` or ``module:function``, run in the study's folder and in a process of its own.
+
+    If the function's parameters are named after the inputs it gets them by name, and otherwise as one array.
+    """
+
+    isolate = True
+
+    def __init__(self, reference: str, names: tuple[str, ...], folder: Path, files: Files) -> None:
+        place, _, attribute = reference.rpartition(":")
+        if not place or not attribute:
+            raise ValueError(f'{reference!r} must read "file.py:function" or "module:function".')
+        self.input_names, self.folder = names, folder
+        self.side_files = listed(files, folder)
+        module = _import(place, folder)
+        self._function: Callable[..., Any] = getattr(module, attribute, None)  # type: ignore[assignment]
+        if not callable(self._function):
+            choices = [name for name, thing in vars(module).items() if callable(thing)]
+            raise ValueError(f"{place} has no function {attribute!r}. {suggestion(attribute, choices)}")
+        self._by_name = _takes_names(self._function, names, reference)
+        sources = {f"module {name}": narrow(x.read_bytes()) for name, x in imports.closure([module.__name__])[0].items()}
+        sources |= {f"file {name}": path.read_bytes() for name, path in self.side_files.items()}
+        self.fingerprint = {"function": f"{module.__name__}:{attribute}", "inputs": json.dumps(names)}
+        self.fingerprint |= {name: digest(content) for name, content in sorted(sources.items())}
+
+    def __call__(self, x: Any) -> Any:
+        return self._function(**dict(zip(self.input_names, x.T, strict=True))) if self._by_name else self._function(x)
+
+
+def _import(place: str, folder: Path) -> Any:
+    file = folder / place if place.endswith(".py") else None
+    if file and not file.is_file():
+        raise ValueError(f"The file {file} does not exist.")
+    name = file.stem if file else place
+    sys.path.insert(0, str(file.parent.resolve() if file else folder))
+    sys.dont_write_bytecode = True  # Stale bytecode could hide a quick edit that the fingerprint has seen.
+    if file:
+        spec = None if "." in name else imports.find(name)
+        if spec is None or not spec.has_location or not file.samefile(spec.origin or ""):
+            raise ValueError(f"Python cannot import {file.name} under that name, or has it in use. Rename the file.")
+    try:
+        with contextlib.chdir(folder):
+            return importlib.import_module(name)
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"{place} cannot be imported: {type(error).__name__}: {error}") from None
+
+
+def _takes_names(function: Callable[..., Any], names: tuple[str, ...], reference: str) -> bool:
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # A compiled function may have none.
+        return False
+    with contextlib.suppress(TypeError):
+        signature.bind(**dict.fromkeys(names))
+        return True
+    with contextlib.suppress(TypeError):
+        signature.bind(None)
+        return False
+    raise ValueError(f"{reference} takes {signature}. It must take the inputs by name, {names}, or one array.")

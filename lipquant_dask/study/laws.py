@@ -1,0 +1,100 @@
+"""An input's law from the parameters that engineers know, or from SciPy's."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..errors import suggestion
+from ..problem.marginals import as_marginal
+from ..problem.spec import named_family
+from .section import Section, normal
+
+SYNONYMS = {"sd": "std", "standard_deviation": "std", "min": "low", "max": "high"}
+POSITIVE = ("std", "shape", "scale")
+
+
+def _normal(mean: float, std: float, low: float = -math.inf, high: float = math.inf) -> Any:
+    if math.isinf(low) and math.isinf(high):
+        return stats.norm(mean, std)
+    return stats.truncnorm((low - mean) / std, (high - mean) / std, mean, std)
+
+
+def _lognormal(mean: float, std: float) -> Any:
+    spread = math.log1p((std / mean) ** 2)
+    return stats.lognorm(math.sqrt(spread), 0, mean * math.exp(-spread / 2))
+
+
+def _gumbel(mean: float, std: float) -> Any:
+    scale = std * math.sqrt(6) / math.pi
+    return stats.gumbel_r(mean - np.euler_gamma * scale, scale)
+
+
+LAWS: dict[str, Callable[..., Any]] = {
+    "normal": _normal,
+    "lognormal": _lognormal,
+    "gumbel": _gumbel,
+    "uniform": lambda low, high: stats.uniform(low, high - low),
+    "triangular": lambda low, mode, high: stats.triang((mode - low) / (high - low), low, high - low),
+    "beta": lambda a, b, low=0, high=1: stats.beta(a, b, low, high - low),
+    "gamma": lambda mean, std: stats.gamma((mean / std) ** 2, 0, std**2 / mean),
+    "exponential": lambda mean: stats.expon(0, mean),
+    "weibull": lambda shape, scale: stats.weibull_min(shape, 0, scale),
+}
+
+
+def law_of(section: Section, top_keys: list[str]) -> Any:
+    written = section.typed("law", str)
+    if written is None:
+        for key in difflib.get_close_matches("law", section.entries.keys() - {"low"}, n=1):
+            raise section.error(f"Unknown key {key!r}. Did you mean 'law'?", key)
+        raise section.error('The input needs a law, such as law = "normal".')
+    name = normal(written).replace("log_normal", "lognormal")
+    forms = _forms(name)
+    if not forms:
+        choices = [*LAWS, *filter(named_family, vars(stats))]
+        raise section.error(f"Unknown law {written!r}. {suggestion(name, choices)}", "law")
+    keys = [key for key in section.entries if key not in ("law", "lipschitz", *top_keys)]
+    given = {SYNONYMS.get(key, key): section.typed(key, float) for key in keys}
+    if len(given) < len(keys):
+        raise section.error("A parameter is given twice, under two names.")
+    build, needed, optional = max(forms, key=lambda form: len(given.keys() & {*form[1], *form[2]}))
+    accepted = [*needed, *optional]
+    section.allow(["law", "lipschitz", *accepted, *(key for key in SYNONYMS if SYNONYMS[key] in accepted)], top_keys)
+    if missing := [key for key in needed if key not in given]:
+        raise section.error(f"A {name} law needs {' and '.join(missing)}.", "law")
+    with section.blame("law"):
+        if any(not given.get(key, 1) > 0 for key in POSITIVE):
+            raise ValueError(f"{next(key for key in POSITIVE if not given.get(key, 1) > 0)} must be positive.")
+        if name in ("lognormal", "gamma", "exponential") and not given.get("mean", 1) > 0:
+            raise ValueError(f"The mean of a {name} law must be positive.")
+        if not given.get("low", -math.inf) < given.get("high", math.inf):
+            raise ValueError("low must be less than high.")
+        law = build(**given)
+        as_marginal(law, 1e-3, "The law")
+        return law
+
+
+def _forms(name: str) -> list[tuple[Callable[..., Any], list[str], list[str]]]:
+    """Each way to build the law, with the parameters that it needs and those that it may have."""
+    forms = []
+    if name in LAWS:
+        parameters = inspect.signature(LAWS[name]).parameters.values()
+        needed = [each.name for each in parameters if each.default is each.empty]
+        forms.append((LAWS[name], needed, [each.name for each in parameters if each.name not in needed]))
+    if family := named_family(name):
+        shapes = (family.shapes or "").replace(",", " ").split()
+        optional = ["loc"] if isinstance(family, stats.rv_discrete) else ["loc", "scale"]
+        forms.append((lambda **given: family(**_in_scipy_case(given, shapes)), [x.lower() for x in shapes], optional))
+    return forms
+
+
+def _in_scipy_case(given: dict[str, float], shapes: list[str]) -> dict[str, float]:
+    spelling = {shape.lower(): shape for shape in shapes}
+    return {spelling.get(key, key): value for key, value in given.items()}

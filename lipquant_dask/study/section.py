@@ -1,0 +1,108 @@
+"""One table of a TOML file, with errors that say where they are."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import tomllib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from ..errors import suggestion
+from ..text import decode, read_bytes
+
+MOST_BYTES = 2**20
+#: What a line that TOML refuses may show, and the mend.
+SLIPS = {
+    r"[\u201c\u201d\u2018\u2019]": 'Use plain quotes: "...".',
+    r"=\s*[-+]?\d+,\d": "Write numbers with a decimal point and no commas.",
+    r'"[^"]*\\': "Put text with backslashes in single quotes.",
+    r"[=\[,]\s*[-+]?\.\d|\d\.(?!\d)": "A decimal point needs a digit on each side, as in 0.5.",
+    r"=\s*(True|False|TRUE|FALSE)": "Write true and false in lower case.",
+    r"=\s*[^\W\d]": 'Put text in quotes: "...".',
+}
+
+
+class StudyError(ValueError):
+    """A mistake in a study, with its place."""
+
+
+def normal(word: str) -> str:
+    return re.sub(r"[-\s]+", "_", word.strip().lower())
+
+
+class Section:
+    """Keys are matched without regard to case, except in a table of names."""
+
+    def __init__(self, entries: Any, file: Path, lines: list[str], path: tuple[str, ...] = ()) -> None:
+        self.file, self._lines, self._path = file, lines, path
+        if not isinstance(entries, dict):
+            raise self.error(f"This must be a table, as in [{'.'.join(path)}], not {entries!r:.60}.")
+        self.names: dict[str, Any] = entries
+        self.entries = {normal(key): value for key, value in entries.items()}
+
+    @classmethod
+    def read(cls, file: Path) -> Section:
+        # Word processors and web pages leave no-break spaces, which TOML refuses.
+        text = decode(read_bytes(file, MOST_BYTES, "study file")).replace("\xa0", " ")
+        lines = text.split("\n")
+        try:
+            return cls(tomllib.loads(text), file, lines)
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            place = re.search(r"line (\d+)", str(error))
+            line = lines[int(place[1]) - 1].strip() if place else ""
+            mend = next((f" {mend}" for slip, mend in SLIPS.items() if re.search(slip, line.partition("#")[0])), "")
+            raise StudyError(f"{file} is not valid TOML: {error}: {line!r:.120}.{mend}") from None
+
+    def child(self, key: str) -> Section:
+        entries = self.names[key] if key in self.names else self.entries.get(key, {})
+        return Section(entries, self.file, self._lines, (*self._path, key))
+
+    def allow(self, keys: Iterable[str], top_keys: Iterable[str] = ()) -> None:
+        keys = list(keys)
+        if len(self.entries) < len(self.names):
+            raise self.error("A key appears twice, in different spellings.")
+        for key in self.entries:
+            if key not in keys:
+                misplaced = "It belongs at the top of the file, above the first [table]."
+                raise self.error(f"Unknown key {key!r}. {misplaced if key in top_keys else suggestion(key, keys)}", key)
+
+    def typed(self, key: str, kind: type, default: Any = None) -> Any:
+        """The entry, which must be a `str`, a `float`, or a `tuple` of strings."""
+        value = self.entries.get(key)
+        if value is None:
+            return default
+        if kind is tuple and isinstance(value, str):
+            value = [value]
+        if kind is tuple and isinstance(value, list) and all(isinstance(item, str) for item in value):
+            return tuple(value)
+        if type(value) is kind or (kind is float and type(value) is int):
+            return value
+        wanted = {str: "text in quotes", float: "a number, without quotes", tuple: "a list of texts in quotes"}[kind]
+        raise self.error(f"{key} must be {wanted}, not {value!r:.60}.", key)
+
+    @contextlib.contextmanager
+    def blame(self, key: str | None = None) -> Iterator[None]:
+        """Give this place to any complaint about an argument."""
+        try:
+            yield
+        except StudyError:
+            raise
+        except (ValueError, TypeError) as error:
+            raise self.error(str(error), key) from None
+
+    def error(self, message: str, key: str | None = None) -> StudyError:
+        line = self._line_of([*self._path, key] if key else list(self._path))
+        table = f", in [{'.'.join(self._path)}]" if self._path else ""
+        return StudyError(f"{self.file}{f', line {line}' if line else ''}{table}: {message}")
+
+    def _line_of(self, keys: list[str]) -> int | None:
+        """tomllib keeps no positions, so look for each key in turn, as a key or in a table's header."""
+        number = None
+        for key in keys:
+            spelt = re.escape(normal(key)).replace("_", "[-_ ]")
+            pattern = re.compile(rf"""(^|[\[{{,.])\s*["']?{spelt}["']?\s*[=.\]]""", re.IGNORECASE)
+            later = range((number or 1) - 1, len(self._lines))
+            number = next((k + 1 for k in later if pattern.search(self._lines[k].partition("#")[0])), number)
+        return number
