@@ -11,7 +11,7 @@ import numpy as np
 from .display import words
 from .errors import Failure, LipschitzError
 from .options import checked
-from .problem.arrays import Floats
+from .problem.arrays import Floats, hull, just_below
 
 if TYPE_CHECKING:
     from .methods.method import Candidate, Method
@@ -133,6 +133,7 @@ class Result:
         """Bounds from the same evaluations for another question, constant or law. f is not called.
 
         What is left out stays as it was. Stating `lipschitz` certifies a run that had no constant.
+        A law that reaches beyond the old one's support needs `lipschitz` again to stay certified.
 
         Raises
         ------
@@ -140,6 +141,7 @@ class Result:
             If the evaluations refute the constant.
         """
         from .methods.envelope import Envelope
+        from .problem.laws import as_law
         from .problem.problem import Problem, Question
 
         if law is None and self.law is None:
@@ -156,8 +158,14 @@ class Result:
         )
         if problem.d != self.points.shape[1]:
             raise ValueError(f"The law has {problem.d} input(s), and the evaluations {self.points.shape[1]}.")
+        vouched = True
         if lipschitz is None:
-            problem.domain = np.array([np.minimum(problem.box, self.box)[0], np.maximum(problem.box, self.box)[1]])
+            problem.domain = hull(problem.box, self.box)
+            # The constant was stated for the old law's inputs. Beyond them f may be steeper.
+            old = self.box if self.law is None else hull(self.box, as_law(self.law, 1e-3).support())
+            vouched = bool((just_below(old[0]) <= problem.box[0]).all() and (problem.box[1] <= old[1]).all())
+        if not len(problem.in_domain(self.points, self.values)[1]):
+            raise ValueError("No evaluation lies within the law's box, so there is nothing to bound with.")
         method = Envelope(problem, budget=len(self.values), tol=None, batch=None)
         same = (alpha, threshold, problem.constant, problem.f_error) == (self.alpha, self.threshold, stated, self.f_error)
         if same and law is None and self.certified:
@@ -168,6 +176,7 @@ class Result:
             error.partial = self
             raise
         answer = answer_of(method, "rebound")
+        answer["certified"] &= vouched
         history = (Round(self.calls, *(answer[key] for key in ("value", "lower", "upper", "certified", "lipschitz"))),)
         return replace(self, **answer, new_calls=0, history=history)
 

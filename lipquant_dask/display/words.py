@@ -97,7 +97,7 @@ def assumptions(result: Result) -> list[str]:
     if result.certified:
         lines = [f"This is guaranteed if, as stated, {condition}."]
     else:
-        lines = [f"No constant was stated. The bounds hold only if {condition}, which is a guess from the values."]
+        lines = [f"No constant was stated for these inputs. The bounds hold only if {condition}, which is a guess."]
     if result.samples:
         lines.append(f"The bounds are for the {result.samples:,} samples' own law, not the one they came from.")
     if result.outside > 1e-14:

@@ -33,16 +33,16 @@ def incidence(centres: Floats, offers: Floats, spots: Floats, rooms: Floats, ord
 
 
 class Cover:
-    """Spots of two sides, one for each bound. A side is done when the weights covered on it sum to 1."""
+    """Spots of two sides, one for each bound. A side is done when the weights covered on it reach its need."""
 
-    def __init__(self, sides: list[sparse.csr_array], weights: list[Floats]) -> None:
+    def __init__(self, sides: list[sparse.csr_array], weights: list[Floats], needs: list[float]) -> None:
         self._by_spot = sparse.vstack(sides, format="csr")
         self._by_centre = self._by_spot.tocsc()
         self._weight = np.concatenate(weights)
         self._side = np.repeat([0, 1], [len(weight) for weight in weights])
         self._gains = np.array([weight @ side for side, weight in zip(sides, weights, strict=True)])
         self._times_covered = np.zeros(len(self._weight), np.intp)
-        self._needed = np.ones(2)
+        self._needed = np.array(needs)
         self.chosen: list[int] = []
 
     def extend(self, most: int, beyond: bool = False) -> None:

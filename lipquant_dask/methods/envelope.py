@@ -7,13 +7,14 @@ import math
 import numpy as np
 from scipy.stats import qmc
 
-from ..problem.arrays import Floats, just_below, row_keys
+from ..problem.arrays import Floats, row_keys
 from ..problem.problem import Problem
+from .aims import aims_for
 from .forecast import Forecast
+from .line import plan_line
 from .method import Method, Standing
 from .partition import Partition
-from .planner import Planner, T
-from .predictor import Predictor
+from .planner import T, plan_space
 
 #: A batch is this fraction of the points so far, and the plan looks this many batches ahead.
 GROWTH, HORIZON = T("GROW", 0.12), T("HOR", 0.36)
@@ -64,7 +65,7 @@ class Envelope(Method):
         # On a line each value changes the best next point most, so batches grow half as fast.
         natural = max(int(GROWTH * min(len(law.lower) / 2, 1) * self.calls), 1)
         size = min(self._batch or slots * math.ceil(natural / slots), room)
-        self._size, scouts = size, 0
+        self._size, self._slots, scouts = size, slots, 0
         if self.problem.constant is None:
             scouts = int(EXPLORATION * (self.calls + size)) - int(EXPLORATION * self.calls)
         if self._forecast is None or not self._may_stop() or not len(self._forecast.z):
@@ -87,7 +88,7 @@ class Envelope(Method):
         law = self.problem.law
         # The Halton sequence starts at the origin, so a shift by a half puts the centre first.
         cube = (qmc.Halton(len(law.lower), scramble=False).random(self.calls + count) + 0.5) % 1
-        z = np.clip(law.lower + cube * (law.upper - law.lower), -just_below(-law.lower), law.upper)
+        z = law.clip(law.lower + cube * (law.upper - law.lower))
         return z[[key not in self._seen for key in row_keys(law.to_inputs(z))]]
 
     def _may_stop(self) -> bool:
@@ -99,25 +100,20 @@ class Envelope(Method):
         problem, count = self.problem, len(self.evidence)
         if problem.constant is None:
             self._factor = MARGIN * self.evidence.steepest
-        self._bound, self._cones = problem.on_cells.times(self._factor), self.evidence.cones(self._factor)
-        partition = Partition(problem, self._bound, self._cones, self._work(ROUND_WORK))
+        bound, cones = problem.on_cells.times(self._factor), self.evidence.cones(self._factor)
+        partition = Partition(problem, bound, cones, self._work(ROUND_WORK))
         lower, upper = partition.bracket.lower, partition.bracket.upper
         final = self._polish(partition)
-        sides = problem.law.upper - problem.law.lower
-        weights = np.maximum(problem.on_cells.steepness / problem.on_cells.unit * sides, 1e-3)
-        weights = np.where(just_below(problem.law.upper) > problem.law.lower, weights / (sides + 1e-300), 0)
-        predictor = Predictor(self._cones.z, self._cones.values, weights)
-        draws = int(min((FEWEST_DRAWS + DRAWS * self._horizon(self._size)) * (4 if final else 1), MOST_DRAWS))
-        self._forecast = forecast = Forecast(partition, predictor, draws, np.random.default_rng(count))
+        draws = int(min((min(100 * count, FEWEST_DRAWS) + DRAWS * self._horizon(self._size)) * (4 if final else 1), MOST_DRAWS))
+        self._forecast = forecast = Forecast(partition, problem.law.from_inputs(self._failed)[0], draws)
         if final:
             lower, upper = partition.bracket.lower, partition.bracket.upper
         constant = problem.constant_times(self._factor)
         if constant == self.standing.lipschitz:
             lower, upper = max(lower, self.standing.lower), min(upper, self.standing.upper)
         self.standing = Standing(min(max(forecast.value, lower), upper), lower, upper, constant)
-        error = float(np.median(self._cones.errors))
-        best_lower, best_upper = forecast.attainable(error)
-        self._judge(best_upper - best_lower, error - problem.f_error)
+        best_lower, best_upper = forecast.attainable()
+        self._judge(best_upper - best_lower, forecast.error - problem.f_error)
 
     def _work(self, each: float) -> float:
         """In more dimensions boxes fit a cone's edge worse, so a few evaluations deserve more work each."""
@@ -151,7 +147,5 @@ class Envelope(Method):
         # Widths fall as calls**(-1 / (d - 1)), and faster than any power in d = 1.
         affordable = forecast.bracket.width * (self.calls / self.budget) ** (T("RATE", 1.5) / max(d - 1, 0.2))
         width = max(affordable, T("SAFE", 0.98) * (self.tol or 0) - self._loss, (self.tol or 0) / 2)
-        failed = self.problem.law.from_inputs(self._failed)[0]
-        rng = np.random.default_rng([self.calls, 1])
-        planner = Planner(self.problem, self._bound, self._cones, failed, forecast, rng)
-        return planner.plan(width, min(self._horizon(size), room), least=size if self._batch or not self.tol else 1)
+        plan, least = plan_line if d == 1 else plan_space, size if self._batch or not self.tol else self._slots
+        return plan(forecast, aims_for(forecast, width), min(self._horizon(size), room), least)

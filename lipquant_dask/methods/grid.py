@@ -77,7 +77,7 @@ class Grid:
     def __init__(self, problem: Problem, evidence: Evidence) -> None:
         self._problem, self._evidence = problem, evidence
         law = problem.law
-        self._varies = np.nextafter(law.lower, np.inf) < law.upper
+        self._varies = law.varies
         centre = np.where(self._varies, law.lower / 2 + law.upper / 2, law.upper)
         lower, upper = law.lower[None], law.upper[None]
         parent, central = np.zeros(1, np.intp), np.zeros(1, bool)

@@ -17,9 +17,10 @@ from ..problem.problem import Problem
 from .bracket import COMPUTED, Bracket, new_bracket
 from .evidence import Cones
 
-import os
-LEAD=float(os.environ.get('LEAD',.6))
-CROWD=int(os.environ.get('CROWD',3))
+#: How far, from a bound to its likely limit, lies the level at which boxes are split.
+LEAD = 0.6
+#: With more cones than this on one side of a box, it pays to look for those that can never be best.
+CROWD = 3
 PAIRS_AT_ONCE = 16_000
 #: The work of making a box, in units of the work of measuring one cone over it.
 BOX_WORK = 4
@@ -59,15 +60,15 @@ class Partition:
     """The live boxes, with the bracket that holds the mass of all others."""
 
     def __init__(self, problem: Problem, bound: Lipschitz, cones: Cones, work: float, bracket: Bracket | None = None) -> None:
-        self._law, self._bound = problem.law, bound
+        self.law, self.bound, self.cones = problem.law, bound, cones
         self._z, self._values, self._errors = cones.z.T.copy(), cones.values, cones.errors
         self.bracket, self.work = bracket or new_bracket(problem), 0
         if len(cones.values) > MANY_CONES and bracket is None:
             rough = Partition(problem, bound, Cones(*(column[::6] for column in cones)), work / 6).bracket
             self.bracket.lower, self.bracket.upper = rough.lower, rough.upper
-        lower, upper = self._law.lower[:, None], self._law.upper[:, None]
+        lower, upper = self.law.lower[:, None], self.law.upper[:, None]
         ends, count = np.array([[-np.inf], [-np.inf], [np.inf], [np.inf]]), len(cones.values)
-        whole = Boxes(lower, upper, self._law.masses(lower.T, upper.T), ends, np.array([count]), np.arange(count))
+        whole = Boxes(lower, upper, self.law.masses(lower.T, upper.T), ends, np.array([count]), np.arange(count))
         self._narrow(self._measure(whole))
         self.refine(work, slack=0.02)
 
@@ -118,8 +119,8 @@ class Partition:
     def _rises(self, boxes: Boxes) -> Floats:
         """How far f can move along each side, or zero for a side too short to halve."""
         sides = boxes.upper - boxes.lower
-        halvable = sides > 2.0**-51 * (np.abs(boxes.upper) + self._law.blur[:, None]) + 1e-323
-        return sides * halvable * self._bound.steepness[:, None]
+        halvable = sides > 2.0**-51 * (np.abs(boxes.upper) + self.law.blur[:, None]) + 1e-323
+        return sides * halvable * self.bound.steepness[:, None]
 
     def _split(self, chosen: Bools) -> None:
         parts = self._halves(self.boxes.where(chosen))
@@ -136,11 +137,11 @@ class Partition:
         halves = boxes.take(np.arange(len(boxes)).repeat(2))
         middle = halves.lower[axis, first] / 2 + halves.upper[axis, first] / 2
         halves.upper[axis, first] = halves.lower[axis, first + 1] = middle
-        halves.mass = self._law.masses(halves.lower.T, halves.upper.T)
+        halves.mass = self.law.masses(halves.lower.T, halves.upper.T)
         empty = halves.mass[COMPUTED] == 0
         self.bracket.write_off(halves.mass[:, empty])
         halves = halves.where(~empty)
-        lower, upper = self._law.trim(halves.lower.T, halves.upper.T)
+        lower, upper = self.law.trim(halves.lower.T, halves.upper.T)
         halves.lower, halves.upper = np.ascontiguousarray(lower.T), np.ascontiguousarray(upper.T)
         return halves
 
@@ -181,17 +182,17 @@ class Partition:
             box, cone = owners[part], boxes.cones[part]
             rival = leader[box]
             z, rival_z = self._z.take(cone, axis=1), self._z.take(rival, axis=1)
-            behind = sign * (self._values[cone] - self._values[rival] - self._bound.drift @ (z - rival_z))
+            behind = sign * (self._values[cone] - self._values[rival] - self.bound.drift @ (z - rival_z))
             corners = boxes.lower.take(box, axis=1), boxes.upper.take(box, axis=1)
-            pairs[part] = (cone == rival) | (behind < self._bound.head_start(*corners, z, rival_z))
+            pairs[part] = (cone == rival) | (behind < self.bound.head_start(*corners, z, rival_z))
         return pairs
 
     def _cone_ends(self, boxes: Boxes, owners: Ints, cones: Ints) -> list[Floats]:
         """The four `Boxes.ends` that one cone gives on one box, for each pair."""
         z = self._z.take(cones, axis=1)
         start, end = boxes.lower.take(owners, axis=1) - z, boxes.upper.take(owners, axis=1) - z
-        most_fall, most_rise = self._bound.farthest(start, end)
-        least_fall, least_rise = self._bound.nearest(start, end)
+        most_fall, most_rise = self.bound.farthest(start, end)
+        least_fall, least_rise = self.bound.nearest(start, end)
         values, errors = self._values.take(cones), self._errors.take(cones)
         lows, highs = values - errors, values + errors
         return [lows - most_fall, lows - least_fall, highs + least_rise, highs + most_rise]

@@ -70,7 +70,7 @@ class Command:
         self.input_names = _words(inputs, "inputs", '["load", "length"]')
         self._output, self._pattern, self._json_key = output, pattern, json_key
         base = Path(folder).absolute()
-        self._workdir = workdir and base / workdir
+        self._workdir = workdir and os.path.normpath(base / workdir)
         sides, program = listed(files, base), self._command[0]
         self._templates = {name: narrow(read_bytes(x, MOST_BYTES, "template")) for name, x in listed(templates, base).items()}
         if "/" in program and not os.path.isabs(program) and os.path.normpath(program) not in self._templates:

@@ -19,6 +19,11 @@ def just_below(x: Any) -> Floats:
     return np.nextafter(x, -np.inf)
 
 
+def hull(box: Floats, other: Floats) -> Floats:
+    """The smallest box around two. Each is a lower and an upper corner."""
+    return np.array([np.minimum(box[0], other[0]), np.maximum(box[1], other[1])])
+
+
 def row_keys(points: Floats) -> list[bytes]:
     """One hashable key for each row. Adding zero turns -0.0 into 0.0, which is the same point."""
     rows = np.ascontiguousarray(points + 0.0)

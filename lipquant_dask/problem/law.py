@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .arrays import EPS, Floats
+from .arrays import EPS, Bools, Floats
 
 
 class Law(ABC):
@@ -34,6 +34,14 @@ class Law(ABC):
         """Boxes with mass, shrunk around their atoms."""
         return lower, upper
 
+    @property
+    def varies(self) -> Bools:
+        """Whether each side of the box holds more than one double."""
+        return np.nextafter(self.lower, np.inf) < self.upper
+
+    def clip(self, z: Floats) -> Floats:
+        return np.clip(z, np.nextafter(self.lower, np.inf), self.upper)
+
     def alphas(self, alpha: float) -> tuple[float, float]:
         """The levels at which to take the lower and the upper bound on the alpha-quantile."""
         return alpha, alpha
@@ -48,6 +56,10 @@ class Law(ABC):
     def input_box(self) -> Floats:
         """The lower and upper corner of a box of inputs that holds every point at which f may be called."""
         return np.array([self.lower, self.upper])
+
+    def support(self) -> Floats:
+        """The same for every input that can occur. Its corners may be infinite."""
+        return self.input_box()
 
 
 def with_error(mass: Floats, error: Floats | float) -> Floats:

@@ -10,7 +10,8 @@ from scipy import stats
 
 from .arrays import EPS, Floats, real_array
 from .law import Law, with_error
-from .marginals import as_marginal, is_distribution
+from .distribution import is_distribution
+from .marginals import as_marginal
 from .samples import Samples
 
 MULTIVARIATE_NORMAL = type(stats.multivariate_normal())
@@ -32,6 +33,9 @@ class Independent(Law):
     def trim(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         ends = [m.trim(a, b) for m, a, b in zip(self._marginals, lower.T, upper.T, strict=True)]
         return np.column_stack([a for a, _ in ends]), np.column_stack([b for _, b in ends])
+
+    def support(self) -> Floats:
+        return np.column_stack([marginal.support for marginal in self._marginals])
 
 
 class Correlated(Independent):
@@ -56,6 +60,8 @@ class Correlated(Independent):
         self._mean = mean
         self._inverse = np.linalg.pinv(self.axes / self._units[:, None])
         super().__init__([stats.norm()] * int(real.sum()), tail_mass)
+        # A direction that was dropped as rounding may yet have had this much spread.
+        self._dropped = (not real.all()) * 4 * self.upper[0] * np.sqrt(len(mean) * EPS) * deviations
         # The factor is exact for correlations within a few ulps of the stated ones.
         self.blur = np.full(len(self.lower), len(mean) * self.upper[0] / variances[real].min())
 
@@ -66,11 +72,14 @@ class Correlated(Independent):
     def from_inputs(self, x: Floats) -> tuple[Floats, Floats]:
         z = np.einsum("nj,kj->nk", (x - self._mean) / self._units, self._inverse)
         size = np.abs(self._mean) + np.einsum("nk,jk->nj", np.abs(z), np.abs(self.axes))
-        return z, np.abs(x - self.to_inputs(z)) + (len(self.lower) + 1) * EPS * size
+        return z, np.abs(x - self.to_inputs(z)) + (len(self.lower) + 1) * EPS * size + self._dropped
 
     def input_box(self) -> Floats:
         reach = np.abs(self.axes) @ np.maximum(self.upper, -self.lower)
         return np.array([self._mean - reach, self._mean + reach])
+
+    def support(self) -> Floats:
+        return np.outer([-np.inf, np.inf], np.ones(len(self._mean)))
 
 
 class Custom(Law):

@@ -57,7 +57,7 @@ class Lipschitz:
         # The margin covers every rounding in `farthest` that is proportional to the step.
         scale = scale + (len(scale) + 8) * EPS * (scale + np.abs(drift))
         with np.errstate(over="ignore"):
-            rise = ((scale + np.abs(drift)) * sides).sum()
+            rise = ((scale + np.abs(drift)) * np.maximum(sides, 1e-290)).sum()
         if not rise < 1e306:
             raise ValueError("lipschitz times the range of the inputs overflows. Rescale f or the inputs.")
         return cls(drift, scale, order, float(np.ldexp(1.0, np.frexp(rise)[1])))
@@ -127,4 +127,5 @@ class Lipschitz:
         if self.order == 1:
             return terms.sum(axis=0)
         terms = terms / self.unit
-        return np.sqrt(np.einsum("jn,jn->n", terms, terms)) * self.unit
+        # The constant makes up for any square that underflows.
+        return np.sqrt(np.einsum("jn,jn->n", terms, terms) + 1e-300) * self.unit

@@ -1,80 +1,110 @@
-"""One SciPy distribution, of either kind, as masses of intervals with bounds on their rounding."""
+"""The law of one input as masses of intervals, with bounds on their errors."""
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from .arrays import EPS, Floats, just_below
+from .distribution import Distribution
 
 #: The relative error allowed to SciPy's ``cdf`` and ``sf``, beyond a shift of their argument by `blur`.
-TAIL_ACCURACY = 32 * EPS
-#: The same for a ``cdf`` that SciPy gets by quadrature, whose default absolute tolerance is 1.5e-8.
-QUADRATURE_ACCURACY = 1e-6
+#: Discrete tails are long sums, and a ``cdf`` by quadrature has a default tolerance of 1.5e-8.
+ACCURACY, DISCRETE_ACCURACY, QUADRATURE_ACCURACY = 32 * EPS, 1024 * EPS, 1e-6
+#: The factor on any further error that the audit finds, since it probes only some places.
+SAFETY = 8
 MOST_REMEMBERED = 200_000
 
 
-def is_distribution(candidate: object) -> bool:
-    return hasattr(candidate, "support") and (hasattr(candidate, "sf") or hasattr(candidate, "ccdf"))
-
-
-def _survival(distribution: Any, x: Floats) -> Floats:
-    return distribution.sf(x) if hasattr(distribution, "sf") else distribution.ccdf(x)
-
-
 class Marginal:
-    """A continuous distribution on (lower, upper], which leaves out a mass of at most `outside`."""
+    """A continuous law on (lower, upper], which leaves out a mass of at most `outside`."""
 
-    def __init__(self, distribution: Any, tail_mass: float) -> None:
-        classic = hasattr(distribution, "sf")
-        self._distribution = distribution
-        ppf = distribution.ppf if classic else distribution.icdf
-        self._support = np.asarray(distribution.support(), dtype=float)
-        quartiles = np.asarray(ppf(np.array([0.25, 0.5, 0.75])), dtype=float)
-        self._median = quartiles[1]
-        ends = self._support
-        if not np.isfinite(ends).all():
-            # Both ends are cut: a log-normal has no mass near 0, where models tend to be steepest.
-            isf = distribution.isf if classic else distribution.iccdf
-            ends = np.array([ppf(tail_mass / 2), isf(tail_mass / 2)], dtype=float)
-        if not np.isfinite(ends[1] - ends[0]):
-            raise ValueError(
-                f"SciPy finds no finite range that leaves out a mass of {tail_mass:g} of an input. "
-                "Raise tail_mass, or truncate the law."
-            )
-        self._accuracy = self._measure_accuracy(distribution, quartiles)
-        self._remembered = np.array([np.inf]), np.zeros((2, 1))
-        self.lower, self.upper = self._enclose(ends)
+    def __init__(self, distribution: Distribution, tail_mass: float, accuracy: float) -> None:
+        self._distribution, self._accuracy = distribution, accuracy
+        self.support = self._closed(distribution.support)
+        quartiles = self._closed(distribution("ppf", np.array([0.25, 0.5, 0.75])))
+        self._median, self._spread = quartiles[1], max(quartiles[2] - quartiles[0], float(distribution.discrete))
+        # Both ends are cut: a log-normal has no mass near 0, where models tend to be steepest.
+        ends = self.support if np.isfinite(self.support).all() else [self._end(s, tail_mass / 2) for s in (-1, 1)]
+        self.lower, self.upper = self._open(ends[0]), float(ends[1])
+        if not np.isfinite(self.upper - self.lower):
+            raise ValueError(f"No finite range leaves out only {tail_mass:g} of an input. Truncate its law.")
         # SciPy rounds (x - loc) / scale, which moves x by a few ulps of numbers of this size.
-        self.blur = float(np.abs([*quartiles, *self._support[np.isfinite(self._support)]]).max())
+        self.blur = float(np.abs([*quartiles, distribution.loc, *self.support[np.isfinite(self.support)]]).max())
+        self._found = 0.0, 0.0
+        self._found = self._audit()
+        self._remembered = np.array([np.inf]), np.zeros((2, 1))
         tail, error = self._tails(np.array([self.lower, self.upper]))
         self.outside = float(np.abs(tail).sum() + error.sum())
 
     def masses(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """The mass of each (lower, upper], and a bound on its error."""
-        (start, start_error), (end, end_error) = self._tails(lower), self._tails(upper)
-        mass = np.maximum(end - start + ((lower < self._median) & (upper >= self._median)), 0)
-        return mass, start_error + end_error + EPS * mass
+        return self._between(lower, upper, self._tails(lower), self._tails(upper))
 
     def trim(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         return lower, upper
 
-    def _cdf(self, x: Floats) -> Floats:
-        return self._distribution.cdf(x)
+    def _between(self, lower: Floats, upper: Floats, start: Floats, end: Floats) -> tuple[Floats, Floats]:
+        mass = np.maximum(end[0] - start[0] + ((lower < self._median) & (upper >= self._median)), 0)
+        return mass, start[1] + end[1] + EPS * mass
 
-    def _sf(self, x: Floats) -> Floats:
-        return _survival(self._distribution, x)
+    def _closed(self, x: Floats) -> Floats:
+        """A place that SciPy gave, as an input."""
+        return x
 
-    def _enclose(self, ends: Floats) -> tuple[float, float]:
-        return float(ends[0]), float(ends[1])
+    def _open(self, lower: float) -> float:
+        """An open lower end that leaves in all from `lower` on."""
+        return float(lower)
 
-    def _measure_accuracy(self, distribution: Any, probes: Floats) -> float:
-        family = type(getattr(distribution, "dist", distribution))
-        if getattr(family, "_cdf", None) is stats.rv_continuous._cdf:
-            return QUADRATURE_ACCURACY
-        return max(TAIL_ACCURACY, 8 * float(np.abs(self._cdf(probes) + self._sf(probes) - 1).max()))
+    def _tail(self, method: str, x: Floats) -> Floats:
+        return self._distribution(method, x)
+
+    def _end(self, sign: int, mass: float) -> float:
+        """A place beyond which lies about `mass`."""
+        with contextlib.suppress(ArithmeticError, RuntimeError, TypeError, ValueError):
+            end = float(self._closed(self._distribution("isf" if sign > 0 else "ppf", mass)))
+            if np.isfinite(end):
+                return end
+        # Many laws have no `isf` but ``ppf(1 - mass)``, which fails below 1e-16. Walk outwards instead.
+        end, step = self._median, self._spread
+        while np.isfinite(end) and self._tail("sf" if sign > 0 else "cdf", np.array([end]))[0] > max(mass, 4 * EPS):
+            end, step = float(self._median) + sign * float(step), 1.25 * float(step)
+        return float(np.clip(end, *self.support))
+
+    def _audit(self) -> tuple[float, float]:
+        """The relative and the absolute error of the tails, where they disagree with the density.
+
+        Most laws pass. Some do not: far out, the tails of ``gamma(1e7)`` are off by 3%.
+        """
+        rungs = self._spread * np.geomspace(0.2, 2e5, 37)
+        probes = np.concatenate([self._median - rungs, self._median + rungs, np.linspace(self.lower, self.upper, 24)])
+        lower, upper, expected, doubt = self._spot_checks(np.unique(np.clip(probes, self.lower, self.upper)))
+        start, end = self._compute_tails(lower.ravel()), self._compute_tails(upper.ravel())
+        mass, error = (x.reshape(lower.shape) for x in self._between(lower.ravel(), upper.ravel(), start, end))
+        with np.errstate(all="ignore"):
+            excess = np.nan_to_num((np.abs(mass - expected) - error - doubt) / np.maximum(mass, expected), posinf=0)
+        # Of a place's checks the best counts, since a kink in the density can spoil one.
+        relative = SAFETY * np.maximum(excess, 0).min(axis=0)
+        tail = np.abs(start[0]).reshape(lower.shape).max(axis=0) + np.nan_to_num(expected, posinf=0).min(axis=0)
+        found = float(relative.max(initial=0)), float((relative * tail).max(initial=0))
+        if self._distribution.integrated and np.isfinite(self.support[1]):
+            # Quadrature may miss a narrow peak altogether, and then the whole comes short of 1.
+            missed = SAFETY * abs(1 - float(self._tail("cdf", just_below(self.support[1]))))
+            return np.inf, max(found[1], missed)
+        return found
+
+    def _spot_checks(self, x: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Two short intervals at each place: their ends, their masses from the density, and its doubt."""
+        x, length = x[1:-1], np.minimum(np.diff(x)[1:], np.diff(x)[:-1]) / 16
+        lower, upper = np.array([x - length, x]), np.array([x, x + length])
+        rules = []
+        for nodes, weights in map(np.polynomial.legendre.leggauss, (4, 7)):
+            density = self._distribution("pdf", lower[..., None] + (upper - lower)[..., None] * (nodes + 1) / 2)
+            rules.append(density @ weights * (upper - lower) / 2)
+        shift = 4 * EPS * (np.abs(x) + self.blur) * density.max(axis=-1, initial=0)
+        return lower, upper, rules[1], 10 * np.abs(rules[1] - rules[0]) + shift
 
     def _tails(self, x: Floats) -> Floats:
         """`_compute_tails`, remembered: cells share few edges, and a call to SciPy is slow."""
@@ -93,31 +123,21 @@ class Marginal:
     def _compute_tails(self, x: Floats) -> Floats:
         """Two rows: P(X <= x) below the median and -P(X > x) from it on; and a bound on the error."""
         tail = np.zeros(len(x))
-        inside = (x > self._enclose(self._support)[0]) & (x < self._support[1])
-        for side, function, sign in ((x < self._median, self._cdf, 1), (x >= self._median, self._sf, -1)):
+        inside = (x > self._open(self.support[0])) & (x < self.support[1])
+        for side, method, sign in ((x < self._median, "cdf", 1), (x >= self._median, "sf", -1)):
             if (side & inside).any():
-                tail[side & inside] = sign * function(x[side & inside])
+                tail[side & inside] = sign * self._tail(method, x[side & inside])
         if not np.isfinite(tail).all():
-            raise ValueError(f"The law's cdf is not a number at {x[~np.isfinite(tail)][0]!r}.")
+            raise ValueError(f"The law's cdf is not a number at {x[~np.isfinite(tail)][0]}.")
         # A tail that was got as 1 - p is a multiple of 2**-54, and its error is absolute, not relative.
-        cancelled = (np.ldexp(tail, 54) % 1 == 0) | (self._accuracy >= QUADRATURE_ACCURACY)
-        return np.array([tail, inside * self._accuracy * (np.abs(tail) + cancelled / 16)])
+        cancelled = (np.ldexp(tail, 54) % 1 == 0) | self._distribution.integrated
+        relative, absolute = self._found
+        found = np.minimum(relative * np.where(cancelled, 1, np.abs(tail)), absolute)
+        return np.array([tail, inside * (self._accuracy * (np.abs(tail) + cancelled / 16) + found)])
 
 
 class Discrete(Marginal):
-    """A distribution on the integers, or on a table of values, moved by `shift`."""
-
-    def __init__(self, distribution: Any, tail_mass: float) -> None:
-        family = getattr(distribution, "dist", distribution)
-        self._shift = 0.0
-        if family is not distribution:
-            shapes, keywords = distribution.args[: family.numargs], dict(distribution.kwds)
-            self._shift = float(keywords.pop("loc", sum(distribution.args[family.numargs :])))
-            self._unshifted = family(*shapes, **keywords)
-        else:
-            self._unshifted = distribution
-        self._table = np.asarray(family.xk, dtype=float) if hasattr(family, "xk") else None
-        super().__init__(distribution, tail_mass)
+    """A law on the integers, or on a table of values, moved by its `loc`."""
 
     def masses(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         mass, error = super().masses(lower, upper)
@@ -125,48 +145,39 @@ class Discrete(Marginal):
 
     def trim(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         first, last = self._atom(self._rank(lower) + 1), self._atom(self._rank(upper))
-        return just_below(first + self._shift), last + self._shift
+        return just_below(self._closed(first)), self._closed(last)
 
-    def _cdf(self, x: Floats) -> Floats:
-        # Ask SciPy only at unshifted atoms: between them some laws interpolate, and x - loc rounds.
-        return self._unshifted.cdf(self._atom(self._rank(x)))
+    def _closed(self, x: Floats) -> Floats:
+        return x + self._distribution.loc
 
-    def _sf(self, x: Floats) -> Floats:
-        return _survival(self._unshifted, self._atom(self._rank(x)))
+    def _open(self, lower: float) -> float:
+        return float(just_below(lower))
 
-    def _enclose(self, ends: Floats) -> tuple[float, float]:
-        return float(just_below(ends[0])), float(ends[1])
+    def _tail(self, method: str, x: Floats) -> Floats:
+        # Ask SciPy only at atoms: between them some laws interpolate.
+        return self._distribution(method, self._atom(self._rank(x)))
 
-    def _measure_accuracy(self, distribution: Any, probes: Floats) -> float:
-        # Discrete tails are long sums, or special functions with large parameters.
-        summed = 0 if self._table is None else 16 * EPS * len(self._table)
-        return max(summed, 32 * super()._measure_accuracy(distribution, probes))
+    def _spot_checks(self, x: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        atoms = self._atom(np.unique(self._rank(x[1:])))[None]
+        mass = self._distribution("pmf", atoms)
+        return just_below(self._closed(atoms)), self._closed(atoms), mass, self._accuracy * mass
 
     def _rank(self, x: Floats) -> Floats:
         """The number of the last atom at or below x."""
-        if self._table is not None:
-            return np.searchsorted(self._table + self._shift, x, side="right") - 1.0
-        rank = np.floor(x - self._shift)
-        return rank - (rank + self._shift > x) + (rank + 1 + self._shift <= x)
+        table = self._distribution.table
+        if table is not None:
+            return np.searchsorted(self._closed(table), x, side="right") - 1.0
+        rank = np.floor(x - self._distribution.loc)
+        return rank - (self._closed(rank) > x) + (self._closed(rank + 1) <= x)
 
     def _atom(self, rank: Floats) -> Floats:
-        return rank if self._table is None else self._table.take(rank.astype(int), mode="clip")
+        table = self._distribution.table
+        return rank if table is None else table.take(rank.astype(int), mode="clip")
 
 
-def as_marginal(distribution: Any, tail_mass: float, name: str) -> Marginal:
-    if not is_distribution(distribution) or isinstance(distribution, type):
-        raise TypeError(
-            f"{name} must be a SciPy distribution of one input, such as stats.norm(0, 1), "
-            f"not {distribution!r:.80}."
-        )
-    try:
-        support = np.asarray(distribution.support(), dtype=float)
-    except TypeError:
-        raise TypeError(f"{name} lacks its parameters: write stats.beta(2, 3), not stats.beta.") from None
-    if support.shape != (2,):
-        raise ValueError(f"{name} has arrays as parameters. Give a list with one distribution for each input.")
-    if np.isnan(support).any():
-        raise ValueError(f"{name} has parameters that SciPy refuses, such as a scale that is not positive.")
-    family = type(getattr(distribution, "dist", distribution))
-    discrete = any(base.__name__ in ("rv_discrete", "DiscreteDistribution") for base in family.__mro__)
-    return (Discrete if discrete else Marginal)(distribution, tail_mass)
+def as_marginal(source: Any, tail_mass: float, name: str) -> Marginal:
+    distribution = Distribution(source, name)
+    if distribution.discrete:
+        terms = 0 if distribution.table is None else len(distribution.table)
+        return Discrete(distribution, tail_mass, max(DISCRETE_ACCURACY, 16 * EPS * terms))
+    return Marginal(distribution, tail_mass, QUADRATURE_ACCURACY if distribution.integrated else ACCURACY)

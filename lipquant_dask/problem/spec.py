@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from .laws import MULTIVARIATE_NORMAL
-from .marginals import is_distribution
+from .distribution import is_distribution
 
 
 def named_family(name: str) -> Any:

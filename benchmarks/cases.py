@@ -1,0 +1,158 @@
+"""Random problems whose law of f(X) is known exactly, and the check of a result against it.
+
+Each f is a random broken line g, with plateaus, of a statistic s(X) whose law is known. Both f and that law
+are computed in 80 digits, so a bound that is wrong by one ulp is caught.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import mpmath
+import numpy as np
+from scipy import stats
+
+import lipquant_dask as lq
+
+mp = mpmath.mp.clone()
+mp.dps = 80
+ALPHAS = (0.5, 0.25, 1 / 3, 0.9, 0.99, 0.001, 1e-12, 1 - 1e-12)
+
+
+@dataclass
+class Statistic:
+    law: Any
+    value: Callable[[list[Any]], Any]
+    #: The range of each partial derivative, and the Euclidean constant.
+    slopes: np.ndarray
+    constant: float
+    #: Its distribution function, or else its atoms and their masses.
+    cdf: Callable[[Any], Any] | None = None
+    atoms: list[tuple[Any, Any]] | None = None
+
+
+def _linear(weights: np.ndarray, origin: np.ndarray) -> dict[str, Any]:
+    def value(x: list[Any]) -> Any:
+        return mp.fdot(weights.tolist(), [mp.mpf(a) - b for a, b in zip(x, origin.tolist(), strict=True)])
+
+    constant = float(mp.norm(weights.tolist()))
+    return {"value": value, "slopes": np.column_stack([weights, weights]), "constant": constant}
+
+
+def _normal_sum(rng: np.random.Generator, loc: np.ndarray, scale: np.ndarray) -> Statistic:
+    weights, d = rng.normal(size=len(loc)) / scale, len(loc)
+    if 1e-6 < scale.min() < scale.max() < min(1e3 * scale.min(), 1e6) and rng.random() < 0.8:
+        factor = scale[:, None] * (np.eye(d) + 0.4 * rng.normal(size=(d, d)))
+        covariance = factor @ factor.T
+        law, w = stats.multivariate_normal(loc, covariance, allow_singular=True), mp.matrix(weights.tolist())
+        deviation = mp.sqrt((w.T * mp.matrix(covariance.tolist()) * w)[0])
+    else:
+        newer = rng.random() < 0.3
+        law = [stats.Normal(mu=m, sigma=s) if newer else stats.norm(m, s) for m, s in zip(loc, scale, strict=True)]
+        deviation = mp.norm([mp.mpf(w) * s for w, s in zip(weights.tolist(), scale.tolist(), strict=True)])
+    return Statistic(law, **_linear(weights, loc), cdf=lambda t: mp.ncdf(t / deviation))
+
+
+def _largest(rng: np.random.Generator, loc: np.ndarray, scale: np.ndarray) -> Statistic:
+    families = [
+        (stats.uniform, lambda t: min(max(t, 0), 1)),
+        (stats.expon, lambda t: -mp.expm1(-max(t, 0))),
+        (stats.logistic, lambda t: 1 / (1 + mp.exp(-t))),
+        (stats.cauchy, lambda t: 0.5 + mp.atan(t) / mp.pi),
+        (stats.arcsine, lambda t: 2 / mp.pi * mp.asin(mp.sqrt(min(max(t, 0), 1)))),
+        (
+            lambda m, s: stats.truncnorm(-1, 4, m, s),
+            lambda t: (mp.ncdf(min(max(t, -1), 4)) - mp.ncdf(-1)) / (mp.ncdf(4) - mp.ncdf(-1)),
+        ),
+    ]
+    chosen = [families[k] for k in rng.integers(len(families), size=len(loc))]
+    return Statistic(
+        [family(m, s) for (family, _), m, s in zip(chosen, loc, scale, strict=True)],
+        lambda x: max((mp.mpf(a) - m) / s for a, m, s in zip(x, loc.tolist(), scale.tolist(), strict=True)),
+        np.column_stack([0 * scale, 1 / scale]),
+        1 / scale.min(),
+        cdf=lambda t: mp.fprod(cdf(t) for _, cdf in chosen),
+    )
+
+
+def _table(rng: np.random.Generator, loc: np.ndarray, scale: np.ndarray) -> Statistic:
+    rows = loc + scale * rng.normal(size=(rng.choice([1, 4, 12, 100]), len(loc))).round(rng.integers(3))
+    form = _linear(rng.normal(size=len(loc)) / scale, loc)
+    return Statistic(rows, **form, atoms=[(form["value"](row), mp.mpf(1) / len(rows)) for row in rows.tolist()])
+
+
+def _counts(rng: np.random.Generator, loc: np.ndarray, scale: np.ndarray) -> Statistic:
+    trials, shift = rng.integers(1, 5, size=len(loc)).tolist(), rng.choice([0, 0.1, -7])
+    form = _linear(rng.normal(size=len(loc)), np.full(len(loc), shift + 1))
+    atoms = [
+        (form["value"]([k + shift for k in ks]), mp.fprod(mp.binomial(n, k) / 2**n for n, k in zip(trials, ks, strict=True)))
+        for ks in itertools.product(*(range(n + 1) for n in trials))
+    ]
+    return Statistic([stats.binom(n, 0.5, loc=shift) for n in trials], **form, atoms=atoms)
+
+
+class Case:
+    def __init__(self, seed: int) -> None:
+        rng = np.random.default_rng(seed)
+        self.d = int(rng.choice([1, 1, 2, 2, 3]))
+        scale = 10.0 ** (rng.choice([0, 0, 0, -100, 100, 9]) + rng.uniform(-1, 1, self.d) * rng.choice([1, 1, 9]))
+        loc = scale * rng.normal(size=self.d) * rng.choice([0, 1, 1e6])
+        self.statistic = [_normal_sum, _largest, _largest, _table, _counts][rng.integers(5)](rng, loc, scale)
+        size = 10.0 ** rng.choice([0, 0, 0, -150, 150, 8])
+        self._knots = np.sort(rng.uniform(-1.5, 2, rng.integers(0, 5))).tolist()
+        gradients = rng.choice([-1, 0, 1, 1, 1], len(self._knots) + 1) * rng.choice([1, 1, 0.3], len(self._knots) + 1)
+        self._gradients, self._offset = (size * gradients).tolist(), size * float(rng.choice([0, 0, 1, 1e6]))
+        self.f_error = size * float(rng.choice([0, 0, 0, 1e-3]))
+        self.alpha = float(rng.choice([*ALPHAS, rng.uniform(0.01, 0.99)]))
+        self.threshold = float(self._g(mp.mpf(rng.uniform(0, 1))))
+        # A factor of just over 1 leaves the constant tight but for its own rounding.
+        margin = rng.choice([1 + 1e-15, 1 + 1e-15, 1.5, 4])
+        products = np.multiply.outer(self.statistic.slopes, self._gradients).reshape(self.d, -1)
+        sizes = np.abs(products).max(axis=1)
+        ranges = np.column_stack([products.min(axis=1), products.max(axis=1)]) + np.outer(sizes, [1 - margin, margin - 1])
+        euclidean = margin * self.statistic.constant * max(map(abs, self._gradients))
+        self.lipschitz = [euclidean, margin * sizes, ranges][rng.integers(3)]
+
+    def f(self, x: np.ndarray) -> float:
+        s = self.statistic.value(x.tolist())
+        return float(self._g(s) + (self.f_error and 0.999 * self.f_error * mp.sin(1000 * s)))
+
+    def run(self, probability: bool = False, **options: Any) -> lq.Result:
+        ask, level = (lq.probability, self.threshold) if probability else (lq.quantile, self.alpha)
+        stated = {"lipschitz": self.lipschitz, "f_error": self.f_error, "progress": False}
+        return ask(options.pop("f", self.f), self.statistic.law, level, **stated | options)
+
+    def holds(self, result: lq.Result, lower: float, upper: float) -> bool:
+        """Whether the true answer to the result's question lies within these bounds."""
+        tiny = mp.mpf(10) ** -70
+        if result.alpha is None:
+            return lower - tiny <= 1 - self._mass_up_to(result.threshold, True) <= upper + tiny
+        return self._mass_up_to(lower, False) < result.alpha - tiny <= self._mass_up_to(upper, True)
+
+    def _g(self, s: Any) -> Any:
+        bends = zip(self._knots, itertools.pairwise(self._gradients), strict=True)
+        return self._offset + self._gradients[0] * s + mp.fsum((mp.mpf(b) - a) * max(s - k, 0) for k, (a, b) in bends)
+
+    def _mass_up_to(self, t: Any, inclusive: bool) -> Any:
+        def within(value: Any) -> bool:
+            return bool(value <= t if inclusive else value < t)
+
+        if self.statistic.atoms is not None:
+            return mp.fsum(mass for s, mass in self.statistic.atoms if within(self._g(s)))
+        assert self.statistic.cdf is not None
+        total = mp.mpf(0)
+        for (a, b), gradient in zip(itertools.pairwise([-mp.inf, *self._knots, mp.inf]), self._gradients, strict=True):
+            anchor = mp.mpf(min(max(0, a), b))
+            if gradient:
+                crossing = min(max(anchor + (t - self._g(anchor)) / gradient, a), b)
+                a, b = (a, crossing) if gradient > 0 else (crossing, b)
+            if gradient or within(self._g(anchor)):
+                total += self._cdf(b) - self._cdf(a)
+        return total
+
+    def _cdf(self, s: Any) -> Any:
+        assert self.statistic.cdf is not None
+        return self.statistic.cdf(min(max(mp.mpf(s), -mp.mpf(10) ** 75), mp.mpf(10) ** 75))

@@ -1,0 +1,18 @@
+# conda env create -f environment.yml, from this folder
+name: lipquant
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - cloudpickle>=3.0
+  - dask>=2025.4
+  - distributed>=2025.4
+  - numpy>=2.0
+  - psutil>=5.8
+  - scipy>=1.15
+  - tqdm>=4.66
+  - matplotlib>=3.8
+  - dask-jobqueue>=0.9
+  - pip
+  - pip:
+      - .

@@ -1,0 +1,112 @@
+import contextlib
+import json
+import logging
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+from hypothesis import settings
+
+ROOT = Path(__file__).parent.parent
+# Tests start `lipquant` and `dask` by name, as users do, and run two at a time on small machines.
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["MPLBACKEND"] = "agg"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def need(found, what):
+    """A missing program skips a test on a user's machine, and fails it in CI."""
+    if not found:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+    return value
+
+
+def lines_of(path):
+    return path.read_text().splitlines() if path.exists() else []
+
+
+def is_gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def lipquant(*arguments, cwd, code=0, env=None):
+    run = subprocess.run(["lipquant", *map(str, arguments)], cwd=cwd, capture_output=True, text=True, env=env)
+    assert run.returncode == code, run.stdout + run.stderr
+    return run
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))
+
+
+def local_cluster(**options):
+    return LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=logging.CRITICAL, **options)
+
+
+@pytest.fixture(scope="module")
+def client():
+    """Two real worker processes."""
+    with local_cluster(n_workers=2, threads_per_worker=2) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+class Processes:
+    """Starts programs, and at the end kills them and all that they started."""
+
+    def __init__(self, folder):
+        self.folder, self.started = folder, []
+        self.scheduler_file = folder / "scheduler.json"
+
+    def start(self, *arguments, cwd=None, **options):
+        if cwd is None:
+            (cwd := self.folder / f"process-{len(self.started)}").mkdir()
+        with (self.folder / f"process-{len(self.started)}.log").open("w") as log:
+            streams = {"stdout": log, "stderr": log, "text": True}
+            self.started.append(subprocess.Popen(list(map(str, arguments)), cwd=cwd, **streams | options))
+        return self.started[-1]
+
+    def _dask(self, *arguments):
+        quiet = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        return self.start("dask", *arguments, *quiet, "--scheduler-file", self.scheduler_file)
+
+    def scheduler(self, *options):
+        self._dask("scheduler", "--port", "0", *options)
+        wait_for(lambda: self.scheduler_file.exists() and self.scheduler_file.read_text().rstrip().endswith("}"))
+        return self.scheduler_file
+
+    def worker(self, *options):
+        return self._dask("worker", "--nthreads", "1", "--no-nanny", *options)
+
+    def close(self):
+        for process in self.started:
+            if process.poll() is None:
+                with contextlib.suppress(psutil.Error):
+                    for each in [*psutil.Process(process.pid).children(recursive=True), process]:
+                        with contextlib.suppress(psutil.Error):
+                            each.kill()
+            process.kill()
+            process.wait()
+
+
+@pytest.fixture
+def processes(tmp_path_factory):
+    with contextlib.closing(Processes(tmp_path_factory.mktemp("processes"))) as started:
+        yield started

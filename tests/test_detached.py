@@ -1,0 +1,174 @@
+"""Separate scheduler, worker and submitter processes, each in a folder of its own."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from distributed import Client, Security
+from scipy import stats
+
+import lipquant_dask as lq
+from lipquant_dask.errors import ClusterError
+from lipquant_dask.execution.parcel import Parcel
+
+from .conftest import ROOT, is_gone, lines_of, lipquant, strict_json, wait_for
+
+STUDY = """
+alpha = 0.3
+budget = 60
+lipschitz = 4
+[model]
+function = "model.py:f"
+files = ["offset.txt"]
+[inputs.a]
+law = "uniform"
+low = 0
+high = 1
+"""
+MODEL = """
+import time
+from pathlib import Path
+
+def f(a):
+    from helpers.factor import FACTOR
+    with open({log!r}, "a") as log:
+        print(a, file=log)
+    time.sleep({seconds})
+    return FACTOR * a + float(Path("offset.txt").read_text())
+"""
+
+
+def submit_and_vanish(folder, scheduler, factor=2, seconds=0, *flags):
+    (laptop := folder / "laptop" / "helpers").mkdir(parents=True)
+    (laptop / "factor.py").write_text(f"FACTOR = {factor}")
+    for name, text in {"study.toml": STUDY, "model.py": MODEL.format(log=str(folder / "calls"), seconds=seconds), "offset.txt": "10"}.items():
+        (laptop.parent / name).write_text(text)
+    run = lipquant("submit", "study.toml", "--scheduler", scheduler, *flags, cwd=laptop.parent)
+    shutil.rmtree(laptop.parent)
+    assert ("no journal on shared storage" in run.stderr) == ("--journal" not in flags)
+    return run.stdout.split()[-1]
+
+
+def collect(name, scheduler, folder):
+    return strict_json(lipquant("result", name, "--scheduler", scheduler, "--json", "--wait", cwd=folder).stdout)
+
+
+def test_two_runs_outlive_their_laptop_on_one_late_worker(processes, tmp_path):
+    scheduler = processes.scheduler()
+    names = {factor: submit_and_vanish(tmp_path, scheduler, factor) for factor in (2, 3)}
+    assert lipquant("status", "--scheduler", scheduler, cwd=tmp_path).stdout.count("queued") == 2
+    assert "no result yet" in lipquant("result", names[2], "--scheduler", scheduler, cwd=tmp_path, code=6).stderr
+    processes.worker()
+    for factor, name in names.items():
+        result = collect(name, scheduler, tmp_path)
+        assert result["lower"] <= 10 + 0.3 * factor <= result["upper"] <= result["lower"] + 0.1
+    processes.started[-1].kill()
+    with Client(scheduler_file=str(scheduler), set_as_default=False) as client:
+        median = lq.attach(names[3], client).result().rebound(alpha=0.5)
+        assert median.lower <= 11.5 <= median.upper
+        with pytest.raises(ValueError, match="Did you mean"):
+            lq.attach(names[3][:-1], client)
+
+
+def test_the_drivers_worker_dies_more_often_than_dask_allows(processes, tmp_path):
+    scheduler, log = processes.scheduler(), tmp_path / "calls"
+    name = submit_and_vanish(tmp_path, scheduler, 2, 0.2)
+    for stop in ("kill", "terminate", "kill", "kill", "kill"):
+        worker, seen = processes.worker(), len(lines_of(log))
+        wait_for(lambda seen=seen: len(lines_of(log)) >= seen + 4)
+        getattr(worker, stop)()
+        worker.wait()
+    processes.worker()
+    result = collect(name, scheduler, tmp_path)
+    unbroken = lq.quantile(lambda x: 2 * x[0] + 10, stats.uniform(), 0.3, lipschitz=4, budget=60, progress=False)
+    assert (result["lower"], result["upper"], result["calls"]) == (unbroken.lower, unbroken.upper, unbroken.calls)
+    assert len(lines_of(log)) <= result["calls"] + 2 * 5
+
+
+def test_with_a_shared_journal_a_run_survives_its_scheduler(processes, tmp_path):
+    flags = "--journal", tmp_path / "shared.jsonl"
+    submit_and_vanish(tmp_path, processes.scheduler(), 2, 0.1, *flags)
+    processes.worker()
+    wait_for(lambda: len(lines_of(tmp_path / "shared.jsonl")) > 10)
+    processes.close()
+    processes.scheduler_file.unlink()
+    name = submit_and_vanish(tmp_path, processes.scheduler(), 2, 0.1, *flags)
+    processes.worker()
+    result = collect(name, processes.scheduler_file, tmp_path)
+    assert 0 < result["new_calls"] <= result["calls"] - 10
+
+
+def test_cancel_ends_the_calls_and_keeps_what_finished(client, tmp_path):
+    def f(x):
+        if x[0] != 0.5:
+            (tmp_path / str(os.getpid())).touch()
+            subprocess.run(["sleep", "600"])
+        return x[0]
+
+    run = lq.submit(f, stats.uniform(), 0.5, lipschitz=1, budget=99, client=client, name="slow")
+    wait_for(lambda: len(list(tmp_path.iterdir())) == 2)
+    assert (run.status().state, run.status().progress.calls) == ("running", 1)
+    with pytest.raises(TimeoutError):
+        run.result(timeout=0)
+    lipquant("cancel", "slow", "--scheduler", client.scheduler.address, cwd=tmp_path)
+    assert (run.result().status, run.result().values.tolist(), run.status().state) == ("stopped", [0.5], "cancelled")
+    assert all(is_gone(int(path.name)) for path in tmp_path.iterdir())
+
+
+def test_a_failed_run_shows_its_error(client, tmp_path):
+    run = lq.submit(lambda x: x[0] if x[0] < 0.8 else os.abort(), stats.uniform(), threshold=0.5, budget=99, client=client)
+    with pytest.raises(lq.EvaluationError, match="signal 6") as caught:
+        run.result()
+    assert 0.5 in caught.value.partial.values
+    assert "signal 6" in lipquant("result", run.name, "--scheduler", client.scheduler.address, cwd=tmp_path, code=3).stderr
+
+
+def test_a_law_from_a_local_module_travels(client, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "my_law.py").write_text("class Law:\n    box = 0, 1\n    def mass(self, a, b):\n        return (b * b - a * a)[:, 0]\n")
+    result = lq.submit(np.sum, __import__("my_law").Law(), 0.25, lipschitz=1, tol=0.01, client=client).result()
+    assert result.lower <= 0.5 <= result.upper
+
+
+def test_a_missing_package_is_named_before_any_work_is_sent(client, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("site.getusersitepackages", lambda: str(tmp_path))
+    (tmp_path / "installed_only_here.py").write_text("def f(x):\n    return x[0]\n")
+    with pytest.raises(ClusterError, match=r"On worker .*installed_only_here is missing"):
+        lq.submit(__import__("installed_only_here").f, stats.uniform(), 0.5, budget=3, client=client)
+
+
+def test_another_python_is_named_before_any_work_is_sent(client, monkeypatch):
+    client.run(exec, "import platform; platform.real, platform.python_version = platform.python_version, lambda: '3.99.0'")
+    try:
+        with pytest.raises(ClusterError, match=r"Python is 3\.99\.0 there"):
+            lq.submit(np.sum, stats.uniform(), 0.5, budget=3, client=client)
+    finally:
+        client.run(exec, "import platform; platform.python_version = platform.real")
+    parcel = Parcel(np.sum)
+    parcel.python = (3, 99)
+    with pytest.raises(ClusterError, match=r"sent from Python 3\.99"):
+        parcel.load()
+
+
+def test_tls(processes, tmp_path):
+    security = Security.temporary()
+    (cert := tmp_path / "cert.pem").write_text(security.tls_ca_file)
+    (key := tmp_path / "key.pem").write_text(security.tls_client_key)
+    flags = "--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key
+    scheduler = processes.scheduler(*flags)
+    processes.worker(*flags)
+    name = submit_and_vanish(tmp_path, scheduler, 2, 0, *flags)
+    assert "Certified" in lipquant("result", name, "--wait", "--scheduler", scheduler, *flags, cwd=tmp_path).stdout
+    assert "TLS" in lipquant("status", "--scheduler", scheduler, cwd=tmp_path, code=5).stderr
+
+
+def test_the_example(client, tmp_path):
+    command = [sys.executable, ROOT / "examples" / "submit.py", client.scheduler.address]
+    name = subprocess.check_output(command, cwd=tmp_path, text=True).strip()
+    assert subprocess.check_output([*command, name], cwd=tmp_path, text=True).count("Certified") == 2
+    result = lq.attach(name, client).result()
+    assert result.lower <= stats.rayleigh.ppf(0.9) <= result.upper

@@ -1,0 +1,161 @@
+"""A real Slurm of one node, on loopback."""
+
+import contextlib
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from .conftest import ROOT, Processes, lines_of, lipquant, need, strict_json, wait_for
+from .test_command import CIRCUIT, CIRCUIT_TRUTH
+
+CONFIGURATION = """
+ClusterName=test
+SlurmctldHost={host}(127.0.0.1)
+SlurmctldPort={ports[0]}
+SlurmdPort={ports[1]}
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmUser=root
+AuthInfo=socket={folder}/munge.sock,cred_expire=5
+StateSaveLocation={folder}/state
+SlurmdSpoolDir={folder}/spool
+SlurmctldPidFile={folder}/slurmctld.pid
+SlurmdPidFile={folder}/slurmd.pid
+ProctrackType=proctrack/linuxproc
+SelectType=select/cons_tres
+SelectTypeParameters=CR_Core
+SlurmdParameters=config_overrides
+SchedulerParameters=sched_interval=1,batch_sched_delay=0
+MpiDefault=none
+ReturnToService=2
+NodeName={host} NodeAddr=127.0.0.1 CPUs=8 RealMemory=8000
+PartitionName=debug Nodes=ALL Default=YES State=UP
+"""
+CLUSTER = """
+[cluster]
+kind = "slurm"
+jobs = 2
+queue = "debug"
+memory = "1 GB"
+walltime = "00:10:00"
+setup = ["export FROM_SETUP=yes"]
+"""
+
+
+def free_ports(count):
+    with contextlib.ExitStack() as stack:
+        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+
+
+def slurm_says(*command, **options):
+    return subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=60, **options).stdout.split()
+
+
+def jobs(state="all"):
+    return slurm_says("squeue", "-h", "-o", "%i", *([] if state == "all" else ["-t", state]))
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    path = f"{os.environ['PATH']}:/usr/sbin"
+    need(os.geteuid() == 0 and all(shutil.which(x, path=path) for x in ("slurmctld", "munged", "ngspice")), "root, Slurm and ngspice")
+    with tempfile.TemporaryDirectory() as name, pytest.MonkeyPatch.context() as patch:
+        (folder := Path(name)).chmod(0o755)
+        host = socket.gethostname().split(".")[0]
+        (folder / "slurm.conf").write_text(CONFIGURATION.format(host=host, folder=folder, ports=free_ports(2)))
+        patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
+        patch.setenv("PATH", path)
+        subprocess.run(["mungekey", "-c", "-k", folder / "key"], check=True)
+        with contextlib.closing(Processes(folder)) as daemons:
+            files = [f"--{kind}-file={folder}/{kind}" for kind in ("key", "pid", "seed")]
+            daemons.start("munged", "-F", "-f", f"--socket={folder}/munge.sock", *files)
+            wait_for((folder / "munge.sock").exists)
+            daemons.start("slurmctld", "-D", "-c")
+            daemons.start("slurmd", "-D")
+            wait_for(lambda: slurm_says("sinfo", "-h", "-o", "%t") == ["idle"])
+            yield
+            slurm_says("scancel", "--user=root")
+            wait_for(lambda: not jobs())
+
+
+@pytest.fixture
+def study(tmp_path):
+    """The ngspice study by the level method, made to wait after 20 calls until the file `go` exists."""
+    shutil.copytree(CIRCUIT, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "gate.sh").write_text(
+        f'#!/bin/sh\necho "$FROM_SETUP" >> {tmp_path}/calls\n'
+        f'while [ "$(wc -l < {tmp_path}/calls)" -gt 20 ] && [ ! -e {tmp_path}/go ]; do sleep 0.1; done\nexec "$@"\n'
+    )
+    (tmp_path / "gate.sh").chmod(0o755)
+    text = (tmp_path / "study.toml").read_text().replace('["ngspice"', '["./gate.sh", "ngspice"').replace("timeout = 60", "")
+    (tmp_path / "study.toml").write_text(text.replace('"envelope"', '"levels"').replace("budget = 40", "budget = 200"))
+    return tmp_path
+
+
+def assert_finished(result, study, repeats):
+    assert result["lower"] <= CIRCUIT_TRUTH <= result["upper"] <= result["lower"] + 0.03
+    assert (result["certified"], result["failures"]) == (True, 0)
+    assert 40 < result["calls"] <= len(lines_of(study / "calls")) <= result["calls"] + repeats
+
+
+def start_with_cluster(processes, study):
+    (study / "study.toml").write_text((study / "study.toml").read_text() + CLUSTER)
+    driver = processes.start("lipquant", "run", "--json", cwd=study, stdout=subprocess.PIPE)
+    wait_for(lambda: len(lines_of(study / "calls")) > 20 and len(jobs("R")) == 2)
+    return driver
+
+
+def test_a_cancelled_worker_job_is_replaced_and_all_end_with_the_run(slurm, processes, study):
+    driver = start_with_cluster(processes, study)
+    first = jobs()
+    slurm_says("scancel", first[0])
+    wait_for(lambda: set(jobs("R")) - set(first))
+    assert first[1] in jobs("R")
+    (study / "go").touch()
+    assert_finished(strict_json(driver.communicate()[0]), study, repeats=2)
+    assert set(lines_of(study / "calls")) == {"yes"}
+    wait_for(lambda: not jobs(), 60)
+
+
+def test_an_interrupted_run_cancels_its_jobs(slurm, processes, study):
+    driver = start_with_cluster(processes, study)
+    driver.send_signal(signal.SIGTERM)
+    assert driver.wait() == 143
+    wait_for(lambda: not jobs(), 60)
+
+
+def test_a_refused_job_is_an_error_and_check_shows_the_script(slurm, study):
+    (study / "study.toml").write_text((study / "study.toml").read_text() + CLUSTER.replace("debug", "nowhere"))
+    assert "#SBATCH -p nowhere" in lipquant("check", cwd=study).stdout
+    assert "invalid partition" in lipquant("run", cwd=study, code=5).stderr.lower()
+
+
+def test_the_study_as_a_job_resumes_when_requeued(slurm, study):
+    script = ROOT / "deploy" / "slurm" / "study.sbatch"
+    (job,) = slurm_says("sbatch", "--parsable", "-c", 2, "-o", "out", "-e", "err", script, "study.toml", "--json", cwd=study)
+    wait_for(lambda: len(lines_of(study / "calls")) > 20)
+    slurm_says("scancel", "--batch", "--signal=USR1", job)  # As Slurm does near the wall time.
+    wait_for(lambda: jobs("PD"))
+    (study / "go").touch()
+    slurm_says("scontrol", "update", f"JobId={job}", "StartTime=now")
+    wait_for(lambda: not jobs())
+    result = strict_json(lines_of(study / "out")[-1])
+    assert_finished(result, study, repeats=2)
+    assert result["new_calls"] < result["calls"] - 15
+
+
+def test_a_lasting_scheduler_serves_a_laptop(slurm, study):
+    (study / "go").touch()
+    environment = os.environ | {"LIPQUANT_PORT": "0"}
+    (job,) = slurm_says("sbatch", "--parsable", "-n", 2, ROOT / "deploy/slurm/scheduler.sbatch", cwd=study, env=environment)
+    wait_for(lambda: lines_of(study / "scheduler.json")[-1:] == ["}"])
+    name = lipquant("submit", "--scheduler", "scheduler.json", cwd=study).stdout.split()[-1]
+    result = lipquant("result", name, "--scheduler", "scheduler.json", "--wait", "--json", cwd=study)
+    assert_finished(strict_json(result.stdout), study, repeats=0)
+    slurm_says("scancel", job)
+    wait_for(lambda: not jobs())
