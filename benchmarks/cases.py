@@ -88,7 +88,10 @@ def _counts(rng: np.random.Generator, loc: np.ndarray, scale: np.ndarray) -> Sta
     trials, shift = rng.integers(1, 5, size=len(loc)).tolist(), rng.choice([0, 0.1, -7])
     form = _linear(rng.normal(size=len(loc)), np.full(len(loc), shift + 1))
     atoms = [
-        (form["value"]([k + shift for k in ks]), mp.fprod(mp.binomial(n, k) / 2**n for n, k in zip(trials, ks, strict=True)))
+        (
+            form["value"]([k + shift for k in ks]),
+            mp.fprod(mp.binomial(n, k) / 2**n for n, k in zip(trials, ks, strict=True)),
+        )
         for ks in itertools.product(*(range(n + 1) for n in trials))
     ]
     return Statistic([stats.binom(n, 0.5, loc=shift) for n in trials], **form, atoms=atoms)
@@ -112,7 +115,9 @@ class Case:
         margin = rng.choice([1 + 1e-15, 1 + 1e-15, 1.5, 4])
         products = np.multiply.outer(self.statistic.slopes, self._gradients).reshape(self.d, -1)
         sizes = np.abs(products).max(axis=1)
-        ranges = np.column_stack([products.min(axis=1), products.max(axis=1)]) + np.outer(sizes, [1 - margin, margin - 1])
+        ranges = np.column_stack([products.min(axis=1), products.max(axis=1)]) + np.outer(
+            sizes, [1 - margin, margin - 1]
+        )
         euclidean = margin * self.statistic.constant * max(map(abs, self._gradients))
         self.lipschitz = [euclidean, margin * sizes, ranges][rng.integers(3)]
 
@@ -155,4 +160,4 @@ class Case:
 
     def _cdf(self, s: Any) -> Any:
         assert self.statistic.cdf is not None
-        return self.statistic.cdf(min(max(mp.mpf(s), -mp.mpf(10) ** 75), mp.mpf(10) ** 75))
+        return self.statistic.cdf(min(max(mp.mpf(s), -(mp.mpf(10) ** 75)), mp.mpf(10) ** 75))

@@ -53,15 +53,24 @@ def ridge(d: int, width: float) -> Reference:
 _STORED = json.loads(Path(__file__).with_name("problems.json").read_text())
 REFERENCE = {entry["name"]: Reference(**entry) for entry in _STORED["problems"]}
 
-#: Problems with closed forms on which no setting was tuned. Each width is that of a level, rounded up.
+
+def _exact(name: str, f: str, inputs: list[Any], alpha: float, constant: Any, truth: float, width: float) -> Reference:
+    return Reference(name, f, inputs, alpha, constant, truth, 1e-14, {"width": width})
+
+
+_MEDIAN_PRODUCT = math.exp(1 + special.lambertw(-0.5 / math.e, -1).real)
+_LARGEST = stats.beta(2, 2).ppf(0.2 ** (1 / 3))
+_GAMMA = math.sqrt(1 + stats.gamma(3).ppf(0.95))
+
+#: Problems with closed forms, on which no setting was tuned. The width used is that of the first level within it.
 HELD_OUT = {
     problem.name: problem
     for problem in [
-        Reference("sine-1d", "sin(7*x1)", [["uniform", 0, 2 * math.pi]], 0.8, 7, math.sin(0.3 * math.pi), 1e-15, {"width": 2.8e-4}),
-        Reference("rayleigh-2d", "hypot(x1, x2)", [["norm"]] * 2, 0.9, 1.5, stats.rayleigh.ppf(0.9), 1e-15, {"width": 0.03}),
-        Reference("product-2d", "x1*x2", [["uniform"]] * 2, 0.5, [1, 1], math.exp(1 + special.lambertw(-0.5 / math.e, -1).real), 1e-15, {"width": 2.8e-3}),
-        Reference("largest-3d", "maximum(maximum(x1, x2), x3)", [["beta", 2, 2]] * 3, 0.2, 1, stats.beta(2, 2).ppf(0.2 ** (1 / 3)), 1e-14, {"width": 0.022}),
-        Reference("gamma-3d", "sqrt(1 + x1 + x2 + x3)", [["expon"]] * 3, 0.95, [0.5] * 3, math.sqrt(1 + stats.gamma(3).ppf(0.95)), 1e-14, {"width": 0.88}),
-        ridge(4, 0.4),
+        _exact("sine-1d", "sin(3*x1)", [["uniform", 0, 2 * math.pi]], 0.8, 3, math.sin(0.3 * math.pi), 1e-4),
+        _exact("rayleigh-2d", "hypot(x1, x2)", [["norm"]] * 2, 0.9, 1.5, stats.rayleigh.ppf(0.9), 0.05),
+        _exact("product-2d", "x1*x2", [["uniform"]] * 2, 0.5, [1, 1], _MEDIAN_PRODUCT, 0.003),
+        _exact("largest-3d", "maximum(maximum(x1, x2), x3)", [["beta", 2, 2]] * 3, 0.2, 1, _LARGEST, 0.03),
+        _exact("gamma-3d", "sqrt(1 + x1 + x2 + x3)", [["expon"]] * 3, 0.95, [0.5] * 3, _GAMMA, 0.5),
+        ridge(4, 0.5),
     ]
-}  # fmt: skip
+}

@@ -17,7 +17,9 @@ def trial(seed: int) -> tuple[str, bool]:
     else:
         method, options = "envelope", {"budget": (4, 12, 36)[seed % 3], "batch": (2, 3, 6)[seed % 3]}
     result = case.run(probability=seed % 5 == 0, method=method, **options)
-    return method, result.certified and all(case.holds(result, each.lower, each.upper) for each in (result, *result.history))
+    return method, result.certified and all(
+        case.holds(result, each.lower, each.upper) for each in (result, *result.history)
+    )
 
 
 if __name__ == "__main__":

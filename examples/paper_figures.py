@@ -24,7 +24,9 @@ if __name__ == "__main__":
     for ax, (name, known, budgets, theirs) in zip(figure.subplots(2, 2).flat, FIGURES, strict=True):
         f, law, constant, truth = EXAMPLES[name]
         options = {"lipschitz": constant} if known else {"first_candidate": 1}
-        values = [lq.quantile(f, law, ALPHA, budget=n, vectorized=True, progress=False, **options).value for n in budgets]
+        values = [
+            lq.quantile(f, law, ALPHA, budget=n, vectorized=True, progress=False, **options).value for n in budgets
+        ]
         errors = np.log(np.abs(np.array(values) - truth))
         x = budgets if name == "d = 1" else np.log(budgets)
         line = np.polyfit(x, errors, 1)

@@ -55,7 +55,9 @@ def parser() -> argparse.ArgumentParser:
     export = add("export", "local", "Write a study's evaluations as CSV.", study=["journal"])
     report = add("report", "local", "Write one HTML page from a study's journal.", study=SHAPING)
     salvage = add("salvage", "local", "Keep the sound lines of a damaged journal.")
-    submit = add("submit", "remote", "Start a study on a cluster, and return.", study=[x for x in every if x != "workers"])
+    submit = add(
+        "submit", "remote", "Start a study on a cluster, and return.", study=[x for x in every if x != "workers"]
+    )
     status = add("status", "remote", "Show how a study, or with --scheduler a submitted run, stands.")
     result = add("result", "remote", "Show the result of a submitted run.")
     cancel = add("cancel", "remote", "End a submitted run.")

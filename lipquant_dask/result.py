@@ -6,8 +6,6 @@ import os
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from .display import words
 from .errors import Failure, LipschitzError
 from .options import checked
@@ -167,7 +165,12 @@ class Result:
         if not len(problem.in_domain(self.points, self.values)[1]):
             raise ValueError("No evaluation lies within the law's box, so there is nothing to bound with.")
         method = Envelope(problem, budget=len(self.values), tol=None, batch=None)
-        same = (alpha, threshold, problem.constant, problem.f_error) == (self.alpha, self.threshold, stated, self.f_error)
+        same = (alpha, threshold, problem.constant, problem.f_error) == (
+            self.alpha,
+            self.threshold,
+            stated,
+            self.f_error,
+        )
         if same and law is None and self.certified:
             method.standing = replace(method.standing, lower=self.lower, upper=self.upper)
         try:

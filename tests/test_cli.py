@@ -32,7 +32,9 @@ def test_help_loads_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "lipquant_dask", "--help"]
     run = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "lipquant_dask.options" in run.stderr
-    assert not {"numpy", "scipy", "dask", "distributed"} & {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
+    assert not {"numpy", "scipy", "dask", "distributed"} & {
+        line.split("|")[-1].strip() for line in run.stderr.splitlines()
+    }
 
 
 def test_from_init_to_export(tmp_path):
@@ -53,7 +55,12 @@ def test_from_init_to_export(tmp_path):
 
 @pytest.mark.parametrize(
     ("body", "code", "message"),
-    [("return (", 2, "SyntaxError"), ("return 1 / 0", 3, "ZeroDivisionError"), ("os.abort()", 3, "signal 6"), ("return 9 * x[0]", 4, "refute")],
+    [
+        ("return (", 2, "SyntaxError"),
+        ("return 1 / 0", 3, "ZeroDivisionError"),
+        ("os.abort()", 3, "signal 6"),
+        ("return 9 * x[0]", 4, "refute"),
+    ],
 )
 def test_exit_codes_and_json_errors(tmp_path, body, code, message):
     write_study(tmp_path, body)
@@ -72,7 +79,7 @@ def test_a_changed_model_is_refused_and_its_output_stays_off_stdout(tmp_path):
 
 
 def test_export_is_safe_in_a_spreadsheet(tmp_path):
-    body = "return x[0] - 1 if x[0] < 0.8 else exec('raise type(\"@SUM\", (Exception,), {})(\"a;=1+1\")')"
+    body = 'return x[0] - 1 if x[0] < 0.8 else exec(\'raise type("@SUM", (Exception,), {})("a;=1+1")\')'
     write_study(tmp_path, body, name='"=cmd|x"', more='on_error = "skip"')
     lipquant("run", cwd=tmp_path)
     lipquant("export", "-o", "out.csv", cwd=tmp_path)
@@ -85,7 +92,10 @@ def test_status_while_another_process_runs_and_then_sigterm(processes, tmp_path)
     write_study(tmp_path, "time.sleep(0 if round(6 * x[0], 9) % 2 == 1 else 600); return x[0]")
     driver = processes.start("lipquant", "run", cwd=tmp_path, stderr=subprocess.PIPE)
     wait_for(lambda: '"calls": 3' in "".join(lines_of(tmp_path / "study.journal.jsonl.progress")))
-    assert "running\n  3/21 calls, bounds [-0.16667, 0.50001], 0 failed, 1/1 workers busy" in lipquant("status", cwd=tmp_path).stdout
+    assert (
+        "running\n  3/21 calls, bounds [-0.16667, 0.50001], 0 failed, 1/1 workers busy"
+        in lipquant("status", cwd=tmp_path).stdout
+    )
     driver.send_signal(signal.SIGTERM)
     assert driver.wait() == 143
     assert "Run again to resume" in driver.stderr.read()

@@ -34,7 +34,9 @@ def test_the_last_number(text, value):
     assert output.last_number(text) == value
 
 
-@pytest.mark.parametrize("text", ["", "done", "step 3: NaN", "step 3 -Infinity", "step 3 y = *****", "y = 1,5", "3 -1.#IND"])
+@pytest.mark.parametrize(
+    "text", ["", "done", "step 3: NaN", "step 3 -Infinity", "step 3 y = *****", "y = 1,5", "3 -1.#IND"]
+)
 def test_no_earlier_number_stands_in_for_a_bad_one(text):
     with pytest.raises(ValueError, match="number"):
         output.last_number(text)
@@ -52,7 +54,9 @@ def test_patterns_and_json_keys():
 DECK = "title \xb5 {a} ${b} $c {{other}} {{{x}}}\nx={{ X }} y={{y y}}\n"
 
 
-@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")])
+@pytest.mark.parametrize(
+    ("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")]
+)
 def test_templates_keep_the_decks_own_text(tmp_path, encoding, newline):
     (tmp_path / "deck").write_text(DECK, encoding, newline=newline)
     script = f"import shutil; shutil.copy('deck', {str(tmp_path / 'filled')!r}); print(1)"
@@ -73,7 +77,9 @@ def test_files_travel_and_each_call_starts_fresh(tmp_path):
     (data / "digits").write_text("10")
     (script := data.parent / "run.sh").write_text("#!/bin/sh\ntest ! -e out && echo $(cat data/digits)$1 > out\n")
     script.chmod(0o755)
-    model = lq.Command(["./run.sh", "{{x}}"], ["x"], files=["data"], output="out", folder=data.parent, workdir="../work")
+    model = lq.Command(
+        ["./run.sh", "{{x}}"], ["x"], files=["data"], output="out", folder=data.parent, workdir="../work"
+    )
     shutil.rmtree(data.parent)
     model = pickle.loads(pickle.dumps(model))
     assert (model([5.5]), model([7])) == (105.5, 107)
@@ -81,7 +87,8 @@ def test_files_travel_and_each_call_starts_fresh(tmp_path):
 
 
 def test_a_failed_run_keeps_its_directory_and_shows_why(tmp_path):
-    script = "import sys; x = {{x}}; print('noise\\n' * 999, 'no convergence', file=sys.stderr); print(x); sys.exit(7 * (x > 0.8))"
+    script = "import sys; x = {{x}}; print('noise\\n' * 999, 'no convergence', file=sys.stderr); print(x)"
+    script += "; sys.exit(7 * (x > 0.8))"
     model = lq.Command([sys.executable, "-c", script], ["x"], workdir=tmp_path)
     with pytest.raises(lq.EvaluationError, match=r"(?s)x = 0\.83.*exit code 7.*no convergence") as caught:
         lq.quantile(model, stats.uniform(), 0.5, lipschitz=1, budget=9, retries=1, progress=False)

@@ -33,7 +33,7 @@ def assert_same_bits(one, other):
 def assert_clean(client):
     assert client.status == "running"
     wait_for(lambda: not client.cluster.scheduler.tasks)
-    assert not client.cluster.scheduler.task_metadata
+    assert list(client.cluster.scheduler.task_metadata) == ["cluster-manager-info"]
     assert not any(client.run(lambda: list(sys.modules["lipquant_dask.execution.worker"]._runners)).values())
 
 
@@ -117,7 +117,7 @@ def test_an_f_that_cannot_travel_is_refused(client):
 def test_a_script_with_no_main_guard_and_local_workers(tmp_path):
     (tmp_path / "script.py").write_text(
         "import os, lipquant_dask as lq\nfrom scipy import stats\nprint('started')\nme = os.getpid()\n"
-        "r = lq.quantile(lambda x: x[0] + (os.getpid() == me), stats.uniform(), 0.3, lipschitz=1, tol=1e-3, workers=2)\n"
+        "r = lq.quantile(lambda x: x[0] + (os.getpid() == me), stats.uniform(), 0.3, tol=1e-3, workers=2)\n"
         "print(round(r.value, 2))"
     )
     output = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, check=True)

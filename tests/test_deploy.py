@@ -21,8 +21,13 @@ from .conftest import ROOT, lipquant, need, strict_json, wait_for
 from .test_command import CIRCUIT, CIRCUIT_TRUTH
 from .test_slurm import free_ports
 
-MANIFESTS = {path.name: list(yaml.safe_load_all(path.read_text())) for path in (ROOT / "deploy/kubernetes").glob("*.yaml")}
-CRDS = Path(importlib.util.find_spec("dask_kubernetes").origin).parent / "operator/deployment/helm/dask-kubernetes-operator/crds"
+MANIFESTS = {
+    path.name: list(yaml.safe_load_all(path.read_text())) for path in (ROOT / "deploy/kubernetes").glob("*.yaml")
+}
+CRDS = (
+    Path(importlib.util.find_spec("dask_kubernetes").origin).parent
+    / "operator/deployment/helm/dask-kubernetes-operator/crds"
+)
 
 
 def walk(tree):
@@ -128,4 +133,6 @@ def test_environment_yml_agrees_with_pyproject():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
     wanted = {f"python{project['requires-python']}", *project["dependencies"], *extras["plot"], *extras["hpc"], "pip"}
-    assert {x for x in yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"] if isinstance(x, str)} == wanted
+    assert {
+        x for x in yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"] if isinstance(x, str)
+    } == wanted

@@ -44,7 +44,11 @@ def f(a):
 def submit_and_vanish(folder, scheduler, factor=2, seconds=0, *flags):
     (laptop := folder / "laptop" / "helpers").mkdir(parents=True)
     (laptop / "factor.py").write_text(f"FACTOR = {factor}")
-    for name, text in {"study.toml": STUDY, "model.py": MODEL.format(log=str(folder / "calls"), seconds=seconds), "offset.txt": "10"}.items():
+    for name, text in {
+        "study.toml": STUDY,
+        "model.py": MODEL.format(log=str(folder / "calls"), seconds=seconds),
+        "offset.txt": "10",
+    }.items():
         (laptop.parent / name).write_text(text)
     run = lipquant("submit", "study.toml", "--scheduler", scheduler, *flags, cwd=laptop.parent)
     shutil.rmtree(laptop.parent)
@@ -119,16 +123,22 @@ def test_cancel_ends_the_calls_and_keeps_what_finished(client, tmp_path):
 
 
 def test_a_failed_run_shows_its_error(client, tmp_path):
-    run = lq.submit(lambda x: x[0] if x[0] < 0.8 else os.abort(), stats.uniform(), threshold=0.5, budget=99, client=client)
+    run = lq.submit(
+        lambda x: x[0] if x[0] < 0.8 else os.abort(), stats.uniform(), threshold=0.5, budget=99, client=client
+    )
     with pytest.raises(lq.EvaluationError, match="signal 6") as caught:
         run.result()
     assert 0.5 in caught.value.partial.values
-    assert "signal 6" in lipquant("result", run.name, "--scheduler", client.scheduler.address, cwd=tmp_path, code=3).stderr
+    assert (
+        "signal 6" in lipquant("result", run.name, "--scheduler", client.scheduler.address, cwd=tmp_path, code=3).stderr
+    )
 
 
 def test_a_law_from_a_local_module_travels(client, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
-    (tmp_path / "my_law.py").write_text("class Law:\n    box = 0, 1\n    def mass(self, a, b):\n        return (b * b - a * a)[:, 0]\n")
+    (tmp_path / "my_law.py").write_text(
+        "class Law:\n    box = 0, 1\n    def mass(self, a, b):\n        return (b * b - a * a)[:, 0]\n"
+    )
     result = lq.submit(np.sum, __import__("my_law").Law(), 0.25, lipschitz=1, tol=0.01, client=client).result()
     assert result.lower <= 0.5 <= result.upper
 
@@ -142,7 +152,9 @@ def test_a_missing_package_is_named_before_any_work_is_sent(client, tmp_path, mo
 
 
 def test_another_python_is_named_before_any_work_is_sent(client, monkeypatch):
-    client.run(exec, "import platform; platform.real, platform.python_version = platform.python_version, lambda: '3.99.0'")
+    client.run(
+        exec, "import platform; platform.real, platform.python_version = platform.python_version, lambda: '3.99.0'"
+    )
     try:
         with pytest.raises(ClusterError, match=r"Python is 3\.99\.0 there"):
             lq.submit(np.sum, stats.uniform(), 0.5, budget=3, client=client)

@@ -157,7 +157,9 @@ def test_rebound_refuses_what_cannot_be(levels):
 
 def test_rebound_of_many_points():
     problem = REFERENCE["branin"]
-    result = lq.quantile(problem.model, problem.law, 0.95, lipschitz=114, budget=60_000, vectorized=True, progress=False)
+    result = lq.quantile(
+        problem.model, problem.law, 0.95, lipschitz=114, budget=60_000, vectorized=True, progress=False
+    )
     wider = result.rebound(lipschitz=120)
     assert problem.holds(wider.lower, wider.upper)
     assert wider.upper - wider.lower < 1.2 * (result.upper - result.lower)

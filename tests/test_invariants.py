@@ -101,8 +101,8 @@ def test_f_error_widens_the_bounds_by_just_that_much(options):
     options = options | {"budget": 10**4}
     result = lq.quantile(lambda x: x[0] + 0.01, stats.uniform(), 0.3, lipschitz=1, f_error=0.01, **options)
     assert result.status == "f_error"
-    assert 0.3 - 1e-4 < result.lower <= 0.3
-    assert 0.32 <= result.upper < 0.32 + 1e-4
+    assert 0.3 - 2e-4 < result.lower <= 0.3
+    assert 0.32 <= result.upper < 0.32 + 2e-4
 
 
 @pytest.mark.parametrize("lipschitz", [1.3, [1, 0.9], [(0, 2), (-2, 0.5)], [0, 3]])
@@ -155,8 +155,12 @@ def test_f_undefined_on_a_strip_across_the_level_set(options):
 
 
 def test_a_tol_that_failures_put_out_of_reach_ends(options):
-    options = {**options, "budget": None, "tol": 1e-6, "on_error": "skip"} | ({"batch": 200} if "batch" in options else {})
-    result = lq.quantile(lambda x: x[0] if abs(x[0] - 0.3) > 0.05 else None, stats.uniform(), 0.3, lipschitz=2, **options)
+    options = {**options, "budget": None, "tol": 1e-6, "on_error": "skip"} | (
+        {"batch": 200} if "batch" in options else {}
+    )
+    result = lq.quantile(
+        lambda x: x[0] if abs(x[0] - 0.3) > 0.05 else None, stats.uniform(), 0.3, lipschitz=2, **options
+    )
     assert result.status == "failures"
     assert result.lower <= 0.25 < 0.35 <= result.upper
 

@@ -16,6 +16,7 @@ from lipquant_dask.errors import JournalError
 from .conftest import lines_of, lipquant, wait_for
 
 DATA = Path(__file__).parent / "data"
+SQUARE = [stats.uniform()] * 2
 TRUTH = 2 - 0.2**0.5
 
 
@@ -23,7 +24,7 @@ def plane(x):
     return x[0] + x[1]
 
 
-def run(journal, f=plane, alpha=0.9, law=(stats.uniform(),) * 2, **options):
+def run(journal, f=plane, alpha=0.9, law=SQUARE, **options):
     return lq.quantile(f, law, alpha, **{"lipschitz": 2, "budget": 90, "progress": False, "journal": journal} | options)
 
 
@@ -47,7 +48,9 @@ def test_running_again_gives_the_same_result_for_nothing(journal, options):
     assert (first.new_calls, second.new_calls, len(lines_of(journal))) == (first.calls, 0, first.calls + 1)
 
 
-@pytest.mark.parametrize("changes", [{"budget": 900}, {"alpha": 0.95}, {"lipschitz": 3}, {"lipschitz": None, "budget": 900}])
+@pytest.mark.parametrize(
+    "changes", [{"budget": 900}, {"alpha": 0.95}, {"lipschitz": 3}, {"lipschitz": None, "budget": 900}]
+)
 def test_other_settings_reuse_what_is_there(journal, changes):
     law = [stats.norm()] * 2
     before, after = run(journal, law=law), run(journal, law=law, **changes)
@@ -81,9 +84,16 @@ def test_a_journal_torn_anywhere_is_mended(journal):
 
 @pytest.mark.parametrize(
     "damage",
-    ["\0\0\0", '{"x": [0.5], "y": 1, "seconds": 0}', '{"x": [0.5, 0.5], "y": NaN, "seconds": 0}', "3", '{"x": [0.5, 0.5]}',
-     '{"x": [0.5, 0.5], "y": "1", "seconds": 0}', '{"x": ["0.5", 0.5], "y": 1, "seconds": 0}'],
-)  # fmt: skip
+    [
+        "\0\0\0",
+        '{"x": [0.5], "y": 1, "seconds": 0}',
+        '{"x": [0.5, 0.5], "y": NaN, "seconds": 0}',
+        "3",
+        '{"x": [0.5, 0.5]}',
+        '{"x": [0.5, 0.5], "y": "1", "seconds": 0}',
+        '{"x": ["0.5", 0.5], "y": 1, "seconds": 0}',
+    ],
+)
 def test_earlier_damage_is_refused(journal, damage):
     run(journal)
     lines = lines_of(journal)
@@ -101,7 +111,9 @@ def test_salvage_keeps_the_sound_lines_and_the_original(journal):
     assert (answer(again := run(journal)), again.new_calls) == (answer(whole), 2)
 
 
-@pytest.mark.parametrize(("text", "message"), [("my thesis", "not a journal"), ('{"format": "lipquant-journal", "version": 2}\n', "Upgrade")])
+@pytest.mark.parametrize(
+    ("text", "message"), [("my thesis", "not a journal"), ('{"format": "lipquant-journal", "version": 2}\n', "Upgrade")]
+)
 def test_another_file_is_left_alone(journal, text, message):
     journal.write_text(text)
     with pytest.raises(JournalError, match=message):
@@ -185,7 +197,7 @@ def test_a_driver_killed_at_random_moments(processes, journal, options, in_fligh
     rng, calls = np.random.default_rng(7), journal.with_name("calls")
     command = sys.executable, "-c", KILLED.format(options=options)
     for _ in range(3):
-        driver, goal = processes.start(*command, cwd=journal.parent), len(lines_of(calls)) + rng.integers(2, 9)
+        driver, goal = (processes.start(*command, cwd=journal.parent), len(lines_of(calls)) + rng.integers(2, 9))
         wait_for(lambda goal=goal: len(lines_of(calls)) >= goal)
         time.sleep(rng.uniform(0, 0.06))
         driver.kill()

@@ -71,7 +71,7 @@ def test_samples_give_their_own_quantile_and_say_so():
 @pytest.mark.parametrize("n", [1, 2, 7, 300])
 def test_samples_are_counted_exactly(n):
     rng = np.random.default_rng(n)
-    rows, corners = rng.integers(0, 5, (n, 2)).astype(float), np.sort(rng.integers(-1, 5, (2, 200, 2)), axis=0)
+    rows, corners = (rng.integers(0, 5, (n, 2)).astype(float), np.sort(rng.integers(-1, 5, (2, 200, 2)), axis=0))
     inside = ((rows > corners[0][:, None]) & (rows <= corners[1][:, None])).all(axis=2)
     np.testing.assert_array_equal(Samples(rows).masses(*corners.astype(float))[1], inside.sum(axis=1) / n)
 
@@ -126,7 +126,10 @@ def test_masses_enclose_the_exact_ones(law, cdf):
 
 class HiddenPeak(stats.rv_continuous):
     def _pdf(self, x):
-        return 0.99 * np.exp(-x * x / 2) / 2.5066282746310002 + 0.01 * np.exp(-(((x + 2) / 0.002) ** 2) / 2) / 0.005013256549262
+        return (
+            0.99 * np.exp(-x * x / 2) / 2.5066282746310002
+            + 0.01 * np.exp(-(((x + 2) / 0.002) ** 2) / 2) / 0.005013256549262
+        )
 
 
 @pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
@@ -145,7 +148,9 @@ def test_laws_whose_cdf_scipy_gets_wrong(law, threshold, truth):
     assert result.lower <= truth <= result.upper <= result.lower + 0.9
 
 
-@pytest.mark.parametrize(("law", "truth"), [(stats.pareto(0.05), 2**20), (np.array([1e-170, 2e-170, 3e-170, 1]), 2e-170)])
+@pytest.mark.parametrize(
+    ("law", "truth"), [(stats.pareto(0.05), 2**20), (np.array([1e-170, 2e-170, 3e-170, 1]), 2e-170)]
+)
 def test_cells_far_smaller_than_the_box(law, truth):
     result = run(law, 0.5, budget=3000)
     assert result.lower <= truth <= result.upper

@@ -63,7 +63,10 @@ def jobs(state="all"):
 @pytest.fixture(scope="module")
 def slurm():
     path = f"{os.environ['PATH']}:/usr/sbin"
-    need(os.geteuid() == 0 and all(shutil.which(x, path=path) for x in ("slurmctld", "munged", "ngspice")), "root, Slurm and ngspice")
+    need(
+        os.geteuid() == 0 and all(shutil.which(x, path=path) for x in ("slurmctld", "munged", "ngspice")),
+        "root, Slurm and ngspice",
+    )
     with tempfile.TemporaryDirectory() as name, pytest.MonkeyPatch.context() as patch:
         (folder := Path(name)).chmod(0o755)
         host = socket.gethostname().split(".")[0]
@@ -92,7 +95,12 @@ def study(tmp_path):
         f'while [ "$(wc -l < {tmp_path}/calls)" -gt 20 ] && [ ! -e {tmp_path}/go ]; do sleep 0.1; done\nexec "$@"\n'
     )
     (tmp_path / "gate.sh").chmod(0o755)
-    text = (tmp_path / "study.toml").read_text().replace('["ngspice"', '["./gate.sh", "ngspice"').replace("timeout = 60", "")
+    text = (
+        (tmp_path / "study.toml")
+        .read_text()
+        .replace('["ngspice"', '["./gate.sh", "ngspice"')
+        .replace("timeout = 60", "")
+    )
     (tmp_path / "study.toml").write_text(text.replace('"envelope"', '"levels"').replace("budget = 40", "budget = 200"))
     return tmp_path
 
@@ -137,22 +145,25 @@ def test_a_refused_job_is_an_error_and_check_shows_the_script(slurm, study):
 
 def test_the_study_as_a_job_resumes_when_requeued(slurm, study):
     script = ROOT / "deploy" / "slurm" / "study.sbatch"
-    (job,) = slurm_says("sbatch", "--parsable", "-c", 2, "-o", "out", "-e", "err", script, "study.toml", "--json", cwd=study)
+    (job,) = slurm_says(
+        "sbatch", "--parsable", "-c", 2, "-o", "out", "-e", "err", script, "study.toml", "--json", cwd=study
+    )
     wait_for(lambda: len(lines_of(study / "calls")) > 20)
     slurm_says("scancel", "--batch", "--signal=USR1", job)  # As Slurm does near the wall time.
     wait_for(lambda: jobs("PD"))
     (study / "go").touch()
-    slurm_says("scontrol", "update", f"JobId={job}", "StartTime=now")
     wait_for(lambda: not jobs())
     result = strict_json(lines_of(study / "out")[-1])
-    assert_finished(result, study, repeats=2)
+    assert_finished(result, study, repeats=4)
     assert result["new_calls"] < result["calls"] - 15
 
 
 def test_a_lasting_scheduler_serves_a_laptop(slurm, study):
     (study / "go").touch()
     environment = os.environ | {"LIPQUANT_PORT": "0"}
-    (job,) = slurm_says("sbatch", "--parsable", "-n", 2, ROOT / "deploy/slurm/scheduler.sbatch", cwd=study, env=environment)
+    (job,) = slurm_says(
+        "sbatch", "--parsable", "-n", 2, ROOT / "deploy/slurm/scheduler.sbatch", cwd=study, env=environment
+    )
     wait_for(lambda: lines_of(study / "scheduler.json")[-1:] == ["}"])
     name = lipquant("submit", "--scheduler", "scheduler.json", cwd=study).stdout.split()[-1]
     result = lipquant("result", name, "--scheduler", "scheduler.json", "--wait", "--json", cwd=study)

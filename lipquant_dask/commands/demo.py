@@ -48,8 +48,15 @@ def demo(args: Namespace, out: TextIO) -> None:
             for method, known in (("levels", True), ("levels", False), ("envelope", True)):
                 stop = {"tol": width} if method == "envelope" else {"budget": BUDGETS[name, known]}
                 lipschitz = constant if known else None
-                result = quantile(f, law, ALPHA, lipschitz=lipschitz, method=method, client=client, progress=False, **stop)
+                result = quantile(
+                    f, law, ALPHA, lipschitz=lipschitz, method=method, client=client, progress=False, **stop
+                )
                 width = width or result.upper - result.lower
-                cells = result.calls, words.interval(result.lower, result.upper), f"{truth:.11f}", words.verdict(result)
+                cells = (
+                    result.calls,
+                    words.interval(result.lower, result.upper),
+                    f"{truth:.11f}",
+                    words.verdict(result),
+                )
                 print(row.format(name, method, "known" if known else "unknown", *cells), file=out, flush=True)
     print("\nFor a study of your own: lipquant init", file=out)

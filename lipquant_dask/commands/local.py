@@ -45,7 +45,10 @@ def check(args: Namespace, out: TextIO) -> None:
     slots = options.workers or 1
     if study.cluster and not options.workers and not args.scheduler:
         slots = study.cluster.slots
-        print(f"{study.cluster.jobs} job(s) like this will run:\n\n{study.cluster.job_script(options.resources)}", file=out)
+        print(
+            f"{study.cluster.jobs} job(s) like this will run:\n\n{study.cluster.job_script(options.resources)}",
+            file=out,
+        )
         print(study.cluster.warning or "", file=out)
     out.flush()
     with contextlib.ExitStack() as stack:
@@ -53,9 +56,16 @@ def check(args: Namespace, out: TextIO) -> None:
         slots = max(sum(client.nthreads().values()), 1) if client else slots
         # The first point of the level method is the centre of the box. It goes into the journal like any other.
         job.options = replace(
-            options, budget=1, tol=None, method="levels", batch=None, on_error="raise", client=client, workers=None,
+            options,
+            budget=1,
+            tol=None,
+            method="levels",
+            batch=None,
+            on_error="raise",
+            client=client,
+            workers=None,
             resources=options.resources if client else None,
-        )  # fmt: skip
+        )
         result = job.run()
     calls = len(journal.stored(Path(options.journal)).evaluations.values) if options.journal else 1
     each, source = result.seconds / calls, "One call" if result.new_calls else "The journal"
@@ -106,7 +116,9 @@ def export(args: Namespace, out: TextIO) -> None:
     points, values = evaluations.arrays()
     for key, point, value in zip(row_keys(points), points.tolist(), values.tolist(), strict=True):
         failure = evaluations.failures.get(key)
-        writer.writerow([*point, *(("", _as_text(failure.cause), _as_text(failure.message)) if failure else (value, "", ""))])
+        writer.writerow(
+            [*point, *(("", _as_text(failure.cause), _as_text(failure.message)) if failure else (value, "", ""))]
+        )
     if args.output:
         # Excel reads a file as UTF-8 only if it has a byte-order mark.
         _write(args.output, "\ufeff" * (not table.getvalue().isascii()) + table.getvalue(), path, args.study)
@@ -125,7 +137,9 @@ def report(args: Namespace, out: TextIO) -> None:
 
     study = study_of(args)
     target = args.output or args.study.with_suffix(".html")
-    _write(target, page(study.job.replay(), study.title, study.job.f.fingerprint), study.job.options.journal, args.study)
+    _write(
+        target, page(study.job.replay(), study.title, study.job.f.fingerprint), study.job.options.journal, args.study
+    )
     print(f"Wrote {target}", file=out)
 
 

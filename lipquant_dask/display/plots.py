@@ -76,11 +76,14 @@ def _bounds(result: Result, ax: Any) -> str:
         for count in np.unique(np.geomspace(1, min(rows[0][0], len(result.values) + 1), 9)[:-1].astype(int)):
             if count <= len(result.values):
                 early = _views(replace(result, points=result.points[:count], values=result.values[:count]))
-                lower, upper = early.bounds(1.0)
-                rows.append((count, lower, np.nan, upper))
+                low, high = early.bounds(1.0)
+                rows.append((count, low, np.nan, high))
     calls, lower, value, upper = np.array(sorted(rows), dtype=float).reshape(-1, 4).T
     if len(calls):
-        calls, lower, value, upper = np.append(calls, 1.15 * calls[-1]), *(np.append(x, x[-1]) for x in (lower, value, upper))
+        calls, lower, value, upper = (
+            np.append(calls, 1.15 * calls[-1]),
+            *(np.append(x, x[-1]) for x in (lower, value, upper)),
+        )
         _fill(ax, result, calls, lower, upper, "bounds", step="post")
         ax.step(calls, value, where="post", color="black", linewidth=1, label="estimate")
         ax.set_xscale("log")
@@ -123,7 +126,9 @@ def _points(result: Result, ax: Any) -> str:
             panel.scatter(*failed[:, pair].T, 2 * size, marker="x", color=RED, linewidths=0.8, label="failed")
         _label(panel, names[column] if row == side - 1 else "", "" if column else names[row + 1])
     if d == 2:
-        region = PolyCollection(list(_views(result).undecided()), color="0.8", linewidths=0.3, zorder=0, label="undecided")
+        region = PolyCollection(
+            list(_views(result).undecided()), color="0.8", linewidths=0.3, zorder=0, label="undecided"
+        )
         grid[0, 0].add_collection(region).set_rasterized(True)
         grid[0, 0].legend(loc="upper left", bbox_to_anchor=(1, 1))
     else:
@@ -145,7 +150,9 @@ def _distribution(result: Result, ax: Any) -> str:
     else:
         least = np.maximum(least, (1 - result.upper) * (levels >= marks[0]))
         most = np.minimum(most, np.where(levels <= marks[0], 1 - result.lower, 1))
-        ax.plot(marks * 2, [1 - result.upper, 1 - result.lower], "_-", color=ORANGE, markersize=12, label="the threshold")
+        ax.plot(
+            marks * 2, [1 - result.upper, 1 - result.lower], "_-", color=ORANGE, markersize=12, label="the threshold"
+        )
     _fill(ax, result, levels, least, most, "where the function can be")
     _label(ax, "t", "P(f(X) \N{LESS-THAN OR EQUAL TO} t)")
     ax.legend(loc="best")
@@ -159,7 +166,9 @@ def _constant(result: Result, ax: Any) -> str:
     lower, upper = np.array([views.bounds(factor) for factor in factors]).T
     if result.status != "refuted":
         # What holds for the run's constant holds for any smaller one.
-        lower, upper = np.where(factors <= 1, [np.maximum(lower, result.lower), np.minimum(upper, result.upper)], [lower, upper])
+        lower, upper = np.where(
+            factors <= 1, [np.maximum(lower, result.lower), np.minimum(upper, result.upper)], [lower, upper]
+        )
     unit = result.lipschitz if isinstance(result.lipschitz, float) else 1.0
     _fill(ax, result, unit * factors, lower, upper, "bounds")
     ax.axvline(unit * views.steepest, color=ORANGE, label="steepest slope seen")

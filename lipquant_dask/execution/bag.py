@@ -58,8 +58,8 @@ class Bag:
         slots = self._slots or self.slots(sink)
         lasting = min(SECONDS_PER_SLOT * slots, LONGEST_PARTITION)
         size = max(min(int(lasting / self._seconds_per_call), math.ceil(len(points) / slots)), 1)
-        pending: dict[Future, slice] = {}
-        done: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        pending: dict[Future[Any], slice] = {}
+        done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         spent = 0.0
         try:
             unsent = [slice(row, row + size) for row in range(0, len(points), size)]
@@ -86,7 +86,7 @@ class Bag:
                 self._client.run_on_scheduler(worker.forget, worker.model_key(self._parcel.token))
                 self._client.run(worker.release_soon, self._parcel.token, on_error="ignore", callback_timeout=10)
 
-    def _submit(self, points: Floats, parts: list[slice]) -> dict[Future, slice]:
+    def _submit(self, points: Floats, parts: list[slice]) -> dict[Future[Any], slice]:
         if not parts:
             return {}
         token, serial, flags = self._parcel.token, next(self._serials), (self._isolate, self._stop_at_failure)
@@ -97,7 +97,7 @@ class Bag:
         return {future: parts[future.key[1]] for future in futures}
 
     def _collect(
-        self, futures: list[Future], pending: dict[Future, slice]
+        self, futures: list[Future[Any]], pending: dict[Future[Any], slice]
     ) -> tuple[list[Outcome], list[slice], list[BaseException]]:
         """The outcomes of these futures, the parts that were lost with a worker, and any other errors."""
         futures = [future for future in futures if future in pending]
@@ -122,7 +122,7 @@ class Bag:
             log.info("%d partitions were lost with a worker, and are sent again.", len(lost))
         return outcomes, lost, errors
 
-    def _fetch(self, futures: list[Future]) -> dict[Future, Any]:
+    def _fetch(self, futures: list[Future[Any]]) -> dict[Future[Any], Any]:
         """If a worker dies as it hands over, give up on its futures, or all would wait for f to run again."""
         while futures:
             try:
@@ -132,7 +132,7 @@ class Bag:
                 futures = [future for future in futures if future.status == "finished"]
         return {}
 
-    def _abandon(self, pending: dict[Future, slice], sink: Sink) -> None:
+    def _abandon(self, pending: dict[Future[Any], slice], sink: Sink) -> None:
         try:
             sink.record(self._collect([future for future in pending if future.status == "finished"], pending)[0])
         finally:
@@ -154,14 +154,14 @@ class Bag:
         self._slots, self._counted_at = sum(capacities.values()), time.monotonic()
         if not self._slots and not self._said_waiting:
             needs = f" with the resources {self._resources}" if self._resources else ""
-            log.warning("Waiting for a worker%s to join %s.", needs, self._client.scheduler.address)
+            log.warning("Waiting for a worker%s to join the cluster.", needs)
         self._said_waiting = not self._slots
         return self._slots
 
 
-def _drain(done: queue.SimpleQueue[Future]) -> list[Future]:
+def _drain(done: queue.SimpleQueue[Future[Any]]) -> list[Future[Any]]:
     """All that is in the queue, after a short wait for the first."""
-    futures: list[Future] = []
+    futures: list[Future[Any]] = []
     with contextlib.suppress(queue.Empty):
         while True:
             futures.append(done.get(block=not futures, timeout=POLL_SECONDS))

@@ -62,4 +62,4 @@ def _numbers(returned: Any, count: int, vectorized: bool) -> list[float] | None:
     except (ValueError, TypeError, OverflowError):
         return None
     fits = array.shape in ((count,), (count, 1)) if vectorized else array.size == 1
-    return array.astype(float).filled(np.nan).ravel().tolist() if fits and array.dtype.kind in "fiu" else None
+    return np.ma.filled(array.astype(float), np.nan).ravel().tolist() if fits and array.dtype.kind in "fiu" else None

@@ -210,7 +210,7 @@ def _status(name: str, dask_scheduler: Any) -> dict[str, Any]:
     if record["state"] not in UNDER_WAY:
         return record
     if task is None or task.state == "erred":
-        error = "The driver was lost: a worker lacks lipquant-dask, or the cluster was restarted. See the workers' logs."
+        error = "The driver was lost: a worker lacks lipquant-dask, or the cluster restarted. See its logs."
         return record | {"state": "failed", "error": error}
     if task.state != "processing":
         return record | {"state": "cancelled" if dask_scheduler.get_metadata([CANCELLED, name], False) else "queued"}

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from typing import Any, Protocol
 
 from ..problem.arrays import Floats
 from .calls import Outcome
+from .isolation import descendants, kill_all
 from .parcel import Parcel
 from .runner import Policy, Runner
 
@@ -34,14 +36,20 @@ class Serial:
 
     def __init__(self, model: Parcel | Callable[..., Any], policy: Policy, isolate: bool) -> None:
         self._runner, self._isolate = Runner(model, policy), isolate
+        self._bystanders = descendants(os.getpid())
 
     def slots(self, sink: Sink) -> int:
         return 1
 
     def evaluate(self, points: Floats, sink: Sink) -> None:
-        for outcome in self._runner.outcomes(0, points, self._isolate, lambda: sink.tick(1, 1)):
-            sink.record([outcome])
-            sink.tick(1, 1)
+        try:
+            for outcome in self._runner.outcomes(0, points, self._isolate, lambda: sink.tick(1, 1)):
+                sink.record([outcome])
+                sink.tick(1, 1)
+        except KeyboardInterrupt:
+            # f was cut off where it stood, perhaps while it waited for a program.
+            kill_all([process for process in descendants(os.getpid()) if process not in self._bystanders])
+            raise
 
     def close(self) -> None:
         self._runner.stop()

@@ -15,7 +15,15 @@ from ..errors import ClusterError
 
 log = logging.getLogger("lipquant_dask")
 
-KINDS = {"slurm": "SLURM", "pbs": "PBS", "sge": "SGE", "lsf": "LSF", "oar": "OAR", "moab": "Moab", "htcondor": "HTCondor"}
+KINDS = {
+    "slurm": "SLURM",
+    "pbs": "PBS",
+    "sge": "SGE",
+    "lsf": "LSF",
+    "oar": "OAR",
+    "moab": "Moab",
+    "htcondor": "HTCondor",
+}
 
 
 @dataclass(frozen=True)
@@ -65,12 +73,13 @@ class BatchCluster:
         listen = {"interface": self.interface} if self.interface else {"host": self.host or "127.0.0.1"}
         scheduler = listen | {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
         options = self._job_options(resources)
-        with JobQueueCluster(job_cls=job_class, scheduler_options=scheduler, **options) as cluster:
-            try:
-                cluster.scale(jobs=self.jobs)
-                cluster.sync(cluster._correct_state)  # `scale` alone would only log a refused job.
-            except RuntimeError as error:
-                raise ClusterError(f"{program} refused the job. See its script with lipquant check.\n{error}") from None
+        refusals: list[str] = []
+        with JobQueueCluster(
+            self.jobs, job_cls=_noting_refusals(job_class, refusals), scheduler_options=scheduler, **options
+        ) as cluster:
+            cluster.sync(cluster._correct_state)
+            if len(refusals) == self.jobs:
+                raise ClusterError(f"{program} refused the job: {refusals[0]}\nSee its script with: lipquant check")
             # Unlike `scale`, this replaces a job that has ended.
             cluster.adapt(minimum_jobs=self.jobs, maximum_jobs=self.jobs)
             yield cluster
@@ -105,3 +114,19 @@ class BatchCluster:
         }
         options |= {"disk": self.memory} if self.kind == "htcondor" else {"walltime": self.walltime}
         return {key: value for key, value in options.items() if value is not None}
+
+
+def _noting_refusals(job_class: Any, refusals: list[str]) -> Any:
+    """A job that cannot be submitted would leave the cluster waiting for it, and unable to close."""
+    from distributed.deploy.spec import ProcessInterface
+
+    class Job(job_class):  # type: ignore[misc]
+        async def start(self) -> None:
+            try:
+                await super().start()
+            except RuntimeError as error:
+                refusals.append(" ".join(str(error).rpartition("stderr:")[2].split()))
+                log.warning("A job was refused: %s", refusals[-1])
+                await ProcessInterface.start(self)
+
+    return Job

@@ -81,7 +81,7 @@ class Parcel:
         """Make a child process import the packed source: in place if it is still there, else from `scratch`."""
         origins = self._origins.items()
         if all(path.as_posix().endswith(f"/{name}") and _read(path) == self.files[name] for name, path in origins):
-            roots, folder = sorted({str(path)[: -len(name) - 1] or "/" for name, path in origins}), self._folder
+            roots, folder = (sorted({str(path)[: -len(name) - 1] or "/" for name, path in origins}), self._folder)
         else:
             roots, folder = [str(scratch)], self._folder and scratch
             for name, content in self.files.items():

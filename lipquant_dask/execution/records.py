@@ -67,7 +67,9 @@ def read_header(line: bytes, name: str) -> dict[str, Any]:
     except MALFORMED:
         sound = False
     if not sound:
-        raise JournalError(f"{name} is not a journal, or its line 1 is damaged. Restore that line, or name another file.")
+        raise JournalError(
+            f"{name} is not a journal, or its line 1 is damaged. Restore that line, or name another file."
+        )
     if newer:
         raise JournalError(f"{name} has format version {header['version']}. Upgrade lipquant-dask to read it.")
     return header

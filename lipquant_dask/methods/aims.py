@@ -11,8 +11,7 @@ from .bracket import COMPUTED, ProbabilityBracket
 from .forecast import Forecast
 
 #: The parts of the width that the lower bound may be given, the even one first.
-import os
-SHARES = 0.5 + float(os.environ.get('SH',.1)) * np.array([0, -1, 1, -2, 2, -3, 3, -4, 4])
+SHARES = 0.5 + 0.07 * np.array([0, -1, 1, -2, 2, -3, 3, -4, 4])
 
 
 class Aim(NamedTuple):

@@ -24,17 +24,20 @@ class Forecast:
         What each draw stands for: its mass, its volume up to a common factor, and its length on a line.
     low, guess, high : (n,) arrays
         The lower envelope, the prediction and the upper envelope.
+    called : (m, d) array
+        The points called so far, those that failed last.
     error : float
         What a new value is likely to leave in doubt at its own point.
     """
 
     def __init__(self, partition: Partition, failed: Floats, count: int) -> None:
         partition.even_out(count // DRAWS_PER_BOX)
-        self.bracket, self.law, self.bound = partition.bracket, partition.law, partition.bound
+        self.partition, self.bracket = partition, partition.bracket
+        self.law, self.bound = partition.law, partition.bound
         cones, boxes = partition.cones, partition.boxes
         self.rng = np.random.default_rng([len(cones.values), len(failed)])
         self.error = float(np.median(cones.errors))
-        self._called, self._successes = np.concatenate([cones.z, failed]), len(cones.z)
+        self.called, self._successes = np.concatenate([cones.z, failed]), len(cones.z)
         self._extremes = cones.values.min() - self.bound.unit, cones.values.max() + self.bound.unit
         self._weights = self._axis_weights()
         self._predictor = Predictor(cones.z, cones.values, self._weights)
@@ -59,7 +62,7 @@ class Forecast:
 
     def attainable(self) -> tuple[float, float]:
         """The bounds that would be left if f were called everywhere."""
-        low, high = np.maximum(self.guess - self.error, self.low), np.minimum(self.guess + self.error, self.high)
+        low, high = (np.maximum(self.guess - self.error, self.low), np.minimum(self.guess + self.error, self.high))
         return self.bracket.bounds(low, high, self.mass)
 
     def predict(self, z: Floats) -> Floats:
@@ -68,9 +71,9 @@ class Forecast:
 
     def likely_to_succeed(self, z: Floats) -> Bools:
         """Whether each point is nearer to a call that succeeded than to one that failed."""
-        if len(self._called) == self._successes or not len(z):
+        if len(self.called) == self._successes or not len(z):
             return np.ones(len(z), bool)
-        return KDTree(self._called * self._weights).query(z * self._weights)[1] < self._successes
+        return KDTree(self.called * self._weights).query(z * self._weights)[1] < self._successes
 
     def _axis_weights(self) -> Floats:
         """Distances in which f is about as steep along every axis, and no axis that varies is ignored."""

@@ -16,6 +16,8 @@ from .evidence import Evidence
 
 #: With no stated constant, a run does not stop on values that show no slope before it has seen this many.
 FLAT_CALLS = 200
+#: A run stops when no number of calls could take more than this part off its width.
+STALLED = 0.01
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ class Method(ABC):
 
     @abstractmethod
     def ask(self, slots: int) -> Floats:
-        """The next points, (n, d), for a cluster that runs `slots` calls at once. If there are none, this sets `status`."""
+        """The next points, (n, d), for `slots` calls at once. If there are none, this sets `status`."""
 
     @abstractmethod
     def tell(self, values: Floats) -> None:
@@ -113,8 +115,9 @@ class Method(ABC):
             return
         if self.problem.question.alpha is None:
             rounding = EPS * self.standing.upper
-        hopeless = self.tol is not None and floor > self.tol
-        if width - floor <= max((0.25 if hopeless else 1e-3) * width, 8 * rounding) < math.inf:
+        # With a `tol` out of reach, stop well short of the floor, where each step costs the most.
+        nearness = STALLED if self.tol is None else 0.25 if floor > (1 - STALLED) * self.tol else 0
+        if width < math.inf and width - floor <= max(nearness * width, 8 * rounding):
             self.status = self._obstacle(width, rounding)
         elif self.open_ended and self.failures and self.calls >= max(4 * self._milestone[0], FLAT_CALLS):
             # The floor cannot foresee where f fails, so watch for bounds that have ceased to move.

@@ -59,7 +59,9 @@ class Boxes:
 class Partition:
     """The live boxes, with the bracket that holds the mass of all others."""
 
-    def __init__(self, problem: Problem, bound: Lipschitz, cones: Cones, work: float, bracket: Bracket | None = None) -> None:
+    def __init__(
+        self, problem: Problem, bound: Lipschitz, cones: Cones, work: float, bracket: Bracket | None = None
+    ) -> None:
         self.law, self.bound, self.cones = problem.law, bound, cones
         self._z, self._values, self._errors = cones.z.T.copy(), cones.values, cones.errors
         self.bracket, self.work = bracket or new_bracket(problem), 0
@@ -76,10 +78,12 @@ class Partition:
         """Split until `work` is done, or the bounds are within `slack` of their width from their limits."""
         while self.work < work:
             bracket, (low, most_low, least_high, high) = self.bracket, self.boxes.ends
-            likely = self.likely_bounds()
-            gaps = likely[0] - bracket.lower, bracket.upper - likely[1]
-            if sum(gaps) <= slack * bracket.width:
-                return
+            gaps = self._gaps(self.likely_bounds())
+            if min(gaps) <= 0 or sum(gaps) <= slack * bracket.width:
+                # Over a few large boxes the estimate can miss a gap. The limits themselves cannot.
+                gaps = self._gaps(bracket.bounds(most_low, least_high, self.boxes.mass)) / 3
+                if sum(gaps) <= slack * bracket.width:
+                    return
             # Only a box on which an envelope crosses the level to which its bound is moving can move it.
             bottom, top = bracket.band(bracket.lower + LEAD * gaps[0], bracket.upper - LEAD * gaps[1])
             crossing = (low <= bottom) & (most_low > bottom), (high >= top) & (least_high < top)
@@ -112,6 +116,9 @@ class Partition:
         spots.lower = spots.upper = z.T.copy()
         ends = self._measure(spots).ends
         return ends[0], ends[3]
+
+    def _gaps(self, inner: tuple[float, float]) -> Floats:
+        return np.array([inner[0] - self.bracket.lower, self.bracket.upper - inner[1]])
 
     def _divisible(self, boxes: Boxes) -> Bools:
         return self._rises(boxes).max(axis=0) > 0

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-
 import numpy as np
 
 from ..problem.arrays import Floats
@@ -11,9 +9,8 @@ from .aims import Aim
 from .cover import Cover, incidence
 from .forecast import Forecast
 
-T = lambda k, v: float(os.environ.get(k, v))
 #: Candidate centres for each planned point, and some more.
-CANDIDATES, SPARE_CANDIDATES = T("CAND", 50), 400
+CANDIDATES, SPARE_CANDIDATES = 50, 400
 RETREAT_STEPS = 7
 
 
@@ -30,7 +27,7 @@ def plan_space(forecast: Forecast, aims: list[Aim], horizon: int, least: int) ->
         return centres, 0
     # Less the drift, a cone is a ball in stretched coordinates, where heights count in `bound.unit`.
     bound, origin = forecast.bound, forecast.z[0]
-    heights, places = forecast.predict(centres) - (centres - origin) @ bound.drift, bound.stretch(centres - origin)
+    heights, places = (forecast.predict(centres) - (centres - origin) @ bound.drift, bound.stretch(centres - origin))
     sides = []
     for aim in aims:
         steps = forecast.z[aim.draws] - origin

@@ -54,8 +54,9 @@ class Views:
 
     def undecided(self) -> Floats:
         """For d = 2: the four corners, as inputs, of each box that may yet lie on either side of the answer."""
-        boxes = Partition(self._problem, self._problem.on_cells, self._cones, WORK).boxes
-        ends = boxes.lower, boxes.upper
+        partition = Partition(self._problem, self._problem.on_cells, self._cones, WORK)
+        partition.even_out(10_000)
+        ends = partition.boxes.lower, partition.boxes.upper
         corners = [np.vstack([ends[i][:1], ends[j][1:]]).T for i, j in ((0, 0), (1, 0), (1, 1), (0, 1))]
         return np.stack([self._problem.law.to_inputs(corner) for corner in corners], axis=1)
 

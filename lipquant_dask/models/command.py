@@ -72,7 +72,9 @@ class Command:
         base = Path(folder).absolute()
         self._workdir = workdir and os.path.normpath(base / workdir)
         sides, program = listed(files, base), self._command[0]
-        self._templates = {name: narrow(read_bytes(x, MOST_BYTES, "template")) for name, x in listed(templates, base).items()}
+        self._templates = {
+            name: narrow(read_bytes(x, MOST_BYTES, "template")) for name, x in listed(templates, base).items()
+        }
         if "/" in program and not os.path.isabs(program) and os.path.normpath(program) not in self._templates:
             sides |= listed({program: program}, base)
         self._files = {name: read_bytes(path, MOST_BYTES, "file") for name, path in sides.items()}
@@ -115,7 +117,9 @@ class Command:
             try:
                 run = subprocess.run(arguments, cwd=directory, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr)
             except OSError as error:
-                raise OSError(f"{self._command[0]} cannot be started: {error.strerror}. Is it installed here?") from None
+                raise OSError(
+                    f"{self._command[0]} cannot be started: {error.strerror}. Is it installed here?"
+                ) from None
         if run.returncode in (-signal.SIGTERM, 128 + signal.SIGTERM):
             time.sleep(1)  # If the whole job is being ended, this process will not wake to blame the point.
         if run.returncode:
@@ -143,7 +147,9 @@ class Command:
                 strays = [word for word in found if found[word] is None]
                 near = difflib.get_close_matches(name, strays, n=1, cutoff=0.5)
                 hint = f" Is {{{{{near[0]}}}}} meant for it?" if near else ""
-                raise ValueError(f"The input {name!r} is used nowhere: write {{{{{name}}}}} in a template or argument.{hint}")
+                raise ValueError(
+                    f"The input {name!r} is used nowhere: write {{{{{name}}}}} in a template or argument.{hint}"
+                )
 
     def _check_output(self) -> None:
         if self._pattern is not None and self._json_key is not None:

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import suggestion
-from . import imports
 from ..text import digest, narrow
+from . import imports
 from .files import Files, listed
 
 
@@ -37,7 +37,9 @@ class NamedFunction:
             choices = [name for name, thing in vars(module).items() if callable(thing)]
             raise ValueError(f"{place} has no function {attribute!r}. {suggestion(attribute, choices)}")
         self._by_name = _takes_names(self._function, names, reference)
-        sources = {f"module {name}": narrow(x.read_bytes()) for name, x in imports.closure([module.__name__])[0].items()}
+        sources = {
+            f"module {name}": narrow(x.read_bytes()) for name, x in imports.closure([module.__name__])[0].items()
+        }
         sources |= {f"file {name}": path.read_bytes() for name, path in self.side_files.items()}
         self.fingerprint = {"function": f"{module.__name__}:{attribute}", "inputs": json.dumps(names)}
         self.fingerprint |= {name: digest(content) for name, content in sorted(sources.items())}

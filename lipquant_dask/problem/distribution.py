@@ -44,7 +44,9 @@ class Distribution:
         if family is not source:
             names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
             # With parameters in single precision, SciPy would round the support to single precision too.
-            given = {key: np.asarray(x).tolist() for key, x in (*zip(names, source.args, strict=False), *source.kwds.items())}
+            given = {
+                key: np.asarray(x).tolist() for key, x in (*zip(names, source.args, strict=False), *source.kwds.items())
+            }
             self.loc = float(given.pop("loc", 0) if self.discrete else given.get("loc", 0))
             self._source = family(**given)
         elif support.dtype in (np.float32, np.float16):

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import stats
 
 from .arrays import EPS, Floats, real_array
-from .law import Law, with_error
 from .distribution import is_distribution
+from .law import Law, with_error
 from .marginals import as_marginal
 from .samples import Samples
 

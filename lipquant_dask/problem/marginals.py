@@ -25,7 +25,7 @@ class Marginal:
         self._distribution, self._accuracy = distribution, accuracy
         self.support = self._closed(distribution.support)
         quartiles = self._closed(distribution("ppf", np.array([0.25, 0.5, 0.75])))
-        self._median, self._spread = quartiles[1], max(quartiles[2] - quartiles[0], float(distribution.discrete))
+        self._median, self._spread = (quartiles[1], max(quartiles[2] - quartiles[0], float(distribution.discrete)))
         # Both ends are cut: a log-normal has no mass near 0, where models tend to be steepest.
         ends = self.support if np.isfinite(self.support).all() else [self._end(s, tail_mass / 2) for s in (-1, 1)]
         self.lower, self.upper = self._open(ends[0]), float(ends[1])
@@ -168,7 +168,7 @@ class Discrete(Marginal):
         if table is not None:
             return np.searchsorted(self._closed(table), x, side="right") - 1.0
         rank = np.floor(x - self._distribution.loc)
-        return rank - (self._closed(rank) > x) + (self._closed(rank + 1) <= x)
+        return np.asarray(rank - (self._closed(rank) > x) + (self._closed(rank + 1) <= x), dtype=float)
 
     def _atom(self, rank: Floats) -> Floats:
         table = self._distribution.table

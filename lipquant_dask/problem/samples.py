@@ -60,12 +60,12 @@ class Samples(Law):
     def _contents(self, lower: Floats, upper: Floats) -> Iterator[tuple[Ints, Floats, Floats, Ints]]:
         """The largest nodes inside each box: the box's number, and the node's corners and count."""
         for start in range(0, len(lower), BOXES_AT_ONCE):
-            box = np.arange(start, min(start + BOXES_AT_ONCE, len(lower)))
-            node = np.zeros_like(box)
+            box: Ints = np.arange(start, min(start + BOXES_AT_ONCE, len(lower)))
+            node: Ints = np.zeros_like(box)
             for least, most, counts in self._layers:
                 a, b, first, last = lower[box], upper[box], least[node], most[node]
                 meets = ((last > a) & (first <= b)).all(axis=1) & (counts[node] > 0)
                 inside = meets & ((first > a) & (last <= b)).all(axis=1)
                 yield box[inside], first[inside], last[inside], counts[node[inside]]
                 cut = meets & ~inside
-                box, node = np.repeat(box[cut], 2), (2 * node[cut, None] + [0, 1]).ravel()
+                box, node = np.repeat(box[cut], 2), (2 * node[cut, None] + np.arange(2)).ravel()

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .laws import MULTIVARIATE_NORMAL
 from .distribution import is_distribution
+from .laws import MULTIVARIATE_NORMAL
 
 
 def named_family(name: str) -> Any:

@@ -100,13 +100,17 @@ def _lipschitz(top: Section, names: tuple[str, ...]) -> Any:
         raise top.error("Give lipschitz once at the top, or for each input, not both.", "lipschitz")
     pairs = []
     for name in names:
-        bound = bounds[name]
+        bound: Any = bounds[name]
         pair = bound if isinstance(bound, list) else [-bound, bound] if type(bound) in (int, float) else []
         if len(pair) != 2 or not all(type(x) in (int, float) for x in pair) or not pair[0] <= pair[1]:
-            raise top.child("inputs").child(name).error(
-                "Each input needs its lipschitz: a bound on the size of the slope, or [least, greatest]. "
-                "One constant for all inputs belongs at the top of the file.",
-                "lipschitz",
+            raise (
+                top.child("inputs")
+                .child(name)
+                .error(
+                    "Each input needs its lipschitz: a bound on the size of the slope, or [least, greatest]. "
+                    "One constant for all inputs belongs at the top of the file.",
+                    "lipschitz",
+                )
             )
         pairs.append(pair)
     return pairs if any(isinstance(bound, list) for bound in bounds.values()) else list(bounds.values())

@@ -22,7 +22,9 @@ SUMMARIES = {"total", "totals", "sum", "mean", "average", "grand total"}
 # Spaces and apostrophes can only group thousands. A mark before just three digits may do either job.
 TIDY = str.maketrans({"\N{MINUS SIGN}": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": " ", "'": " "})
 NUMBERS = {
-    mark: re.compile(rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[ {other}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][-+]?\d+)?")
+    mark: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[ {other}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][-+]?\d+)?"
+    )
     for mark, other in (".,", ",.")
 }
 
@@ -63,22 +65,21 @@ def _is_number(cell: str) -> bool:
 
 
 def _find_header(lines: list[str], names: Sequence[str]) -> tuple[str, Row]:
-    """The row that holds `names`; or, with none given, the last before the numbers. A title may come above."""
-    found: list[tuple[str, Row]] = []
+    """The delimiter, and the row that holds `names` or else heads the numbers. A title may come above it."""
+    found = []
     for delimiter in DELIMITERS:
-        rows = list(_rows(lines, delimiter))
-        for (line, cells), (_, below) in itertools.pairwise([*rows, (0, [])]):
+        for (line, cells), (_, below) in itertools.pairwise([*_rows(lines, delimiter), (0, [])]):
+            named = [cell for cell in cells if re.search(r"\w", cell) and not _is_number(cell)]
             if names:
                 fits = all(match(name, cells) is not None for name in names)
             else:
-                fits = any(map(_is_number, below)) and not any(map(_is_number, cells))
-                fits &= delimiter != " " or len(cells) == len(below)
-            if fits:
-                found.append((delimiter, (line, cells)))
-            if not names and any(map(_is_number, cells)):
-                break
+                fits = bool(named) and any(map(_is_number, below)) and not any(map(_is_number, cells))
+            # Spaces separate only where they line up, since a name may have some.
+            if fits and (delimiter != " " or len(cells) == len(below)):
+                found.append((min(sum(map(_is_number, below)), len(named)), len(named), delimiter, (line, cells)))
     if found:
-        return max(found, key=lambda option: (option[1][0] if not names else 0, sum(map(bool, option[1][1]))))
+        # The reading in which the most names have numbers under them, and of equals the first.
+        return max(found, key=lambda reading: reading[:2])[2:]
     words = [cell for mark in DELIMITERS[:-1] for _, row in _rows(lines[:10], mark) for cell in row]
     words = [word for word in words if word and not _is_number(word) and not set(word) & set(DELIMITERS[:-1])]
     for name in names:

@@ -1,0 +1,113 @@
+"""The envelope method against the level method and Monte Carlo: python -m benchmarks.envelope [PART ...]
+
+The parts are calls, batches, monte-carlo and driver. Each prints a Markdown table.
+"""
+
+from __future__ import annotations
+
+import math
+import resource
+import time
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+import lipquant_dask as lq
+
+from .problems import HELD_OUT, REFERENCE, Reference, ridge
+from .tables import header, main, row
+
+_default_calls: dict[str, int] = {}
+
+
+def solve(problem: Reference, method: str, **options: Any) -> lq.Result:
+    options |= {"lipschitz": problem.lipschitz, "method": method, "vectorized": True, "progress": False}
+    result = lq.quantile(problem.model, problem.law, problem.alpha, **options)
+    assert problem.holds(result.lower, result.upper), f"{problem.name}: a false certificate"
+    return result
+
+
+def by_levels(problem: Reference) -> tuple[lq.Result, float]:
+    """The level method's run to the target width, and a width that it certifies with just those calls."""
+    result = solve(problem, "levels", tol=problem.target["width"] * (1 + 1e-5))
+    return result, min(problem.target["width"], result.upper - result.lower)
+
+
+def default_calls(problem: Reference, width: float) -> int:
+    if problem.name not in _default_calls:
+        result = solve(problem, "envelope", tol=width)
+        assert result.status == "tol"
+        _default_calls[problem.name] = result.calls
+    return _default_calls[problem.name]
+
+
+def calls() -> None:
+    """Calls to certify a width."""
+    for problems in (REFERENCE, HELD_OUT):
+        header("problem", "d", "width", "levels", "prototype", "envelope", "levels / envelope")
+        gains = []
+        for problem in problems.values():
+            levels, width = by_levels(problem)
+            gains.append(levels.calls / (ours := default_calls(problem, width)))
+            row(
+                problem.name, problem.d, width, levels.calls, problem.target.get("prototype_calls", ""), ours, gains[-1]
+            )
+        row("geometric mean", *[""] * 5, stats.gmean(gains))
+
+
+def batches() -> None:
+    """The same widths with batches of 64."""
+    header("problem", "levels: rounds", "calls", "batch=64: rounds", "calls", "calls / default")
+    for problem in (each for each in REFERENCE.values() if each.d >= 2):
+        levels, width = by_levels(problem)
+        ours = solve(problem, "envelope", tol=width, batch=64)
+        ratio = ours.calls / default_calls(problem, width)
+        row(problem.name, len(levels.history), levels.calls, len(ours.history), ours.calls, ratio)
+
+
+def sampled(problem: Reference, size: int) -> tuple[float, float]:
+    """Monte Carlo's 95% width and its error, each the median of 21 draws."""
+    rng, widths, errors = np.random.default_rng(0), [], []
+    for _ in range(21):
+        values = problem.model(np.column_stack([law.rvs(size, random_state=rng) for law in problem.law]))
+        low, high = stats.quantile_test(values, p=problem.alpha).confidence_interval(0.95)
+        widths.append(math.inf if math.isnan(high - low) else high - low)
+        errors.append(abs(np.quantile(values, problem.alpha, method="inverted_cdf") - problem.quantile))
+    return float(np.median(widths)), float(np.median(errors))
+
+
+def monte_carlo() -> None:
+    """A budget of 2,000 calls, beside Monte Carlo's."""
+    header("problem", "d", "calls", "width", "Monte Carlo", "narrower", "error", "Monte Carlo", "ms a point")
+    for problem in [*REFERENCE.values(), *(ridge(d, 0) for d in (4, 6, 8))]:
+        start = time.process_time()
+        result = solve(problem, "envelope", budget=2000)
+        each = 1000 * (time.process_time() - start) / result.calls
+        (their_width, their_error), width = sampled(problem, 2000), result.upper - result.lower
+        error = abs(result.value - problem.quantile)
+        shown = error if error > problem.quantile_error else f"< {2 * problem.quantile_error:.2g}"
+        winner = "ours" if width < their_width else "**theirs**"
+        row(problem.name, problem.d, result.calls, width, their_width, winner, shown, their_error, each)
+
+
+def _cost(name: str, budget: int) -> tuple[float, float]:
+    start = time.process_time()
+    result = solve(REFERENCE[name], "envelope", budget=budget)
+    return 1000 * (time.process_time() - start) / result.calls, resource.getrusage(
+        resource.RUSAGE_SELF
+    ).ru_maxrss / 2**20
+
+
+def driver() -> None:
+    """The driver's own work, each run in a process of its own."""
+    header("problem", "ms a point at 2,000", "at 20,000", "ratio", "GB at 20,000")
+    for name in ("branin", "beam"):
+        with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+            (few, _), (many, memory) = pool.map(_cost, [name] * 2, [2000, 20_000])
+        row(name, few, many, many / few, memory)
+
+
+if __name__ == "__main__":
+    main(calls, batches, monte_carlo, driver)

@@ -1,0 +1,39 @@
+"""How hard to work on the partition. Little is needed to steer, and much only when the run may end."""
+
+from __future__ import annotations
+
+from .partition import Partition
+
+#: Work for each evaluation: in every round, and in the last. And the most in all, which bounds the memory.
+ROUND_WORK, FINAL_WORK, MOST_WORK = 1_000, 12_000, 24_000_000
+#: The last round stops splitting when the bounds are this near their limits, as a part of their width.
+FINAL_SLACK = 3e-3
+#: The extrapolated loss tends to be too large, so `tol` is tried for if this part of it would fit.
+OPTIMISM = 0.6
+
+
+def work_for(count: int, d: int, each: int) -> int:
+    """In more dimensions boxes fit a cone's edge worse, so a few evaluations deserve more work each."""
+    return min(each * (count + min(4 * count, 20 * 3 ** (d - 1), 600) + 5), MOST_WORK)
+
+
+def finish(partition: Partition) -> None:
+    partition.refine(_final_work(partition), FINAL_SLACK)
+
+
+def try_for(partition: Partition, tol: float) -> float:
+    """Split for as long as `tol` seems in reach. Returns the width that the boxes would still add at the end."""
+    work, surface = _final_work(partition), max(len(partition.law.lower) - 1, 1)
+    while True:
+        (lower, upper), done = partition.likely_bounds(), partition.work
+        # The loss goes with the side of the boxes that line a surface, and is seen to fall a little faster.
+        loss = (partition.bracket.width - (upper - lower)) * min(done / work, 1) ** (1.3 / surface)
+        if upper - lower + OPTIMISM * loss > tol:
+            return loss
+        partition.refine(min(3 * done, work), FINAL_SLACK)
+        if partition.bracket.width <= tol or partition.work == done:
+            return loss
+
+
+def _final_work(partition: Partition) -> int:
+    return work_for(len(partition.cones.values), len(partition.law.lower), FINAL_WORK)
