@@ -93,7 +93,7 @@ def test_status_while_another_process_runs_and_then_sigterm(processes, tmp_path)
     driver = processes.start("lipquant", "run", cwd=tmp_path, stderr=subprocess.PIPE)
     wait_for(lambda: '"calls": 3' in "".join(lines_of(tmp_path / "study.journal.jsonl.progress")))
     assert (
-        "running\n  3/21 calls, bounds [-0.16667, 0.50001], 0 failed, 1/1 workers busy"
+        "running\n  3/21 calls, [-0.16667, 0.50001], 0 failed, 1/1 busy"
         in lipquant("status", cwd=tmp_path).stdout
     )
     driver.send_signal(signal.SIGTERM)

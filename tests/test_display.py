@@ -42,7 +42,7 @@ def test_a_batch_log_gets_one_line_a_round_and_false_is_silent(capsys):
     out, err = capsys.readouterr()
     assert (out, len(err.splitlines()), "\r" in err) == ("", len(result.history), False)
     assert re.match(
-        r"lipquant: 9/200 calls, bounds \[1.19.*\], 0 failed, 1/1 workers busy, about .* left", err.splitlines()[1]
+        r"lipquant: 9/200 calls, \[1.19.*\], 0 failed, 1/1 busy, ~.* left", err.splitlines()[1]
     )
     run(progress=False)
     assert capsys.readouterr() == ("", "")
@@ -55,7 +55,7 @@ def test_a_terminal_gets_one_line_redrawn():
     shown = os.read(screen, 2**16).decode()
     os.close(screen), os.close(terminal)
     assert "\n" not in shown
-    assert re.search(r"\r.*3/99 calls, bounds \[.*\] \(not certified\), 0 failed", shown)
+    assert re.search(r"\r.*3/99 calls, \[.*\] uncertified, 0 failed", shown)
 
 
 def test_a_callable_gets_each_round_and_can_stop_the_run():

@@ -40,11 +40,9 @@ def test_the_papers_adversary_cannot_escape(d, lipschitz, tightness):
         return np.sin(3 * x[0]) + x.sum() + np.square(x[1:]).sum() / 2
 
     result = run(f, [stats.beta(2, 3)] * d, 0.8, lipschitz=lipschitz, budget=12 * d, batch=2 * d)
-    side = {1: 400_000, 2: 600, 3: 70}[d]
-    axis = stats.beta(2, 3).ppf((np.arange(side) + 0.5) / side)
-    grid = np.stack(np.meshgrid(*[axis] * d), axis=-1).reshape(-1, d)
+    grid = stats.beta(2, 3).ppf(stats.qmc.Sobol(d, rng=0).random_base2(19))
     lowest, highest = (np.quantile(values, 0.8) for values in extreme_functions(result, grid))
-    grid_error = {1: 2e-5, 2: 3e-4, 3: 2e-3}[d]
+    grid_error = {1: 2e-5, 2: 1e-4, 3: 1e-3}[d]
     assert result.lower <= lowest + grid_error
     assert highest - grid_error <= result.upper
     assert result.upper - result.lower <= (1 + tightness) * (highest - lowest)
@@ -158,7 +156,7 @@ def test_rebound_refuses_what_cannot_be(levels):
 def test_rebound_of_many_points():
     problem = REFERENCE["branin"]
     result = lq.quantile(
-        problem.model, problem.law, 0.95, lipschitz=114, budget=60_000, vectorized=True, progress=False
+        problem.model, problem.law, 0.95, lipschitz=114, budget=21_000, vectorized=True, progress=False
     )
     wider = result.rebound(lipschitz=120)
     assert problem.holds(wider.lower, wider.upper)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -20,10 +21,12 @@ class Bar(Watcher):
 
     def tick(self, now: Round) -> None:
         if self._bar is None:
-            layout = "{bar:10} {n}/{total} calls, {desc}" if now.budget else "{n} calls, {desc}"
-            self._bar = tqdm(total=now.budget, bar_format=layout, leave=False, dynamic_ncols=sys.stderr.isatty())
+            # Some terminals report a size of zero, at which tqdm would show nothing.
+            size = {"ncols": shutil.get_terminal_size((110, 24)).columns - 1, "nrows": 24}
+            layout = "{desc} {bar}" if now.budget else "{desc}"
+            self._bar = tqdm(total=now.budget, desc=words.progress_line(now), bar_format=layout, leave=False, **size)
         self._bar.n = now.calls
-        self._bar.set_description_str(words.state(now))
+        self._bar.set_description_str(words.progress_line(now))
 
     def close(self) -> None:
         if self._bar is not None:

@@ -139,14 +139,12 @@ def html_summary(result: Result) -> str:
     )
 
 
-def state(now: Round) -> str:
-    """All that a progress line says but the count of calls."""
-    parts = [f"bounds {interval(now.lower, now.upper)}" + ("" if now.certified else " (not certified)")]
-    parts += [f"{now.failures} failed", f"{now.busy}/{now.slots} workers busy" if now.slots else "no workers"]
-    if now.seconds_left is not None:
-        parts.append(f"about {duration(now.seconds_left)} left")
-    return ", ".join(parts)
-
-
 def progress_line(now: Round) -> str:
-    return f"{now.calls}{f'/{now.budget}' if now.budget else ''} calls, {state(now)}"
+    """Short enough for one line of a terminal."""
+    parts = [
+        f"{now.calls}/{now.budget} calls" if now.budget else f"{now.calls} calls",
+        interval(now.lower, now.upper) + ("" if now.certified else " uncertified"),
+        f"{now.failures} failed",
+        f"{now.busy}/{now.slots} busy" if now.slots else "no workers",
+    ]
+    return ", ".join(parts if now.seconds_left is None else [*parts, f"~{duration(now.seconds_left)} left"])

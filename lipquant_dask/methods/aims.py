@@ -32,11 +32,10 @@ class Aim(NamedTuple):
 
 def aims_for(forecast: Forecast, width: float) -> list[Aim]:
     """An aim for each bound, with the width shared between them so that the two cost least."""
-    bracket = forecast.bracket
-    lower, upper = forecast.attainable()
+    (lower, upper), reached = forecast.attainable(), forecast.reached
     spare = max(width - (upper - lower), 0)
     # Neither bound is allowed more than it has already reached.
-    shares = np.clip(spare * SHARES, spare - (bracket.upper - upper), lower - bracket.lower)
+    shares = np.clip(spare * SHARES, spare - (reached[1] - upper), lower - reached[0])
     options = [
         [_aim(forecast, -1, lower - share, lower), _aim(forecast, +1, upper + spare - share, upper)]
         for share in dict.fromkeys(shares.tolist())
@@ -55,7 +54,7 @@ def _aim(forecast: Forecast, sign: int, goal: float, attainable: float) -> Aim:
     else:
         leeway = mass @ (within & (sign * (forecast.guess - attainable) > -forecast.error))
     deficit = mass @ unproved - leeway
-    worth = sign * ((bracket.upper if sign > 0 else bracket.lower) - goal) / bracket.width
+    worth = sign * (forecast.reached[sign > 0] - goal) / bracket.width
     if deficit <= 0 or worth <= 0:
         return Aim(sign, level, 0.0, np.flatnonzero(unproved), 1e-6 * mass[unproved] / mass.sum())  # Breaks ties.
     return Aim(sign, level, worth, np.flatnonzero(unproved), worth * mass[unproved] / deficit)

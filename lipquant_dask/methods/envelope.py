@@ -81,7 +81,7 @@ class Envelope(Method):
         flexible = self.tol is not None and not self._batch
         plan = plan_line if self._d == 1 else plan_space
         horizon = min(self._horizon(size), self.budget - self.calls)
-        planned, needed = plan(forecast, aims_for(forecast, self._final_width()), horizon, slots if flexible else size)
+        planned, needed = plan(forecast, aims_for(forecast, self._final_width(forecast)), horizon, slots if flexible else size)
         if flexible and needed:
             # Near the end, spend only half of the plan, and let its values correct the rest.
             size = min(size, slots * math.ceil(needed / 2 / slots))
@@ -91,12 +91,11 @@ class Envelope(Method):
             choices.insert(0, self._spread(scouts)[:scouts])
         return np.concatenate(choices), size
 
-    def _final_width(self) -> float:
+    def _final_width(self, forecast: Forecast) -> float:
         """The width to aim for: `tol` less what the boxes lose, or what the budget is likely to buy."""
         # Widths fall as calls**(-1 / (d - 1)), and faster while the aim is ahead of the bounds.
-        affordable = (self.standing.upper - self.standing.lower) * (self.calls / self.budget) ** (
-            1.5 / max(self._d - 1, 0.2)
-        )
+        lower, upper = forecast.reached
+        affordable = (upper - lower) * (self.calls / self.budget) ** (1.5 / max(self._d - 1, 0.2))
         return max(affordable, 0.98 * self.tol - self._loss, self.tol / 2) if self.tol else affordable
 
     def _horizon(self, size: int) -> int:

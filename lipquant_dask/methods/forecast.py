@@ -24,6 +24,8 @@ class Forecast:
         What each draw stands for: its mass, its volume up to a common factor, and its length on a line.
     low, guess, high : (n,) arrays
         The lower envelope, the prediction and the upper envelope.
+    reached : (float, float)
+        The bounds that the evaluations so far allow, without the loss to the boxes' size.
     called : (m, d) array
         The points called so far, those that failed last.
     error : float
@@ -55,6 +57,7 @@ class Forecast:
         self.z = np.maximum(upper - fractions * self.sides, np.nextafter(lower, np.inf))
         self.low, self.high = partition.envelope(chosen, self.z)
         self.guess = np.clip(self.predict(self.z), self.low, self.high)
+        self.reached = self.bracket.bounds(self.low, self.high, self.mass)
 
     @property
     def value(self) -> float:

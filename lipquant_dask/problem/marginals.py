@@ -148,7 +148,7 @@ class Discrete(Marginal):
         return just_below(self._closed(first)), self._closed(last)
 
     def _closed(self, x: Floats) -> Floats:
-        return x + self._distribution.loc
+        return np.asarray(x + self._distribution.loc, dtype=float)
 
     def _open(self, lower: float) -> float:
         return float(just_below(lower))
@@ -168,7 +168,7 @@ class Discrete(Marginal):
         if table is not None:
             return np.searchsorted(self._closed(table), x, side="right") - 1.0
         rank = np.floor(x - self._distribution.loc)
-        return np.asarray(rank - (self._closed(rank) > x) + (self._closed(rank + 1) <= x), dtype=float)
+        return rank - (self._closed(rank) > x) + (self._closed(rank + 1) <= x)
 
     def _atom(self, rank: Floats) -> Floats:
         table = self._distribution.table
