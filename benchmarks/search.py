@@ -10,9 +10,9 @@ from .cases import Case
 
 
 def trial(seed: int) -> tuple[str, bool]:
-    """One case in four uses the envelope method, and one in five asks for a probability."""
+    """One case in eight uses the envelope method, and one in five asks for a probability."""
     case = Case(seed)
-    if seed % 4:
+    if seed % 8:
         method, options = "levels", {"budget": (40, 250, 1500)[seed % 3]}
     else:
         method, options = "envelope", {"budget": (4, 12, 36)[seed % 3], "batch": (2, 3, 6)[seed % 3]}

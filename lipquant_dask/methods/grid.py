@@ -37,6 +37,11 @@ class Cells:
         lower, upper, centre = corners
         return Cells(lower, upper, centre, self.mass[:, rows], self.parent[rows], self.central[rows])
 
+    def edges(self, axis: int) -> Floats:
+        """Four for each cell. The outer two are its own, so the thirds leave no gap."""
+        a, b = self.lower[:, axis], self.upper[:, axis]
+        return np.column_stack([a, a + (b - a) / 3, b - (b - a) / 3, b])
+
     @property
     def cost(self) -> int:
         return len(self) - int(self.central.sum())
@@ -111,13 +116,15 @@ class Grid:
     def children(self, which: Bools, most_calls: int) -> tuple[Cells, Floats] | int:
         """The thirds that have mass, and the masses of the rest; or their cost if it exceeds `most_calls`.
 
-        The cut goes one axis at a time and gives up as soon as it has too many cells, so a level of 3**d
-        children is never built in vain. The cost then assumes that no later third would have been empty.
+        A level of 3**d children is never built in vain. For a product law it is counted first. For any other
+        the cut, which goes one axis at a time, gives up as soon as it has too many cells; the cost then
+        assumes that no later third would have been empty.
         """
-        cells = self.cells[which]
+        cells, axes = self.cells[which], np.flatnonzero(self._varies).tolist()
+        if len(cells) * 3 ** len(axes) > most_calls and (cost := self._count(cells, axes)) > most_calls:
+            return cost
         cells.parent, cells.central = np.flatnonzero(which), np.ones(len(cells), bool)
         empty = [np.empty((3, 0))]
-        axes = np.flatnonzero(self._varies).tolist()
         for done, axis in enumerate(axes, 1):
             cells = self._thirds(cells, axis)
             massless = cells.mass[COMPUTED] == 0
@@ -128,9 +135,20 @@ class Grid:
                 return len(cells) * 3 ** (len(axes) - done) - int(cells.central.sum())
         return cells, np.concatenate(empty, axis=1)
 
+    def _count(self, cells: Cells, axes: list[int]) -> int:
+        """The calls that the children of these cells would cost, or zero if the law cannot tell."""
+        children, central = np.ones(len(cells)), np.ones(len(cells), bool)
+        for axis in axes:
+            edges = cells.edges(axis)
+            mass = self._problem.law.marginal(axis, edges[:, :3].ravel(), edges[:, 1:].ravel())
+            if mass is None:
+                return 0
+            occupied = mass.reshape(-1, 3) > 0
+            children, central = children * occupied.sum(axis=1), central & occupied[:, 1]
+        return int(children.sum()) - int(central.sum())
+
     def _thirds(self, cells: Cells, axis: int) -> Cells:
-        a, b = cells.lower[:, axis], cells.upper[:, axis]
-        edges = np.column_stack([a, a + (b - a) / 3, b - (b - a) / 3, b])
+        edges = cells.edges(axis)
         middles = edges[:, :3] / 2 + edges[:, 1:] / 2
         middles[:, 1] = cells.centre[:, axis]
         lower, upper, centre = (np.repeat(x, 3, axis=0) for x in (cells.lower, cells.upper, cells.centre))

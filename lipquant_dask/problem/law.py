@@ -30,6 +30,10 @@ class Law(ABC):
     def masses(self, lower: Floats, upper: Floats) -> Floats:
         """For n boxes, three rows: the least that each mass can be, its computed value, and the most."""
 
+    def marginal(self, axis: int, lower: Floats, upper: Floats) -> Floats | None:
+        """The masses of intervals along one axis, if the law is the product of such."""
+        return None
+
     def trim(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """Boxes with mass, shrunk around their atoms."""
         return lower, upper

@@ -30,6 +30,9 @@ class Independent(Law):
             product *= with_error(*marginal.masses(a, b))
         return product
 
+    def marginal(self, axis: int, lower: Floats, upper: Floats) -> Floats:
+        return self._marginals[axis].masses(lower, upper)[0]
+
     def trim(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         ends = [m.trim(a, b) for m, a, b in zip(self._marginals, lower.T, upper.T, strict=True)]
         return np.column_stack([a for a, _ in ends]), np.column_stack([b for _, b in ends])
