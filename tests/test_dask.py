@@ -108,6 +108,22 @@ def test_an_exception_comes_back_with_its_point_and_traceback(client):
     assert_clean(client)
 
 
+def test_calls_that_turn_slow_are_not_held_back_in_one_partition(client, tmp_path):
+    """The last level is sized for quick calls. In it, one call is slow, and the next waits to see it journalled."""
+    journal, slow, waiting = tmp_path / "journal.jsonl", *run().points[9:11].tolist()
+
+    def f(x):
+        time.sleep(1.2 * (x.tolist() == slow))
+        for _ in range(600 * (x.tolist() == waiting)):
+            if str(slow) in journal.read_text():
+                break
+            time.sleep(0.05)
+        assert x.tolist() != waiting or str(slow) in journal.read_text()
+        return np.sin(3 * x[0]) + x[1]
+
+    assert_same_bits(run(f, client=client, journal=journal), run())
+
+
 def test_an_f_that_cannot_travel_is_refused(client):
     lock = threading.Lock()
     with pytest.raises(TypeError, match="cannot be sent"):

@@ -109,6 +109,7 @@ TABLES = {
     "tabs": "load\tlength\t\n1\u202f300,5\t2,5\t\n\u22122\t1,0E-03\t\n",
     "quoted": '"load","length"\n"1,300.5","2.5"\n"-2","0.001"\n',
     "aligned": "  load  length\n1300.5     2.5\n    -2   0.001\n",
+    "numpy": "# load length\n1.3005e+03 2.5\n-2 1e-3\n",
     "index column": ",load,length\n0,1300.5,2.5\n1,-2,0.001\n",
 }
 
@@ -129,6 +130,7 @@ def test_a_table_as_people_save_it(tmp_path, text, names, encoding):
         ("a;b\n1,5;2\n2.5;3\n", (), "line 3, column 'a'"),
         ("a,b\n1,2\n3,\n", (), "line 3, column 'b'"),
         ("a,b\n1,2\nn/a,3\n", (), "line 3, column 'a'"),
+        ("a,b\n#DIV/0!,2\n1,3\n", (), "line 2, column 'a'"),
         ("a,b\n1,5,2,5\n", ("a", "b"), "more cells than the header"),
         ("id,a\nx,1\ny,2\nTotal,3\n", ("a",), "line 4 sums up"),
         ("lenght,b\n1,2\n", ("length",), "Did you mean 'lenght'"),

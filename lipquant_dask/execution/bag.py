@@ -10,10 +10,10 @@ import pickle
 import queue
 import time
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.bag
-from distributed import Client, Future, KilledWorker, futures_of
+from distributed import Client, Future, KilledWorker, as_completed, futures_of
 
 from ..errors import ClusterError
 from ..options import Options
@@ -32,6 +32,14 @@ SECONDS_PER_SLOT = 0.015
 LONGEST_PARTITION = 1.0
 POLL_SECONDS = 0.25
 CENSUS_SECONDS = 1.0
+ABANDON_SECONDS = 5.0
+
+
+class _Flight(NamedTuple):
+    """The rows of each future that has not yet arrived."""
+
+    parts: dict[Future[Any], range]
+    arrivals: as_completed
 
 
 class Bag:
@@ -40,6 +48,8 @@ class Bag:
         self._stop_at_failure = options.on_error == "raise"
         # Who skips failures expects them, and a crash within a worker would take other calls with it.
         self._isolate = isolate or not self._stop_at_failure
+        # Partitions are sized from earlier calls. One whose calls turn out slower hands back the rest.
+        self._patience = math.inf if policy.vectorized else LONGEST_PARTITION
         self._serials = itertools.count(time.time_ns())
         self._checked: set[str] = set()
         self._slots, self._counted_at, self._said_waiting = 0, -math.inf, False
@@ -55,30 +65,25 @@ class Bag:
         return self._slots
 
     def evaluate(self, points: Floats, sink: Sink) -> None:
-        slots = self._slots or self.slots(sink)
-        lasting = min(SECONDS_PER_SLOT * slots, LONGEST_PARTITION)
-        size = max(min(int(lasting / self._seconds_per_call), math.ceil(len(points) / slots)), 1)
-        pending: dict[Future[Any], slice] = {}
-        done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        spent = 0.0
+        if not self._slots:
+            self.slots(sink)
+        flight = _Flight({}, as_completed(loop=self._client.loop, with_results=True, raise_errors=False))
+        unsent, spent = self._parts(range(len(points)), self._seconds_per_call), 0.0
         try:
-            unsent = [slice(row, row + size) for row in range(0, len(points), size)]
-            while unsent or pending:
-                for future, rows in self._submit(points, unsent).items():
-                    pending[future] = rows
-                    future.add_done_callback(done.put)
-                outcomes, unsent, errors = self._collect(_drain(done), pending)
+            while unsent or flight.parts:
+                self._submit(points, unsent, flight)
+                outcomes, unsent, errors = self._collect(flight)
                 sink.record(outcomes)
                 if errors:
                     raise errors[0]
                 spent += sum(outcome.seconds for outcome in outcomes)
                 if time.monotonic() > self._counted_at + CENSUS_SECONDS:
                     self._census()
-                sink.tick(min(len(pending), self._slots), self._slots)
+                sink.tick(min(len(flight.parts), self._slots), self._slots)
         finally:
-            if pending:
-                self._abandon(pending, sink)
-        self._seconds_per_call = spent / len(points) + 1e-7
+            if flight.parts:
+                self._abandon(flight, sink)
+        self._seconds_per_call = spent / len(points)
 
     def close(self) -> None:
         if self._client.status == "running":
@@ -86,59 +91,58 @@ class Bag:
                 self._client.run_on_scheduler(worker.forget, worker.model_key(self._parcel.token))
                 self._client.run(worker.release_soon, self._parcel.token, on_error="ignore", callback_timeout=10)
 
-    def _submit(self, points: Floats, parts: list[slice]) -> dict[Future[Any], slice]:
+    def _parts(self, rows: range, seconds_per_call: float) -> list[range]:
+        slots = max(self._slots, 1)
+        lasting = min(SECONDS_PER_SLOT * slots, LONGEST_PARTITION)
+        size = max(min(int(lasting / (seconds_per_call + 1e-7)), math.ceil(len(rows) / slots)), 1)
+        return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+    def _submit(self, points: Floats, parts: list[range], flight: _Flight) -> None:
         if not parts:
-            return {}
-        token, serial, flags = self._parcel.token, next(self._serials), (self._isolate, self._stop_at_failure)
-        blocks = [worker.Block(token, serial, rows.start, points[rows], *flags) for rows in parts]
-        bag = dask.bag.from_sequence(map(pickle.dumps, blocks), partition_size=1).map_partitions(worker.evaluate)
+            return
+        common = self._parcel.token, next(self._serials), self._isolate, self._stop_at_failure, self._patience
+        blocks = [pickle.dumps(worker.Block(*common, rows.start, points[rows.start : rows.stop])) for rows in parts]
+        bag = dask.bag.from_sequence(blocks, partition_size=1).map_partitions(worker.evaluate)
         # Resources go to `persist`: an annotation around the bag's construction is silently lost.
         futures = futures_of(self._client.persist(bag, resources=self._resources))
-        return {future: parts[future.key[1]] for future in futures}
+        flight.parts.update({future: parts[future.key[1]] for future in futures})
+        flight.arrivals.update(futures)
 
-    def _collect(
-        self, futures: list[Future[Any]], pending: dict[Future[Any], slice]
-    ) -> tuple[list[Outcome], list[slice], list[BaseException]]:
-        """The outcomes of these futures, the parts that were lost with a worker, and any other errors."""
-        futures = [future for future in futures if future in pending]
-        finished = [future for future in futures if future.status == "finished"]
-        outcomes, lost, errors = [], [], []
-        fetched = self._fetch(finished)
-        for future in futures:
-            rows = pending.pop(future)
-            if future in fetched:
-                outcomes += fetched[future]
-            elif future.status == "error" and not isinstance(error := future.exception(), KilledWorker):
-                errors.append(error)
+    def _collect(self, flight: _Flight) -> tuple[list[Outcome], list[range], list[BaseException]]:
+        """After a short wait: the outcomes that have arrived, the parts to send again, and any errors."""
+        arrived = []
+        with contextlib.suppress(queue.Empty):
+            arrived = [flight.arrivals.queue.get(timeout=POLL_SECONDS), *flight.arrivals.next_batch(block=False)]
+        outcomes, unsent, errors = [], [], []
+        for future, result in arrived:
+            rows = flight.parts.pop(future)
+            if isinstance(result, list):
+                outcomes += result
+                done = sum(len(outcome.values) for outcome in result)
+                unsent += self._parts(rows[done:], sum(outcome.seconds for outcome in result) / done)
+            elif future.status == "error" and not isinstance(result[1], KilledWorker):
+                errors.append(result[1])
             elif self._client.status != "running":
                 errors.append(ClusterError("The connection to the scheduler was lost."))
             else:
+                log.info("%d calls were lost with a worker, and are sent again.", len(rows))
                 # f may have killed the worker, or not. In a child, only the guilty point can fail.
                 self._isolate |= future.status == "error"
-                lost.append(rows)
+                unsent.append(rows)
             # Dask would compute a result again if the worker that holds it died.
             future.release()
-        if lost:
-            log.info("%d partitions were lost with a worker, and are sent again.", len(lost))
-        return outcomes, lost, errors
+        return outcomes, unsent, errors
 
-    def _fetch(self, futures: list[Future[Any]]) -> dict[Future[Any], Any]:
-        """If a worker dies as it hands over, give up on its futures, or all would wait for f to run again."""
-        while futures:
-            try:
-                results = self._client.sync(self._client.gather, futures, callback_timeout=5)
-                return dict(zip(futures, results, strict=True))
-            except (TimeoutError, KilledWorker, CancelledError):
-                futures = [future for future in futures if future.status == "finished"]
-        return {}
-
-    def _abandon(self, pending: dict[Future[Any], slice], sink: Sink) -> None:
+    def _abandon(self, flight: _Flight, sink: Sink) -> None:
+        """Keep what has finished, even if it is still on its way, and cancel the rest."""
+        deadline = time.monotonic() + ABANDON_SECONDS
         try:
-            sink.record(self._collect([future for future in pending if future.status == "finished"], pending)[0])
+            while any(future.status == "finished" for future in flight.parts) and time.monotonic() < deadline:
+                sink.record(self._collect(flight)[0])
         finally:
             if self._client.status == "running":
                 with contextlib.suppress(OSError):
-                    self._client.cancel(list(pending))
+                    self._client.cancel(list(flight.parts))
 
     def _census(self) -> int:
         """Count the slots, and check the workers that are new."""
@@ -157,12 +161,3 @@ class Bag:
             log.warning("Waiting for a worker%s to join the cluster.", needs)
         self._said_waiting = not self._slots
         return self._slots
-
-
-def _drain(done: queue.SimpleQueue[Future[Any]]) -> list[Future[Any]]:
-    """All that is in the queue, after a short wait for the first."""
-    futures: list[Future[Any]] = []
-    with contextlib.suppress(queue.Empty):
-        while True:
-            futures.append(done.get(block=not futures, timeout=POLL_SECONDS))
-    return futures

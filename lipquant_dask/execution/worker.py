@@ -9,6 +9,7 @@ from __future__ import annotations
 import asyncio
 import pickle
 import threading
+import time
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -35,10 +36,12 @@ class Block(NamedTuple):
     token: str
     #: Equal bags would share their keys, and with them a lost result's error.
     serial: int
-    first_row: int
-    points: Floats
     isolate: bool
     stop_at_failure: bool
+    #: No further call is begun after this many seconds.
+    patience: float
+    first_row: int
+    points: Floats
 
 
 def model_key(token: str) -> list[str]:
@@ -49,11 +52,11 @@ def evaluate(partition: list[bytes]) -> list[Outcome]:
     """Blocks travel pickled, because Dask would take a tuple apart in search of tasks."""
     block: Block = pickle.loads(partition[0])
     outcomes = []
-    runner = _acquire(block.token)
+    runner, deadline = _acquire(block.token), time.monotonic() + block.patience
     try:
         for outcome in runner.outcomes(block.first_row, block.points, block.isolate):
             outcomes.append(outcome)
-            if outcome.fault and block.stop_at_failure:
+            if (outcome.fault and block.stop_at_failure) or time.monotonic() > deadline:
                 break
     finally:
         with _lock:

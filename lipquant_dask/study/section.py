@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import suggestion
-from ..text import decode, read_bytes
+from ..text import decode, narrow, read_bytes
 
 MOST_BYTES = 2**20
 #: What a line that TOML refuses may show, and the mend.
@@ -45,7 +45,8 @@ class Section:
     @classmethod
     def read(cls, file: Path) -> Section:
         # Word processors and web pages leave no-break spaces, which TOML refuses.
-        text = decode(read_bytes(file, MOST_BYTES, "study file")).replace("\xa0", " ")
+        content = narrow(read_bytes(file, MOST_BYTES, "study file"))
+        text = decode(content).replace("\xa0", " ")
         lines = text.split("\n")
         try:
             return cls(tomllib.loads(text), file, lines)
@@ -53,6 +54,8 @@ class Section:
             place = re.search(r"line (\d+)", str(error))
             line = lines[int(place[1]) - 1].strip() if place else ""
             mend = next((f" {mend}" for slip, mend in SLIPS.items() if re.search(slip, line.partition("#")[0])), "")
+            if not line.isascii() and decode(content).encode() != content:
+                mend = " Save the file as UTF-8."
             raise StudyError(f"{file} is not valid TOML: {error}: {line!r:.120}.{mend}") from None
 
     def child(self, key: str) -> Section:

@@ -51,8 +51,9 @@ def read_table(path: Path, names: Sequence[str], decimal: str | None) -> tuple[t
 
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
-    """Each row that has something in it, with its line number. Lines that begin with # are comments."""
-    kept = ("" if line.startswith("#") else line.strip(" ") for line in lines)
+    """Each row that has something in it, with its line number."""
+    # NumPy writes "# " before a header. But # starts no comment: #DIV/0! must not make a row vanish.
+    kept = (line.strip(" ").removeprefix("# ") for line in lines)
     reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True)
     for row in reader:
         cells = [cell.strip().strip("\u200b\ufeff") for cell in row]
