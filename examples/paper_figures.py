@@ -14,13 +14,13 @@ from lipquant_dask.commands.demo import ALPHA, EXAMPLES
 #: For each figure: the example, whether its constant is known, our budgets N, and the paper's rate.
 FIGURES = [
     ("d = 1", True, np.arange(1, 151, 3), 0.8453),
-    ("d = 1", False, np.arange(20, 1001, 20), 0.9988),
+    ("d = 1", False, np.arange(2, 111, 3), 0.9988),
     ("d = 2", True, np.geomspace(10, 100_000, 40).astype(int), -1.4781),
     ("d = 2", False, np.geomspace(10, 100_000, 40).astype(int), -0.7440),
 ]
 
 if __name__ == "__main__":
-    figure = Figure(figsize=(9, 6), layout="constrained")
+    figure = Figure(figsize=(11, 7), layout="constrained")
     for ax, (name, known, budgets, theirs) in zip(figure.subplots(2, 2).flat, FIGURES, strict=True):
         f, law, constant, truth = EXAMPLES[name]
         options = {"lipschitz": constant} if known else {"first_candidate": 1}

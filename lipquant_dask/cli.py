@@ -65,15 +65,16 @@ def parser() -> argparse.ArgumentParser:
     _add_options(status, SHAPING)
     init.add_argument("folder", nargs="?", default=".", type=Path)
     salvage.add_argument("path", type=Path, help="the journal")
-    export.add_argument("-o", "--output", type=Path, help="default: standard output")
-    report.add_argument("-o", "--output", type=Path, help="default: beside the study, as .html")
+    export.add_argument("-o", "--output", type=_writable, help="default: standard output")
+    report.add_argument("-o", "--output", type=_writable, help="default: beside the study, as .html")
     submit.add_argument("--name", help="default: made up")
     status.add_argument("name", nargs="?", help="a run (default: all), or with no --scheduler a study file")
     result.add_argument("--wait", action="store_true", help="wait until the run ends")
+    result.add_argument("--into", type=_writable, metavar="JOURNAL", help="also add its evaluations to this journal")
     for command in (result, cancel):
         command.add_argument("name")
     for command in (run, result):
-        command.add_argument("--save", type=Path, metavar="FILE", help="also write the whole result as JSON")
+        command.add_argument("--save", type=_writable, metavar="FILE", help="also write the whole result as JSON")
     for command in (run, status, result):
         command.add_argument("--json", action="store_true", help="print one JSON object, and all else on stderr")
     for command in (check, run, submit, status, result, cancel):
@@ -82,6 +83,12 @@ def parser() -> argparse.ArgumentParser:
         for flag in ("--tls-ca-file", "--tls-cert", "--tls-key"):
             command.add_argument(flag, metavar="FILE", help="for a tls:// scheduler")
     return top
+
+
+def _writable(text: str) -> Path:
+    if not Path(text).parent.is_dir() or Path(text).is_dir():
+        raise argparse.ArgumentTypeError(f"{text} must be a file in a folder that exists")
+    return Path(text)
 
 
 def _add_options(command: argparse.ArgumentParser, names: Sequence[str]) -> None:
@@ -117,7 +124,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if code is None or isinstance(error, BrokenPipeError):
                 raise
             _explain(error, meaning, out if args.json else None)
-            return 143 if str(error) == "SIGTERM" else code
+            return {"SIGTERM": 143, "SIGHUP": 129}.get(str(error), code)
     return 0
 
 

@@ -59,6 +59,10 @@ class EvaluationError(Exception):
     partial: Result
 
 
+class CommandError(RuntimeError):
+    """A program failed, or wrote no number. The message says all; a traceback would add nothing."""
+
+
 class JournalError(ValueError):
     """The journal is damaged, in use, or of another model. It has not been changed."""
 

@@ -68,6 +68,7 @@ def test_exit_codes_and_json_errors(tmp_path, body, code, message):
     assert message in strict_json(run.stdout)["message"]
     assert message in run.stderr
     assert "cli.py" not in run.stderr
+    assert code != 4 or "refuted" in lipquant("status", cwd=tmp_path).stdout
 
 
 def test_a_changed_model_is_refused_and_its_output_stays_off_stdout(tmp_path):
@@ -76,6 +77,20 @@ def test_a_changed_model_is_refused_and_its_output_stays_off_stdout(tmp_path):
     write_study(tmp_path)
     assert "module model was" in lipquant("run", cwd=tmp_path, code=2).stderr
     assert "(0 new)" in lipquant("run", "--same-model", cwd=tmp_path).stdout
+
+
+def test_a_file_edited_during_a_run_does_not_reach_the_journal(tmp_path):
+    edit = f"x[0] > 0.8 and open({str(tmp_path / 'k.txt')!r}, 'w').write('0.1')"
+    write_study(tmp_path, f"{edit}; return x[0] + float(open('k.txt').read())")
+    study = (
+        (tmp_path / "study.toml").read_text().replace('"model.py:f"', '{function = "model.py:f", files = ["k.txt"]}')
+    )
+    (tmp_path / "study.toml").write_text(study)
+    (tmp_path / "k.txt").write_text("0")
+    lipquant("run", "--save", "result.json", cwd=tmp_path)
+    result = lq.Result.load(tmp_path / "result.json")
+    assert (tmp_path / "k.txt").read_text() == "0.1"
+    assert result.values.tolist() == result.points[:, 0].tolist()
 
 
 def test_export_is_safe_in_a_spreadsheet(tmp_path):
@@ -92,10 +107,7 @@ def test_status_while_another_process_runs_and_then_sigterm(processes, tmp_path)
     write_study(tmp_path, "time.sleep(0 if round(6 * x[0], 9) % 2 == 1 else 600); return x[0]")
     driver = processes.start("lipquant", "run", cwd=tmp_path, stderr=subprocess.PIPE)
     wait_for(lambda: '"calls": 3' in "".join(lines_of(tmp_path / "study.journal.jsonl.progress")))
-    assert (
-        "running\n  3/21 calls, [-0.16667, 0.50001], 0 failed, 1/1 busy"
-        in lipquant("status", cwd=tmp_path).stdout
-    )
+    assert "running\n  3/21 calls, [-0.16667, 0.50001], 0 failed, 1/1 busy" in lipquant("status", cwd=tmp_path).stdout
     driver.send_signal(signal.SIGTERM)
     assert driver.wait() == 143
     assert "Run again to resume" in driver.stderr.read()

@@ -116,6 +116,14 @@ def test_bad_commands(arguments, message):
         lq.Command(**{"command": ["solver", "{{x}}"], "inputs": ["x"]} | arguments)
 
 
+def test_a_script_run_by_its_full_path_is_in_the_fingerprint(tmp_path):
+    prints = []
+    for text in ("echo 1", "echo 2"):
+        (tmp_path / "model.sh").write_text(text)
+        prints.append(lq.Command(["sh", tmp_path / "model.sh", "{{x}}"], ["x"]).fingerprint)
+    assert prints[0] != prints[1]
+
+
 def test_the_ngspice_study(tmp_path):
     need(shutil.which("ngspice"), "ngspice")
     shutil.copytree(CIRCUIT, folder := tmp_path / "a study; with $odd name")

@@ -122,6 +122,18 @@ def test_cancel_ends_the_calls_and_keeps_what_finished(client, tmp_path):
     assert all(is_gone(int(path.name)) for path in tmp_path.iterdir())
 
 
+def test_a_run_cancelled_with_no_worker_still_gives_its_evaluations(processes, tmp_path):
+    scheduler = processes.scheduler()
+    name, worker = submit_and_vanish(tmp_path, scheduler, 2, 0.2), processes.worker()
+    wait_for(lambda: len(lines_of(tmp_path / "calls")) > 6)
+    worker.kill()
+    lipquant("cancel", name, "--scheduler", scheduler, cwd=tmp_path)
+    flags = "--scheduler", scheduler, "--json", "--wait", "--into", "home.jsonl"
+    result = strict_json(lipquant("result", name, *flags, cwd=tmp_path).stdout)
+    assert result["status"] == "stopped"
+    assert len(lines_of(tmp_path / "home.jsonl")) - 1 == result["calls"] >= len(lines_of(tmp_path / "calls")) - 2
+
+
 def test_a_failed_run_shows_its_error(client, tmp_path):
     run = lq.submit(
         lambda x: x[0] if x[0] < 0.8 else os.abort(), stats.uniform(), threshold=0.5, budget=99, client=client

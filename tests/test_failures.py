@@ -1,4 +1,5 @@
 import ctypes
+import os
 import signal
 import subprocess
 import sys
@@ -108,12 +109,15 @@ def test_a_segfault_is_blamed_on_its_own_point(options):
 
 
 SCRIPT = """
-import os, subprocess, lipquant_dask as lq
+import signal, subprocess, lipquant_dask as lq
 from scipy import stats
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # The test may run with these two ignored.
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 def f(x):
     if abs(x[0] - 0.5) > 0.4:
-        child = subprocess.Popen(["sleep", "600"])
+        child = subprocess.Popen(["sleep", "600"], process_group=0)
         with open("pids", "a") as file:
             print(child.pid, file=file)
         child.wait()
@@ -129,17 +133,19 @@ lq.quantile(f, stats.uniform(), 0.5, lipschitz=9, budget=99, journal="journal.js
         (signal.SIGINT, {}),
         (signal.SIGTERM, {"isolate": True}),
         (signal.SIGINT, {"workers": 2}),
+        (signal.SIGHUP, {}),
         (signal.SIGKILL, {"isolate": True}),
     ],
 )
 def test_a_signal_leaves_no_child_and_keeps_what_finished(processes, tmp_path, number, options):
-    script = f"import signal; signal.signal(2, signal.default_int_handler)\n{SCRIPT.format(options=options)}"
-    driver = processes.start(sys.executable, "-c", script, cwd=tmp_path, stderr=subprocess.PIPE)
+    script = SCRIPT.format(options=options)
+    driver = processes.start(sys.executable, "-c", script, cwd=tmp_path, stderr=subprocess.PIPE, process_group=0)
     wait_for(lambda: lines_of(tmp_path / "pids"))
     time.sleep(0.5)
-    driver.send_signal(number)
+    os.killpg(driver.pid, number)  # As a terminal does.
     assert driver.wait(60)
     for pid in lines_of(tmp_path / "pids"):
         wait_for(lambda pid=pid: is_gone(int(pid)), 10)
     assert len(lines_of(tmp_path / "journal.jsonl")) >= 1 + 3
-    assert number == signal.SIGKILL or "Run again to resume" in driver.stderr.read()
+    said = driver.stderr.read()
+    assert number == signal.SIGKILL or ("Run again to resume" in said and said.count("Traceback") == 1), said

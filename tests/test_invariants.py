@@ -126,6 +126,11 @@ def test_probability(options, lipschitz):
     assert result.value == pytest.approx(0.125, abs=0.005)
 
 
+def test_one_value_and_no_constant_bound_nothing(options):
+    result = lq.quantile(plane, SQUARE, 0.9, **options | {"budget": 1})
+    assert (result.lower, result.value, result.upper, result.lipschitz) == (-math.inf, 1, math.inf, None)
+
+
 def test_probability_with_no_constant(options):
     result = lq.probability(plane, SQUARE, 1.5, **options | {"budget": None, "tol": 0.05})
     assert (result.status, result.certified) == ("tol", False)

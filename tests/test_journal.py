@@ -137,7 +137,7 @@ def test_another_model_is_refused_unless_vouched_for(journal):
     run(journal)
     with pytest.raises(JournalError, match="function was plane and is now renamed"):
         run(journal, renamed)
-    with pytest.raises(JournalError, match="2 input"):
+    with pytest.raises(JournalError, match="of 2 input"):
         run(journal, law=stats.uniform(), same_model=True)
     assert run(journal, renamed, same_model=True).new_calls == run(journal, renamed).new_calls == 0
 
@@ -157,6 +157,23 @@ def test_failures_are_kept_and_tried_again_on_request(journal, options):
     assert 0 < mended.new_calls <= len(first.failures)
     assert not mended.failures
     assert run(journal, model, on_error="skip", **options).failures == ()
+
+
+def test_a_model_that_never_worked_leaves_nothing_to_refuse(journal):
+    with pytest.raises(lq.EvaluationError):
+        run(journal, lambda x: None)
+    assert run(journal, on_error="skip").failures == ()
+
+
+def test_reordered_inputs_are_refused_even_if_vouched_for(journal):
+    def model(x):
+        return x[0]
+
+    model.input_names = "a", "b"
+    run(journal, model)
+    model.input_names = "b", "a"
+    with pytest.raises(JournalError, match="in the order"):
+        run(journal, model, same_model=True)
 
 
 def test_a_full_disk(journal):

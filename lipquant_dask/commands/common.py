@@ -39,8 +39,6 @@ def scheduler_of(args: Namespace) -> Iterator[Any]:
 
 def show(result: Result, args: Namespace, out: TextIO) -> None:
     print(json.dumps(headline(result), allow_nan=False) if args.json else result, file=out)
-    if args.save:
-        result.save(args.save)
 
 
 def progress_file(journal: str) -> Path:

@@ -73,7 +73,7 @@ def check(args: Namespace, out: TextIO) -> None:
     count = options.budget or 1000
     total = f"{words.duration(count * each)} of model time"
     shared = f", or at best {words.duration(count * each / slots)} on {slots} workers" if slots > 1 else ""
-    what = f"The budget of {count} calls" if options.budget else "There is no budget. Each 1000 calls"
+    what = f"Spending all {count} calls of the budget" if options.budget else "There is no budget. Each 1000 calls"
     print(f"A call takes {words.duration(each)}. {what} would take {total}{shared}.", file=out)
 
 
@@ -93,18 +93,20 @@ class _ProgressFile(Watcher):
 
 
 def run(args: Namespace, out: TextIO) -> None:
-    from ..execution.job import sigterm_as_interrupt
+    from ..execution.job import signals_as_interrupts
 
     study = study_of(args)
     job, watchers = study.job, watchers_for(None)
     if job.options.journal:
         watchers.append(_ProgressFile(progress_file(job.options.journal)))
-    with sigterm_as_interrupt(), contextlib.ExitStack() as stack:
+    with signals_as_interrupts(), contextlib.ExitStack() as stack:
         if args.scheduler:
             job.options = replace(job.options, client=stack.enter_context(scheduler_of(args)))
         elif study.cluster and not job.options.workers:
             job.options = replace(job.options, client=stack.enter_context(study.cluster.running(job.options.resources)))
-        show(job.run(watchers), args, out)
+        show(result := job.run(watchers), args, out)
+    if args.save:
+        result.save(args.save)
 
 
 def export(args: Namespace, out: TextIO) -> None:

@@ -11,6 +11,7 @@ from typing import TextIO
 from ..display import words
 from ..execution import detached, journal
 from ..execution.parcel import fingerprint
+from ..result import Result
 from ..storage import plain, round_of
 from .common import progress_file, scheduler_of, show, study_of
 
@@ -22,8 +23,7 @@ def submit(args: Namespace, out: TextIO) -> None:
         # This journal is on the submitter's disk. What it holds goes along, and the run does not write to it.
         path = Path(job.options.journal)
         if contents := journal.read(path):
-            model = contents.header["model"] if job.options.same_model else fingerprint(job.f)
-            journal.check_model(contents.header, job.problem.d, model, path)
+            journal.check_model(contents.header, fingerprint(job.f), job.names, path, job.options.same_model)
             job.known.update(contents.evaluations)
         job.options = replace(job.options, journal=None)
     with scheduler_of(args) as client:
@@ -41,7 +41,7 @@ def status(args: Namespace, out: TextIO) -> None:
         print(json.dumps(plain(found[0] if args.name or not args.scheduler else {"runs": found})), file=out)
         return
     for each in found:
-        details = [words.progress_line(each.progress)] if each.progress else []
+        details = [words.progress_line(each.progress, live=each.state == "running")] if each.progress else []
         print(f"{each.name}: {each.state}", *details, *filter(None, [each.error]), sep="\n  ", file=out)
     if not found:
         print("This scheduler has no runs.", file=out)
@@ -64,19 +64,31 @@ def _study_status(args: Namespace, file: Path) -> detached.Status:
     if contents is None or not contents.evaluations.values:
         return detached.Status(str(file), "running" if running else "not started")
     result = job.replay()
-    state = "running" if running else "unfinished" if result.status == "unfinished" else "finished"
+    state = "running" if running else result.status if result.status in ("unfinished", "refuted") else "finished"
     now = replace(result.history[-1], calls=result.calls, busy=0, slots=0) if result.history else None
+    if result.status == "refuted":
+        return detached.Status(str(file), state, None, result.message)
     return detached.Status(str(file), state, now)
 
 
 def result(args: Namespace, out: TextIO) -> None:
     with scheduler_of(args) as client:
+        run = detached.Run(args.name, client)
+
+        def keep(result: Result) -> None:
+            if args.save:
+                result.save(args.save)
+            if args.into:
+                journal.merge(args.into, detached.model_of(client, run.name), result)
+
         try:
-            show(detached.Run(args.name, client).result(None if args.wait else 0), args, out)
+            finished = run.result(None if args.wait else 0)
         except Exception as error:
-            if args.save and hasattr(error, "partial"):
-                error.partial.save(args.save)
+            if hasattr(error, "partial"):
+                keep(error.partial)
             raise
+        show(finished, args, out)
+        keep(finished)
 
 
 def cancel(args: Namespace, out: TextIO) -> None:

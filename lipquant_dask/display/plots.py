@@ -63,6 +63,8 @@ def _fill(ax: Any, result: Result, x: Any, low: Any, high: Any, label: str, **st
 def _views(result: Result) -> Views:
     if result.law is None:
         raise ValueError("This plot needs the law, which the file could not hold. Use rebound(law=...) first.")
+    if result.lipschitz is None:
+        raise ValueError("This plot needs a constant. Use rebound(lipschitz=...) first.")
     question = Question(result.alpha, result.threshold)
     problem = Problem(question, result.law, result.lipschitz, result.f_error, result.tail_mass)
     problem.domain = result.box
@@ -71,7 +73,7 @@ def _views(result: Result) -> Views:
 
 def _bounds(result: Result, ax: Any) -> str:
     rows = [(each.calls, each.lower, each.value, each.upper) for each in result.history]
-    if result.law is not None and result.status != "refuted" and rows and rows[0][0] > 1:
+    if result.law is not None and result.lipschitz and result.status != "refuted" and rows and rows[0][0] > 1:
         # A resumed run has no rounds for the evaluations that it took in, so bound some of their beginnings.
         for count in np.unique(np.geomspace(1, min(rows[0][0], len(result.values) + 1), 9)[:-1].astype(int)):
             if count <= len(result.values):
@@ -90,7 +92,7 @@ def _bounds(result: Result, ax: Any) -> str:
         ax.legend()
         # The first bounds are so wide that the last would be a line.
         if 0 < (reach := 12 * (result.upper - result.lower)) < np.nanmax(upper - lower) and result.alpha is not None:
-            span = max(reach, float(np.median(upper - lower)))
+            span = max(reach, float(np.median((upper - lower)[np.isfinite(upper - lower)])))
             ax.set_ylim(result.value - span, result.value + span)
     _label(ax, "calls to f", _answer(result))
     return "The bounds as calls are made"

@@ -45,8 +45,8 @@ def page(result: Result, title: str, model: dict[str, str]) -> str:
         "and on f giving the same value whenever it is called at the same point.</p>"
         + _table(zip(result.names, _laws(result), ranges, strict=True), ("Input", "Law", "Range")),
         "Plots": f'<div class="plots">{"".join(_image(result, kind) for kind in plots.KINDS)}</div>'
-        if len(result.values)
-        else "<p>No call has succeeded.</p>",
+        if len(result.values) and result.lipschitz is not None
+        else "<p>Too few calls have succeeded.</p>",
         "Failures": _table(failures, ("Point", "Cause", "Message")) + f"<p>And {more} more.</p>" * bool(more)
         if failures
         else "<p>No call failed.</p>",

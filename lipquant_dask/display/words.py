@@ -90,7 +90,7 @@ def assumptions(result: Result) -> list[str]:
     if result.status == "refuted":
         return ["The bounds rest on a constant that the values refute. Do not use them."]
     if result.lipschitz is None:
-        return ["No constant was stated, and no call has succeeded."]
+        return ["No constant was stated, and too few calls have succeeded to guess one."]
     condition = constant(result.lipschitz, result.names, result.certified)
     if result.f_error:
         condition += f", and the values of f are right to within {result.f_error!r}"
@@ -98,6 +98,8 @@ def assumptions(result: Result) -> list[str]:
         lines = [f"This is guaranteed if, as stated, {condition}."]
     else:
         lines = [f"No constant was stated for these inputs. The bounds hold only if {condition}, which is a guess."]
+    if len(result.values) > 2 and result.values.min() == result.values.max():
+        lines.append("Every call gave the same value. If that is a surprise, check how the result is read.")
     if result.samples:
         lines.append(f"The bounds are for the {result.samples:,} samples' own law, not the one they came from.")
     if result.outside > 1e-14:
@@ -110,7 +112,7 @@ def advice(result: Result) -> str:
     if result.status == "budget" and result.next_budget:
         text = f"The next level does not fit the budget: it needs a budget of {result.next_budget}"
         text += f", or {result.next_budget - result.calls} more calls." if result.certified else "."
-        text += ' method="envelope" can spend any budget.'
+        text += ' For narrower bounds from these same calls, use rebound(), or method="envelope" with the journal.'
     if not result.certified and result.status != "refuted":
         text += " To certify, state lipschitz: rebound(lipschitz=...) needs no new call."
     return text
@@ -139,12 +141,14 @@ def html_summary(result: Result) -> str:
     )
 
 
-def progress_line(now: Round) -> str:
+def progress_line(now: Round, live: bool = True) -> str:
     """Short enough for one line of a terminal."""
     parts = [
         f"{now.calls}/{now.budget} calls" if now.budget else f"{now.calls} calls",
         interval(now.lower, now.upper) + ("" if now.certified else " uncertified"),
         f"{now.failures} failed",
-        f"{now.busy}/{now.slots} busy" if now.slots else "no workers",
     ]
-    return ", ".join(parts if now.seconds_left is None else [*parts, f"~{duration(now.seconds_left)} left"])
+    if live:
+        parts.append(f"{now.busy}/{now.slots} busy" if now.slots else "no workers")
+        parts += [] if now.seconds_left is None else [f"~{duration(now.seconds_left)} left"]
+    return ", ".join(parts)

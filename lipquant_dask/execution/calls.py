@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..errors import CommandError
 from ..problem.arrays import Floats
 
 LONGEST_TEXT = 4_000
@@ -41,7 +42,8 @@ def call(f: Callable[..., Any], points: Floats, vectorized: bool) -> Outcome:
         returned = f(points.copy() if vectorized else points[0].copy())
     except (Exception, SystemExit) as error:
         message = f"{type(error).__name__}: {error}"[:LONGEST_TEXT]
-        fault = Fault("exception", message, traceback.format_exc()[-2 * LONGEST_TEXT :])
+        trace = "" if isinstance(error, CommandError) else traceback.format_exc()[-2 * LONGEST_TEXT :]
+        fault = Fault("exception", message, trace)
         return Outcome(0, nothing, time.perf_counter() - start, fault)
     seconds = time.perf_counter() - start
     values = _numbers(returned, len(points), vectorized)

@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster, default_client
 from distributed.deploy import Cluster
 
 from ..errors import ClusterError
-from .isolation import descendants, kill_all
+from .processes import descendants, kill_all
 
 CONNECT_SECONDS = 5
 LOOPBACK = "127.0.0.1"
@@ -82,6 +82,7 @@ def local_workers(count: int, resources: dict[str, float] | None) -> Iterator[Cl
             n_workers=count,
             threads_per_worker=1,
             memory_limit=0,
+            preload=["import os; os.setpgrp()"],  # so that Ctrl-C reaches only the driver, which ends them in order
             resources=resources,
             host=LOOPBACK,
             dashboard_address=f"{LOOPBACK}:0",

@@ -32,8 +32,8 @@ from .worker import forget
 
 log = logging.getLogger("lipquant_dask")
 
-STATUS, JOBS, LINES, OUTCOMES, CANCELLED = (
-    f"lipquant-{group}" for group in ("status", "jobs", "lines", "outcomes", "cancelled")
+STATUS, MODELS, JOBS, LINES, OUTCOMES, CANCELLED = (
+    f"lipquant-{group}" for group in ("status", "fingerprints", "jobs", "lines", "outcomes", "cancelled")
 )
 UNDER_WAY = ("queued", "running")
 POLL_SECONDS = 0.5
@@ -77,9 +77,7 @@ class Run:
                 raise TimeoutError(f"The run {self.name} has no result yet: it is {status.state}.")
             time.sleep(POLL_SECONDS)
         packed = self._client.get_metadata([OUTCOMES, self.name], None)
-        if packed is None:
-            raise ClusterError(status.error or f"The run {self.name} was cancelled before it had a result.")
-        outcome = pickle.loads(packed)
+        outcome = self._without_driver(status) if packed is None else pickle.loads(packed)
         if isinstance(outcome, BaseException):
             raise outcome
         return outcome
@@ -88,9 +86,25 @@ class Run:
         """End the run and its calls in flight. The evaluations that have finished stay."""
         self._client.set_metadata([CANCELLED, self.name], True)
 
+    def _without_driver(self, status: Status) -> Result | Exception:
+        """What the scheduler's evaluations give, for a run that was cancelled or lost with no worker to say so."""
+        job: Job = pickle.loads(self._client.get_metadata([JOBS, self.name]))
+        job.known.update(_SchedulerStore(self._client, self.name, job.problem.d).evaluations)
+        result = job.replay(job.known)
+        if status.error is None:
+            return replace(result, status="stopped") if result.status == "unfinished" else result
+        error: Any = ClusterError(status.error)
+        error.partial = result
+        return error
+
 
 def run_names(client: Client) -> list[str]:
     return list(client.get_metadata([STATUS], {}))
+
+
+def model_of(client: Client, name: str) -> dict[str, str]:
+    """The fingerprint of a run's model."""
+    return client.get_metadata([MODELS, name])
 
 
 def start(job: Job, client: Client, name: str | None, stem: str = "run") -> Run:
@@ -106,6 +120,7 @@ def start(job: Job, client: Client, name: str | None, stem: str = "run") -> Run:
     job.options = replace(job.options, client=None, known=None, journal=journal)
     environment.check_scheduler(client)
     environment.check_workers(client, job.f.packages, list(client.nthreads()))
+    client.set_metadata([MODELS, name], job.f.fingerprint)
     client.set_metadata([JOBS, name], _pack(job))
     client.set_metadata([STATUS, name], {"state": "queued", "progress": None, "error": None})
     future = client.submit(drive, name, sys.version_info[:2], key=_task_key(name), priority=100)

@@ -60,7 +60,8 @@ class Driver:
             failure: Any = error
             failure.partial = partial
             if self._options.journal:
-                error.add_note(f"Finished calls are kept in {self._options.journal}. Run again to resume.")
+                when = "Run" if isinstance(error, KeyboardInterrupt) else "Once that is mended, run"
+                error.add_note(f"Finished calls are kept in {self._options.journal}. {when} again to resume.")
             else:
                 error.add_note(f"The {len(partial.values)} finished calls are in this error's .partial.")
             raise
@@ -102,8 +103,8 @@ class Driver:
     def _check_failures(self, hopeless: int) -> None:
         failures = self._ledger.new_failures
         if failures and self._options.on_error == "raise":
-            raise _error(failures[0], self._names, 'Mend f, or set on_error="skip" to bound around such points.')
-        if len(failures) >= hopeless and not self._ledger.has_succeeded():
+            raise _error(failures[0], self._names, 'Mend f. Or, in a run, on_error="skip" bounds around it.')
+        if len(failures) >= hopeless and not self._ledger.all.any_value:
             raise _error(failures[0], self._names, f"That was the first of {len(failures)} calls, and all failed.")
 
     def _end_round(self) -> None:

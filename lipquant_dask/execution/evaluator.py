@@ -8,8 +8,8 @@ from typing import Any, Protocol
 
 from ..problem.arrays import Floats
 from .calls import Outcome
-from .isolation import descendants, kill_all
 from .parcel import Parcel
+from .processes import descendants, kill_all
 from .runner import Policy, Runner
 
 

@@ -6,10 +6,10 @@ A thread cannot be stopped, and Dask's daemonic workers refuse `multiprocessing`
 from __future__ import annotations
 
 import contextlib
+import logging
 import math
 import os
 import shutil
-import signal
 import subprocess
 import sys
 import tempfile
@@ -18,25 +18,30 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 
-import psutil
-
 from ..errors import ClusterError
 from ..problem.arrays import Floats
 from .calls import Fault, Outcome, call
 from .parcel import Parcel
+from .processes import describe_exit, kill_session
 
-# The child forks a guard before it loads anything. The guard waits on a pipe that only the parent writes to,
-# and ends the whole process group when that closes: so nothing outlives even a parent killed with SIGKILL.
+log = logging.getLogger("lipquant_dask")
+
+SLOW_LOADING_SECONDS = 20
+
+# The child forks a guard before it loads anything. The guard waits on a pipe that only the parent holds open,
+# and ends the child's whole session when that closes, as it does even if the parent gets SIGKILL.
 BOOTSTRAP = """
 import os, shutil, sys
 channel, lifeline, scratch = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3]
+sys.path[:], sys.argv[1:] = sys.argv[4:], []
+from lipquant_dask.execution.processes import kill_session
 if not os.fork():
     os.close(channel)
     os.read(lifeline, 1)
+    kill_session(os.getsid(0))
     shutil.rmtree(scratch, ignore_errors=True)
-    os.killpg(0, 9)
+    os._exit(0)
 os.set_inheritable(channel, False)
-sys.path[:], sys.argv[1:] = sys.argv[4:], []
 from lipquant_dask.execution.isolation import serve
 serve(channel, scratch)
 """
@@ -66,6 +71,11 @@ class Child:
     def load(self, parcel: Parcel, vectorized: bool) -> None:
         try:
             self._channel.send((parcel, vectorized))
+            with contextlib.suppress(TimeoutError):
+                self._wait(time.monotonic() + SLOW_LOADING_SECONDS, lambda: None)
+            if not self._channel.poll():
+                log.warning("The model is still loading in a child process. Is it waiting for a lock or a licence?")
+                self._wait(math.inf, lambda: None)
             problem = self._channel.recv()
         except (EOFError, OSError):
             problem = f"A child process {describe_exit(self._process.wait())} while it loaded the model."
@@ -73,18 +83,15 @@ class Child:
             self.kill()
             raise ClusterError(problem)
 
-    def call(self, points: Floats, timeout: float | None, tick: Callable[[], None]) -> Outcome:
+    def call(self, points: Floats, timeout: float | None, tick: Callable[[], None]) -> Outcome | None:
+        """None if the model's files have changed under the child, which has then ended."""
         start = time.monotonic()
-        deadline = start + (timeout or math.inf)
         try:
             self._channel.send(points)
-            while not self._channel.poll(min(max(deadline - time.monotonic(), 0), 0.25)):
-                if self.exit_code is not None:  # A process that f forked may hold the channel open.
-                    raise EOFError
-                if time.monotonic() >= deadline:
-                    raise TimeoutError
-                tick()
-            return self._channel.recv()
+            self._wait(start + (timeout or math.inf), tick)
+            if (outcome := self._channel.recv()) is None:
+                self.kill()
+            return outcome
         except TimeoutError:
             fault = Fault("timeout", f"the call was ended at its timeout of {timeout:g} s")
         except (EOFError, ConnectionError):
@@ -98,32 +105,19 @@ class Child:
         """End the child and all that it started. Any thread may call this, more than once."""
         if self._lifeline.closed:
             return
-        strays = descendants(self._process.pid) if self.exit_code is None else []
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.killpg(self._process.pid, signal.SIGKILL)
-        kill_all(strays)
+        kill_session(self._process.pid)
         self._process.wait()
         with contextlib.suppress(OSError):
             self._lifeline.close()
         shutil.rmtree(self._scratch, ignore_errors=True)
 
-
-def descendants(pid: int) -> list[psutil.Process]:
-    """Even those that left the process group, as MPI launchers do."""
-    try:
-        return psutil.Process(pid).children(recursive=True)
-    except psutil.Error:
-        return []
-
-
-def kill_all(processes: list[psutil.Process]) -> None:
-    for process in processes:
-        with contextlib.suppress(psutil.Error):
-            process.kill()
-
-
-def describe_exit(code: int) -> str:
-    return f"was killed by signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exited with code {code}"
+    def _wait(self, deadline: float, tick: Callable[[], None]) -> None:
+        while not self._channel.poll(min(max(deadline - time.monotonic(), 0), 0.25)):
+            if self.exit_code is not None:  # A process that f forked may hold the channel open.
+                raise EOFError
+            if time.monotonic() >= deadline:
+                raise TimeoutError
+            tick()
 
 
 def serve(descriptor: int, scratch: str) -> None:
@@ -131,7 +125,7 @@ def serve(descriptor: int, scratch: str) -> None:
     channel: Connection = Connection(descriptor)
     with contextlib.suppress(EOFError, ConnectionError):
         parcel, vectorized = channel.recv()
-        parcel.install(Path(scratch))
+        unchanged = parcel.install(Path(scratch))
         try:
             f = parcel.load()
         except ClusterError as error:
@@ -139,4 +133,7 @@ def serve(descriptor: int, scratch: str) -> None:
             return
         channel.send(None)
         while True:
-            channel.send(call(f, channel.recv(), vectorized))
+            points = channel.recv()
+            # A value from edited files would go into the journal under the old fingerprint.
+            outcome = call(f, points, vectorized) if unchanged() else None
+            channel.send(outcome if unchanged() else None)

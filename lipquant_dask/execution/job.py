@@ -25,11 +25,12 @@ from .driver import Driver, Stop
 from .evaluator import Evaluator, Serial, Sink
 from .ledger import Ledger, Store, known_evaluations
 from .parcel import Parcel, fingerprint
+from .records import Evaluations
 from .runner import Policy
 
 
 class Terminated(KeyboardInterrupt):
-    """SIGTERM, which is handled as Ctrl-C is."""
+    """SIGTERM or SIGHUP, which are handled as Ctrl-C is."""
 
 
 class Job:
@@ -53,7 +54,7 @@ class Job:
     def run(self, watchers: Sequence[Watcher] = (), stores: Sequence[Store] = ()) -> Result:
         options = self.options
         with contextlib.ExitStack() as stack:
-            stack.enter_context(sigterm_as_interrupt())
+            stack.enter_context(signals_as_interrupts())
             for watcher in watchers:
                 stack.callback(watcher.close)
             if options.journal:
@@ -62,14 +63,14 @@ class Job:
             evaluator = stack.enter_context(contextlib.closing(self.evaluator(stack)))
             return Driver(self._method(), Ledger(self.known, stores), options, self.names, watchers).run(evaluator)
 
-    def replay(self) -> Result:
-        """The run as far as its journal goes. This calls nothing and writes nothing."""
-        path = Path(self.options.journal or "")
-        contents = journal.stored(path)
-        journal.check_model(contents.header, self.problem.d, fingerprint(self.f), path)
+    def replay(self, evaluations: Evaluations | None = None) -> Result:
+        """The run as far as these evaluations, or its journal's, go. This calls nothing and writes nothing."""
+        if evaluations is None:
+            header, evaluations, _ = journal.stored(path := Path(self.options.journal or ""))
+            journal.check_model(header, fingerprint(self.f), self.names, path)
         options = replace(self.options, on_error="skip", retry_failed=False)
         try:
-            return Driver(self._method(), Ledger(contents.evaluations, ()), options, self.names, ()).run(_Nowhere())
+            return Driver(self._method(), Ledger(evaluations, ()), options, self.names, ()).run(_Nowhere())
         except LipschitzError as error:
             return error.partial
 
@@ -119,18 +120,21 @@ class _Nowhere:
 
 
 @contextlib.contextmanager
-def sigterm_as_interrupt() -> Iterator[None]:
-    """Unless the program has a handler of its own, or this is not the thread that gets signals."""
+def signals_as_interrupts() -> Iterator[None]:
+    """Those that the program has no handler for, if this is the thread that gets signals."""
+    main = threading.current_thread() is threading.main_thread()
+    ours = [each for each in (signal.SIGTERM, signal.SIGHUP) if main and signal.getsignal(each) == signal.SIG_DFL]
+
+    def handle(handler: Any) -> None:
+        for each in ours:
+            signal.signal(each, handler)
 
     def interrupt(number: int, frame: Any) -> None:
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # Batch systems send it more than once.
-        raise Terminated("SIGTERM")
+        handle(lambda number, frame: None)  # Batch systems send it more than once.
+        raise Terminated(signal.Signals(number).name)
 
-    ours = threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    if ours:
-        signal.signal(signal.SIGTERM, interrupt)
+    handle(interrupt)
     try:
         yield
     finally:
-        if ours:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        handle(signal.SIG_DFL)

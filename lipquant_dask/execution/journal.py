@@ -7,14 +7,20 @@ import errno
 import fcntl
 import json
 import logging
+import math
 import os
 import shlex
 import time
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
+import numpy as np
+
 from ..errors import JournalError
-from .records import OPENING, Evaluations, header_line, read_header, read_lines
+from ..problem.arrays import row_keys
+from ..result import Result
+from .calls import Fault, Outcome
+from .records import OPENING, Evaluations, header_line, outcome_lines, read_header, read_lines
 
 log = logging.getLogger("lipquant_dask")
 
@@ -55,16 +61,22 @@ def stored(path: Path) -> Contents:
     return contents
 
 
-def check_model(header: dict[str, Any], d: int, model: dict[str, str], path: Path) -> None:
-    if header["d"] != d:
-        raise JournalError(f"The journal {path} is of a model with {header['d']} input(s), not {d}. Name a new one.")
+def check_model(
+    header: dict[str, Any], model: dict[str, str], names: tuple[str, ...], path: Path, same_model: bool = False
+) -> None:
+    if header["d"] != len(names):
+        raise JournalError(f"The journal {path} is of {header['d']} input(s), not {len(names)}. Name a new one.")
+    if any(name in names and names.index(name) != k for k, name in enumerate(header["inputs"])):
+        raise JournalError(
+            f"The journal {path} has the inputs in the order {header['inputs']}. Restore it, or name a new journal."
+        )
     old = header["model"]
     changes = [
         f"{key} was {old.get(key, 'absent')} and is now {model.get(key, 'absent')}"
         for key in old | model
         if old.get(key) != model.get(key)
     ]
-    if changes:
+    if changes and not same_model:
         raise JournalError(
             f"The journal {path} is of another model: {'; '.join(changes)}. To start afresh, move it away or "
             "name a new journal. If f's values have not changed, run once with same_model=True (--same-model)."
@@ -105,14 +117,15 @@ class Journal:
         self._file.seek(0)
         content = self._file.read(os.fstat(self._file.fileno()).st_size and -1)
         contents = parse(content, self._path)
-        if contents is None:
+        # The failures of a model that never worked say nothing of the mended one.
+        if contents is None or (not contents.evaluations.any_value and contents.header["model"] != model):
             if content:
                 self._file.truncate(0)
             self.append(header_line(len(names), model, names), sync=True)
             _sync_folder(self._path)
             return Evaluations(len(names))
         header, evaluations, sound_bytes = contents
-        check_model(header, len(names), header["model"] if same_model else model, self._path)
+        check_model(header, model, names, self._path, same_model)
         if sound_bytes < len(content):
             log.warning("The last line of the journal %s was torn, and is dropped.", self._path)
             self._file.truncate(sound_bytes)
@@ -121,6 +134,22 @@ class Journal:
         if header["model"] != model:
             self.append(json.dumps({"model": model}).encode() + b"\n", sync=True)
         return evaluations
+
+
+def merge(path: Path, model: dict[str, str], result: Result) -> None:
+    """Add to a journal those of a result's evaluations that it lacks."""
+    with contextlib.closing(Journal(path, model, result.names, same_model=False)) as journal:
+        failed = np.array([failure.point for failure in result.failures]).reshape(-1, len(result.names))
+        points, seconds = np.concatenate([result.points, failed]), result.seconds / max(result.calls, 1)
+        entries: list[tuple[float, Fault | None]] = [(value, None) for value in result.values.tolist()]
+        entries += [(math.nan, Fault(each.cause, each.message, each.traceback)) for each in result.failures]
+        stored = journal.evaluations.values
+        outcomes = [
+            Outcome(row, [value], seconds, fault)
+            for row, (key, (value, fault)) in enumerate(zip(row_keys(points), entries, strict=True))
+            if key not in stored or (math.isnan(stored[key]) and not fault)
+        ]
+        journal.append(outcome_lines(points, outcomes), sync=True)
 
 
 def is_being_written(path: Path) -> bool:

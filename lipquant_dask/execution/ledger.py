@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -99,9 +98,6 @@ class Ledger:
         points, values = self.all.arrays(keys)
         failures = [self.all.failures[key] for key in row_keys(points[np.isnan(values)])]
         return points[~np.isnan(values)], values[~np.isnan(values)], tuple(failures)
-
-    def has_succeeded(self) -> bool:
-        return any(map(math.isfinite, self.all.values.values()))
 
     def _write(self, lines: bytes, sync: bool) -> None:
         for store in self._stores:

@@ -77,13 +77,17 @@ class Parcel:
                 return False
         return True
 
-    def install(self, scratch: Path) -> None:
-        """Make a child process import the packed source: in place if it is still there, else from `scratch`."""
+    def install(self, scratch: Path) -> Callable[[], bool]:
+        """Make a child process use the packed files: in place if they are still there, else from `scratch`.
+
+        Returns a test of whether the files in use are still the packed ones.
+        """
         origins = self._origins.items()
+        stamps = {path: _stamp(path) for _, path in origins}
         if all(path.as_posix().endswith(f"/{name}") and _read(path) == self.files[name] for name, path in origins):
-            roots, folder = (sorted({str(path)[: -len(name) - 1] or "/" for name, path in origins}), self._folder)
+            roots, folder = sorted({str(path)[: -len(name) - 1] or "/" for name, path in origins}), self._folder
         else:
-            roots, folder = [str(scratch)], self._folder and scratch
+            roots, folder, stamps = [str(scratch)], self._folder and scratch, {}
             for name, content in self.files.items():
                 (scratch / name).parent.mkdir(parents=True, exist_ok=True)
                 (scratch / name).write_bytes(content)
@@ -92,6 +96,8 @@ class Parcel:
         sys.dont_write_bytecode = True
         if folder and folder.is_dir():
             os.chdir(folder)
+        contents = {path: self.files[name] for name, path in origins}
+        return lambda: all(_stamp(path) == stamp or _read(path) == contents[path] for path, stamp in stamps.items())
 
     def load(self) -> Callable[..., Any]:
         check_python(self.python)
@@ -113,6 +119,14 @@ def check_python(packed_by: tuple[int, int]) -> None:
 
 def _relative(module: str, path: Path) -> str:
     return module.replace(".", "/") + ("/__init__.py" if path.name == "__init__.py" else ".py")
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ctime_ns, status.st_size
 
 
 def _read(path: Path | str | None) -> bytes | None:

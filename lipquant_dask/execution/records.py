@@ -1,4 +1,4 @@
-"""The lines of a journal. docs/formats.md describes them."""
+"""The lines of a journal. docs/journal.md describes them."""
 
 from __future__ import annotations
 
@@ -29,6 +29,10 @@ class Evaluations:
     values: dict[bytes, float] = field(default_factory=dict)
     failures: dict[bytes, Failure] = field(default_factory=dict)
     seconds: float = 0.0
+
+    @property
+    def any_value(self) -> bool:
+        return len(self.values) > len(self.failures)
 
     def update(self, other: Evaluations) -> None:
         """Take in another's entries, except that a failure never replaces a value."""

@@ -81,12 +81,14 @@ class Runner:
             yield from self._settle(f, row, points[:half], tick)
             yield from self._settle(f, row + half, points[half:], tick)
 
-    def _call_child(self, points: Floats, tick: Callable[[], None]) -> Outcome:
+    def _call_child(self, points: Floats, tick: Callable[[], None], forgiving: bool = True) -> Outcome:
         child = self._child()
         outcome = child.call(points, self._policy.timeout, tick)
-        if outcome.fault and outcome.fault.cause == "crash" and child.exit_code in OUTSIDE_SIGNALS:
+        if outcome is None:  # The next child will run from the packed files.
+            return self._call_child(points, tick, forgiving)
+        if forgiving and outcome.fault and outcome.fault.cause == "crash" and child.exit_code in OUTSIDE_SIGNALS:
             time.sleep(1)  # If the whole job is being ended, this process will not wake to blame the point.
-            outcome = self._child().call(points, self._policy.timeout, tick)
+            return self._call_child(points, tick, forgiving=False)
         return outcome
 
     def _child(self) -> Child:

@@ -8,8 +8,10 @@ from .partition import Partition
 ROUND_WORK, FINAL_WORK, MOST_WORK = 1_000, 12_000, 24_000_000
 #: The last round stops splitting when the bounds are this near their limits, as a part of their width.
 FINAL_SLACK = 3e-3
-#: The extrapolated loss tends to be too large, so `tol` is tried for if this part of it would fit.
-OPTIMISM = 0.6
+#: The loss is only extrapolated, so `tol` is tried for if this part of it would fit.
+OPTIMISM = 0.9
+#: About the work that each box of a fine partition has cost.
+WORK_PER_BOX = 15
 
 
 def work_for(count: int, d: int, each: int) -> int:
@@ -25,13 +27,14 @@ def try_for(partition: Partition, tol: float) -> float:
     """Split for as long as `tol` seems in reach. Returns the width that the boxes would still add at the end."""
     work, surface = _final_work(partition), max(len(partition.law.lower) - 1, 1)
     while True:
-        (lower, upper), done = partition.likely_bounds(), partition.work
-        # The loss goes with the side of the boxes that line a surface, and is seen to fall a little faster.
-        loss = (partition.bracket.width - (upper - lower)) * min(done / work, 1) ** (1.3 / surface)
+        (lower, upper), done = partition.sampled_bounds(), partition.work
+        # The loss goes with the side of the boxes that line a surface of dimension d - 1.
+        growth = max(len(partition.boxes) + (work - done) / WORK_PER_BOX, 1) / max(len(partition.boxes), 1)
+        loss = max(partition.bracket.width - (upper - lower), 0) / max(growth, 1) ** (1 / surface)
         if upper - lower + OPTIMISM * loss > tol:
             return loss
         partition.refine(min(3 * done, work), FINAL_SLACK)
-        if partition.bracket.width <= tol or partition.work == done:
+        if partition.bracket.width <= tol or not done < partition.work < work:
             return loss
 
 

@@ -81,7 +81,9 @@ class Envelope(Method):
         flexible = self.tol is not None and not self._batch
         plan = plan_line if self._d == 1 else plan_space
         horizon = min(self._horizon(size), self.budget - self.calls)
-        planned, needed = plan(forecast, aims_for(forecast, self._final_width(forecast)), horizon, slots if flexible else size)
+        planned, needed = plan(
+            forecast, aims_for(forecast, self._final_width(forecast)), horizon, slots if flexible else size
+        )
         if flexible and needed:
             # Near the end, spend only half of the plan, and let its values correct the rest.
             size = min(size, slots * math.ceil(needed / 2 / slots))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -66,7 +66,7 @@ class Method(ABC):
         #: The least budget that would buy another level, where the next does not fit.
         self.next_budget: int | None = None
         nothing = new_bracket(problem)
-        self.standing = Standing(math.nan, nothing.lower, nothing.upper, problem.constant)
+        self.standing = self._ignorance = Standing(math.nan, nothing.lower, nothing.upper, problem.constant)
         self._milestone = 0, math.inf
 
     def learn(self, points: Floats, values: Floats) -> None:
@@ -107,6 +107,9 @@ class Method(ABC):
         `floor` is the width that would be left if f were known at every point, and `rounding` the part of
         a cell's interval that is there for rounding.
         """
+        if self.problem.constant is None and len(self.evidence) < 2:
+            # One value shows no slope, and bounds for a constant of zero would only mislead.
+            self.standing = replace(self._ignorance, value=self.standing.value)
         width = self.standing.upper - self.standing.lower
         if not self._may_stop() or not len(self.evidence):
             return

@@ -7,53 +7,22 @@ closes in on those quantiles from the safe side.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from ..problem.arrays import Bools, Floats, Ints, ranges
+from ..problem.arrays import Bools, Floats, Ints
 from ..problem.lipschitz import Lipschitz
 from ..problem.problem import Problem
+from .boxes import PAIRS_AT_ONCE, Boxes, Gauge
 from .bracket import COMPUTED, Bracket, new_bracket
 from .evidence import Cones
 
 #: How far, from a bound to its likely limit, lies the level at which boxes are split.
 LEAD = 0.6
-#: With more cones than this on one side of a box, it pays to look for those that can never be best.
-CROWD = 3
-PAIRS_AT_ONCE = 16_000
 #: The work of making a box, in units of the work of measuring one cone over it.
 BOX_WORK = 4
-#: With more cones than this, a sample of them first brackets the answer, so that most are soon dropped.
-MANY_CONES = 4_000
-
-
-@dataclass
-class Boxes:
-    """Boxes as columns, each with the list of cones that can still matter on it."""
-
-    lower: Floats
-    upper: Floats
-    mass: Floats
-    #: Four rows: the least and the most of l on each box, and the least and the most of u.
-    #: The outer two are certified, and enclose f. The inner two only guide the splitting.
-    ends: Floats
-    counts: Ints
-    cones: Ints
-
-    def __len__(self) -> int:
-        return len(self.counts)
-
-    def take(self, which: Ints) -> Boxes:
-        lower, upper, mass, ends = (x.take(which, axis=1) for x in (self.lower, self.upper, self.mass, self.ends))
-        starts, counts = (np.cumsum(self.counts) - self.counts).take(which), self.counts.take(which)
-        return Boxes(lower, upper, mass, ends, counts, self.cones.take(ranges(starts, counts)))
-
-    def where(self, mask: Bools) -> Boxes:
-        return self if mask.all() else self.take(np.flatnonzero(mask))
-
-    def joined(self, other: Boxes) -> Boxes:
-        return Boxes(*(np.concatenate([mine, vars(other)[name]], axis=-1) for name, mine in vars(self).items()))
+#: Lists are cut short where they would hold more than this part of the work. In many dimensions a large box
+#: meets so many cones that the work would be gone before any box was small.
+LISTED = 1 / 30
 
 
 class Partition:
@@ -63,16 +32,17 @@ class Partition:
         self, problem: Problem, bound: Lipschitz, cones: Cones, work: float, bracket: Bracket | None = None
     ) -> None:
         self.law, self.bound, self.cones = problem.law, bound, cones
-        self._z, self._values, self._errors = cones.z.T.copy(), cones.values, cones.errors
-        self.bracket, self.work = bracket or new_bracket(problem), 0
-        if len(cones.values) > MANY_CONES and bracket is None:
-            rough = Partition(problem, bound, Cones(*(column[::6] for column in cones)), work / 6).bracket
-            self.bracket.lower, self.bracket.upper = rough.lower, rough.upper
-        lower, upper = self.law.lower[:, None], self.law.upper[:, None]
-        ends, count = np.array([[-np.inf], [-np.inf], [np.inf], [np.inf]]), len(cones.values)
-        whole = Boxes(lower, upper, self.law.masses(lower.T, upper.T), ends, np.array([count]), np.arange(count))
-        self._narrow(self._measure(whole))
+        self.bracket, self._gauge = bracket or new_bracket(problem), Gauge(bound, cones)
+        self._made, self._listed = 0, int(LISTED * work)
+        lower, upper, count = self.law.lower[:, None], self.law.upper[:, None], len(cones.values)
+        mass, ends = self.law.masses(lower.T, upper.T), np.array([[-np.inf], [-np.inf], [np.inf], [np.inf]])
+        whole = Boxes(lower, upper, mass, ends, np.zeros(1, bool), np.array([count]), np.arange(count))
+        self._narrow(self._measure(whole, 1))
         self.refine(work, slack=0.02)
+
+    @property
+    def work(self) -> int:
+        return self._gauge.pairs + BOX_WORK * self._made
 
     def refine(self, work: float, slack: float) -> None:
         """Split until `work` is done, or the bounds are within `slack` of their width from their limits."""
@@ -110,11 +80,17 @@ class Partition:
         low, most_low, least_high, high = self.boxes.ends
         return self.bracket.bounds(low / 2 + most_low / 2, least_high / 2 + high / 2, self.boxes.mass)
 
+    def sampled_bounds(self) -> tuple[float, float]:
+        """The same from one random point in each box. It costs more, and large boxes do not bias it."""
+        lower, upper = self.boxes.lower.T, self.boxes.upper.T
+        z = lower + np.random.default_rng(0).random(lower.shape) * (upper - lower)
+        return self.bracket.bounds(*self.envelope(np.arange(len(z)), z), self.boxes.mass)
+
     def envelope(self, boxes: Ints, z: Floats) -> tuple[Floats, Floats]:
         """l and u at one point in each of these boxes, so far as they lie within the band."""
         spots = self.boxes.take(boxes)
         spots.lower = spots.upper = z.T.copy()
-        ends = self._measure(spots).ends
+        ends = self._measure(spots, 1).ends
         return ends[0], ends[3]
 
     def _gaps(self, inner: tuple[float, float]) -> Floats:
@@ -136,7 +112,7 @@ class Partition:
             if len(parts) > 48 or len(parts.cones) > PAIRS_AT_ONCE or not self._divisible(parts).all():
                 break
             parts = self._halves(parts)
-        self._narrow(self.boxes.where(~chosen).joined(self._measure(parts)))
+        self._narrow(self.boxes.where(~chosen).joined(self._measure(parts, len(self.boxes))))
 
     def _halves(self, boxes: Boxes) -> Boxes:
         """Each box cut across the side along which f can move most. Empty halves are dropped."""
@@ -152,57 +128,10 @@ class Partition:
         halves.lower, halves.upper = np.ascontiguousarray(lower.T), np.ascontiguousarray(upper.T)
         return halves
 
-    def _measure(self, boxes: Boxes) -> Boxes:
-        """Tighten each box's ends from its cones, and drop the cones that can matter on no part of it.
-
-        Any subset of the cones gives true ends, so the dropping needs no proof.
-        """
-        owners = np.arange(len(boxes)).repeat(boxes.counts)
-        heights = np.empty((4, len(owners)))
-        for begin in range(0, len(owners), PAIRS_AT_ONCE):
-            part = slice(begin, begin + PAIRS_AT_ONCE)
-            heights[:, part] = self._cone_ends(boxes, owners[part], boxes.cones[part])
-        ends = boxes.ends[[0, 0, 3, 3]]
-        for row, tighter in enumerate((np.maximum, np.maximum, np.minimum, np.minimum)):
-            tighter.at(ends[row], owners, heights[row])
-        bottom, top = self.bracket.band(self.bracket.lower, self.bracket.upper)
-        floor, ceiling = np.maximum(ends[0], bottom).take(owners), np.minimum(ends[3], top).take(owners)
-        under = self._unbeaten(boxes, owners, heights[1] >= floor, -heights[0] - heights[1], -1)
-        over = self._unbeaten(boxes, owners, heights[2] <= ceiling, heights[2] + heights[3], +1)
-        matters = under | over
-        self.work += len(owners) + BOX_WORK * len(boxes)
-        counts = np.bincount(owners[matters], minlength=len(boxes))
-        return Boxes(boxes.lower, boxes.upper, boxes.mass, ends, counts, boxes.cones[matters])
-
-    def _unbeaten(self, boxes: Boxes, owners: Ints, pairs: Bools, heights: Floats, sign: int) -> Bools:
-        """Those of the `pairs` whose cone passes the box's best somewhere in it.
-
-        Where f is nearly as steep as its bound, hundreds of cones run side by side through a box.
-        """
-        crowded = np.flatnonzero(pairs & (np.bincount(owners[pairs], minlength=len(boxes)) > CROWD).take(owners))
-        best, leader = np.full(len(boxes), np.inf), np.zeros(len(boxes), np.intp)
-        np.minimum.at(best, owners[crowded], heights[crowded])
-        leading = crowded[heights[crowded] == best[owners[crowded]]]
-        leader[owners[leading]] = boxes.cones[leading]
-        for begin in range(0, len(crowded), PAIRS_AT_ONCE):
-            part = crowded[begin : begin + PAIRS_AT_ONCE]
-            box, cone = owners[part], boxes.cones[part]
-            rival = leader[box]
-            z, rival_z = self._z.take(cone, axis=1), self._z.take(rival, axis=1)
-            behind = sign * (self._values[cone] - self._values[rival] - self.bound.drift @ (z - rival_z))
-            corners = boxes.lower.take(box, axis=1), boxes.upper.take(box, axis=1)
-            pairs[part] = (cone == rival) | (behind < self.bound.head_start(*corners, z, rival_z))
-        return pairs
-
-    def _cone_ends(self, boxes: Boxes, owners: Ints, cones: Ints) -> list[Floats]:
-        """The four `Boxes.ends` that one cone gives on one box, for each pair."""
-        z = self._z.take(cones, axis=1)
-        start, end = boxes.lower.take(owners, axis=1) - z, boxes.upper.take(owners, axis=1) - z
-        most_fall, most_rise = self.bound.farthest(start, end)
-        least_fall, least_rise = self.bound.nearest(start, end)
-        values, errors = self._values.take(cones), self._errors.take(cones)
-        lows, highs = values - errors, values + errors
-        return [lows - most_fall, lows - least_fall, highs + least_rise, highs + most_rise]
+    def _measure(self, boxes: Boxes, among: int) -> Boxes:
+        self._made += len(boxes)
+        band = self.bracket.band(self.bracket.lower, self.bracket.upper)
+        return self._gauge.measure(boxes, band, self._listed // among)
 
     def _narrow(self, boxes: Boxes) -> None:
         self.boxes: Boxes = boxes.where(self.bracket.narrow(boxes.ends[0], boxes.ends[3], boxes.mass))

@@ -10,9 +10,11 @@ from ..problem.arrays import Floats
 from ..problem.problem import Problem
 from .bracket import LEAST, MOST, ProbabilityBracket
 from .evidence import Cones, Evidence
-from .partition import MANY_CONES, Partition
+from .partition import Partition
 
 WORK = 1_500_000
+#: A picture gains nothing from more cones than this.
+MANY_CONES = 4_000
 
 
 class _KeepAll(ProbabilityBracket):
@@ -63,7 +65,7 @@ class Views:
     def distribution(self, levels: Floats) -> tuple[Floats, Floats]:
         """The least and the most that P(f(X) <= level) can be."""
         bracket = _KeepAll(self._problem.law.outside, 0.0)
-        partition = Partition(self._problem, self._problem.on_cells, self._few, 0, bracket)
+        partition = Partition(self._problem, self._problem.on_cells, self._few, WORK / 4, bracket)
         partition.even_out(20_000)
         low, _, _, high = partition.boxes.ends
         least = [partition.boxes.mass[LEAST] @ (high <= level) for level in levels]

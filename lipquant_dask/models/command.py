@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import json
 import os
@@ -15,16 +16,13 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..errors import CommandError
 from ..text import decode, digest, narrow, read_bytes
 from . import output as reading
 from . import template
 from .files import MOST_BYTES, Files, PathLike, listed, within
 
 STDOUT, STDERR = "lipquant.stdout", "lipquant.stderr"
-
-
-class CommandError(RuntimeError):
-    """The program failed, or wrote no number."""
 
 
 class Command:
@@ -86,6 +84,7 @@ class Command:
             "inputs": json.dumps(self.input_names),
             "output": json.dumps([output, pattern, json_key]),
             **{f"file {name}": digest(content) for name, content in (self._files | self._templates).items()},
+            **_scripts(self._command[:2]),
         }
 
     def __repr__(self) -> str:
@@ -117,9 +116,8 @@ class Command:
             try:
                 run = subprocess.run(arguments, cwd=directory, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr)
             except OSError as error:
-                raise OSError(
-                    f"{self._command[0]} cannot be started: {error.strerror}. Is it installed here?"
-                ) from None
+                mend = "Make it executable." if isinstance(error, PermissionError) else "Is it installed here?"
+                raise OSError(f"{self._command[0]} cannot be started: {error.strerror}. {mend}") from None
         if run.returncode in (-signal.SIGTERM, 128 + signal.SIGTERM):
             time.sleep(1)  # If the whole job is being ended, this process will not wake to blame the point.
         if run.returncode:
@@ -169,6 +167,16 @@ def _words(words: Sequence[PathLike], name: str, example: str) -> tuple[str, ...
     if not isinstance(words, list | tuple) or not words or not all(isinstance(w, str | os.PathLike) for w in words):
         raise TypeError(f"{name} must be a list of strings, such as {example}.")
     return tuple(map(os.fspath, words))
+
+
+def _scripts(words: Sequence[str]) -> dict[str, str]:
+    """The digest of a script that is run by its full path, on its own or after an interpreter."""
+    digests = {}
+    for word in filter(os.path.isabs, words):
+        with contextlib.suppress(ValueError):
+            if b"\0" not in (content := read_bytes(Path(word), 2**20, "script")):
+                digests[f"file {word}"] = digest(content)
+    return digests
 
 
 def _last_words(directory: Path) -> str:

@@ -148,7 +148,7 @@ class Discrete(Marginal):
         return just_below(self._closed(first)), self._closed(last)
 
     def _closed(self, x: Floats) -> Floats:
-        return np.asarray(x + self._distribution.loc, dtype=float)
+        return x + self._distribution.loc
 
     def _open(self, lower: float) -> float:
         return float(just_below(lower))
@@ -166,7 +166,7 @@ class Discrete(Marginal):
         """The number of the last atom at or below x."""
         table = self._distribution.table
         if table is not None:
-            return np.searchsorted(self._closed(table), x, side="right") - 1.0
+            return np.searchsorted(self._closed(table), x, side="right").astype(float) - 1
         rank = np.floor(x - self._distribution.loc)
         return rank - (self._closed(rank) > x) + (self._closed(rank + 1) <= x)
 
