@@ -20,9 +20,9 @@ from .evidence import Cones
 LEAD = 0.6
 #: The work of making a box, in units of the work of measuring one cone over it.
 BOX_WORK = 4
-#: Lists are cut short where they would hold more than this part of the work. In many dimensions a large box
-#: meets so many cones that the work would be gone before any box was small.
-LISTED = 1 / 30
+#: Lists are cut short where they would hold more than this part of the work, over d**3. In many dimensions
+#: a large box meets so many cones that the work would be gone before any box was small.
+LISTED = 1 / 4
 
 
 class Partition:
@@ -33,7 +33,7 @@ class Partition:
     ) -> None:
         self.law, self.bound, self.cones = problem.law, bound, cones
         self.bracket, self._gauge = bracket or new_bracket(problem), Gauge(bound, cones)
-        self._made, self._listed = 0, int(LISTED * work)
+        self._made, self._listed = 0, int(LISTED * work / len(self.law.lower) ** 3)
         lower, upper, count = self.law.lower[:, None], self.law.upper[:, None], len(cones.values)
         mass, ends = self.law.masses(lower.T, upper.T), np.array([[-np.inf], [-np.inf], [np.inf], [np.inf]])
         whole = Boxes(lower, upper, mass, ends, np.zeros(1, bool), np.array([count]), np.arange(count))
