@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from .display import words
-from .errors import Failure, LipschitzError
+from .errors import Failure
 from .options import checked
-from .problem.arrays import Floats, hull, just_below
+from .problem.arrays import Floats
 
 if TYPE_CHECKING:
     from .methods.method import Candidate, Method
@@ -138,50 +138,13 @@ class Result:
         LipschitzError
             If the evaluations refute the constant.
         """
-        from .methods.envelope import Envelope
-        from .problem.laws import as_law
-        from .problem.problem import Problem, Question
+        from .problem.problem import Question
+        from .rebound import rebound
 
-        if law is None and self.law is None:
-            raise ValueError("This result was loaded from a file that cannot hold its law. Pass law= again.")
         if alpha is None and threshold is None:
             alpha, threshold = self.alpha, self.threshold
-        stated = self.lipschitz if self.certified or self.status == "refuted" else None
-        problem = Problem(
-            Question.of(alpha, threshold),
-            self.law if law is None else law,
-            stated if lipschitz is None else lipschitz,
-            self.f_error if f_error is None else checked("f_error", f_error),
-            self.tail_mass,
-        )
-        if problem.d != self.points.shape[1]:
-            raise ValueError(f"The law has {problem.d} input(s), and the evaluations {self.points.shape[1]}.")
-        vouched = True
-        if lipschitz is None:
-            problem.domain = hull(problem.box, self.box)
-            # The constant was stated for the old law's inputs. Beyond them f may be steeper.
-            old = self.box if self.law is None else hull(self.box, as_law(self.law, 1e-3).support())
-            vouched = bool((just_below(old[0]) <= problem.box[0]).all() and (problem.box[1] <= old[1]).all())
-        if not len(problem.in_domain(self.points, self.values)[1]):
-            raise ValueError("No evaluation lies within the law's box, so there is nothing to bound with.")
-        method = Envelope(problem, budget=len(self.values), tol=None, batch=None)
-        same = (alpha, threshold, problem.constant, problem.f_error) == (
-            self.alpha,
-            self.threshold,
-            stated,
-            self.f_error,
-        )
-        if same and law is None and self.certified:
-            method.standing = replace(method.standing, lower=self.lower, upper=self.upper)
-        try:
-            method.learn(self.points, self.values)
-        except LipschitzError as error:
-            error.partial = self
-            raise
-        answer = answer_of(method, "rebound")
-        answer["certified"] &= vouched
-        history = (Round(self.calls, *(answer[key] for key in ("value", "lower", "upper", "certified", "lipschitz"))),)
-        return replace(self, **answer, new_calls=0, history=history)
+        f_error = self.f_error if f_error is None else checked("f_error", f_error)
+        return rebound(self, Question.of(alpha, threshold), law, lipschitz, f_error)
 
     def plot(self, kind: str = "bounds", ax: Any = None) -> Any:
         """Draw on Matplotlib axes, and return them.

@@ -29,6 +29,7 @@ PURE = {
     "fractions",
     "math",
     "numbers",
+    "functools",
     "typing",
     "numpy",
     "scipy",
