@@ -109,7 +109,7 @@ def test_a_segfault_is_blamed_on_its_own_point(options):
 
 
 SCRIPT = """
-import signal, subprocess, lipquant_dask as lq
+import signal, subprocess, time, lipquant_dask as lq
 from scipy import stats
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # The test may run with these two ignored.
@@ -121,6 +121,7 @@ def f(x):
         with open("pids", "a") as file:
             print(child.pid, file=file)
         child.wait()
+        time.sleep(600)
     return x[0]
 
 lq.quantile(f, stats.uniform(), 0.5, lipschitz=9, budget=99, journal="journal.jsonl", **{options})

@@ -6,6 +6,7 @@ import contextlib
 import json
 import logging
 import os
+import signal
 import sys
 from collections.abc import Iterator
 from importlib.machinery import ModuleSpec
@@ -89,17 +90,20 @@ def local_workers(count: int, resources: dict[str, float] | None) -> Iterator[Cl
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
         )
-        with cluster, Client(cluster, set_as_default=False) as client:
-            try:
-                yield client
-            except BaseException:
-                # A worker would wait for the calls in flight, and leave behind what they have started.
-                pids = [nanny.pid for nanny in cluster.workers.values() if nanny.pid]
-                strays = [process for pid in pids for process in descendants(pid)]
-                for nanny in cluster.workers.values():
-                    cluster.sync(nanny.close, timeout=0.2)
-                kill_all(strays)
-                raise
+        leaders: list[int] = []
+        try:
+            with cluster, Client(cluster, set_as_default=False) as client:
+                try:
+                    yield client
+                except BaseException:
+                    # A worker that closes leaves behind whatever its calls in flight have started.
+                    leaders = [nanny.pid for nanny in cluster.workers.values() if nanny.pid]
+                    kill_all([process for pid in leaders for process in descendants(pid)])
+                    raise
+        finally:
+            for pid in leaders:
+                with contextlib.suppress(OSError):
+                    os.killpg(pid, signal.SIGKILL)
 
 
 @contextlib.contextmanager
