@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import logging
 import math
 import pickle
 import queue
 import time
+import uuid
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
@@ -50,7 +50,6 @@ class Bag:
         self._isolate = isolate or not self._stop_at_failure
         # Partitions are sized from earlier calls. One whose calls turn out slower hands back the rest.
         self._patience = math.inf if policy.vectorized else LONGEST_PARTITION
-        self._serials = itertools.count(time.time_ns())
         self._checked: set[str] = set()
         self._slots, self._counted_at, self._said_waiting = 0, -math.inf, False
         self._seconds_per_call = math.inf
@@ -100,11 +99,13 @@ class Bag:
     def _submit(self, points: Floats, parts: list[range], flight: _Flight) -> None:
         if not parts:
             return
-        common = self._parcel.token, next(self._serials), self._isolate, self._stop_at_failure, self._patience
+        common = self._parcel.token, self._isolate, self._stop_at_failure, self._patience
         blocks = [pickle.dumps(worker.Block(*common, rows.start, points[rows.start : rows.stop])) for rows in parts]
-        bag = dask.bag.from_sequence(blocks, partition_size=1).map_partitions(worker.evaluate)
-        # Resources go to `persist`: an annotation around the bag's construction is silently lost.
-        futures = futures_of(self._client.persist(bag, resources=self._resources))
+        # One task for each partition: `from_sequence` and `map_partitions` would make two. Resources go to
+        # `persist`, since an annotation around the bag's construction is silently lost.
+        name = f"lipquant-{uuid.uuid4().hex}"
+        bag = dask.bag.Bag({(name, k): (worker.evaluate, block) for k, block in enumerate(blocks)}, name, len(blocks))
+        futures = futures_of(self._client.persist(bag, optimize_graph=False, resources=self._resources))
         flight.parts.update({future: parts[future.key[1]] for future in futures})
         flight.arrivals.update(futures)
 

@@ -34,8 +34,6 @@ class Block(NamedTuple):
     """One partition of a round's bag."""
 
     token: str
-    #: Equal bags would share their keys, and with them a lost result's error.
-    serial: int
     isolate: bool
     stop_at_failure: bool
     #: No further call is begun after this many seconds.
@@ -48,9 +46,9 @@ def model_key(token: str) -> list[str]:
     return ["lipquant-models", token]
 
 
-def evaluate(partition: list[bytes]) -> list[Outcome]:
+def evaluate(packed: bytes) -> list[Outcome]:
     """Blocks travel pickled, because Dask would take a tuple apart in search of tasks."""
-    block: Block = pickle.loads(partition[0])
+    block: Block = pickle.loads(packed)
     outcomes = []
     runner, deadline = _acquire(block.token), time.monotonic() + block.patience
     try:
