@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -63,6 +63,7 @@ def test_with_no_constant_scaling_f_scales_the_answer(options, seed, factor):
 def test_uncertified_bounds_hold_for_any_f_within_the_constant_shown(options, seed):
     case = Case(seed)
     result = case.run(lipschitz=None, f_error=0, **options)
+    assume(result.calls > 1)  # A law of one sample shows no slope.
     again = result.rebound(lipschitz=result.lipschitz)  # It raises if the values refute the constant.
     assert again.certified
     assert max(again.lower, result.lower) <= min(again.upper, result.upper)
