@@ -7,6 +7,7 @@ import pytest
 from .conftest import ROOT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", sorted((ROOT / "tests" / "data").glob("release-*")), ids=lambda path: path.name)
 def test_a_program_written_against_a_release_runs_on_the_files_that_it_made(release, tmp_path):
     shutil.copytree(release, tmp_path, dirs_exist_ok=True)
