@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .api import attach, probability, quantile, submit
     from .errors import EvaluationError, LipschitzError
+    from .laws.copula import Joint
     from .models.command import Command
     from .models.server import UMBridge
-    from .problem.joint import Joint
     from .result import Result
 
 __version__ = "0.2.0"
@@ -31,7 +31,7 @@ _HOMES = {
     "LipschitzError": "errors",
     "Result": "result",
     "UMBridge": "models.server",
-    "Joint": "problem.joint",
+    "Joint": "laws.copula",
 }
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+from .arrays import Floats
 from .errors import Failure
 from .fields import Formats
 from .problem.accuracy import Accuracy
-from .problem.arrays import Floats
 from .problem.labels import columns_in_order, entries_in_order
 from .problem.lipschitz import Constant
 from .problem.problem import Problem, Question

@@ -15,27 +15,25 @@ PACKAGE = ROOT / "lipquant_dask"
 FILES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
 MODULES = {name.removesuffix(".__init__"): path for name, path in FILES.items()}
 
-BASE = {"errors", "fields", "text", "threads"}
+BASE = {"arrays", "errors", "fields", "moved", "text", "threads"}
 #: What each part may import, beside itself and the base. docs/architecture.md has the same table.
 ALLOWED = {
-    "errors": set(),
-    "fields": set(),
-    "text": set(),
-    "threads": set(),
+    **{part: set() for part in BASE},
     "options": set(),
     "starter": set(),
     "models": {"options"},
-    "problem": set(),
+    "laws": set(),
+    "problem": {"laws"},
     "record": {"problem"},
-    "bounds": {"problem"},
-    "methods": {"problem", "bounds", "record"},
+    "bounds": {"laws", "problem"},
+    "methods": {"laws", "problem", "bounds", "record"},
     "calls": {"problem", "models"},
-    "journal": {"problem", "record", "models", "calls"},
+    "journal": {"laws", "problem", "record", "models", "calls"},
     "display": {"problem", "bounds", "record", "options", ""},
     "result": {"problem", "record", "options", "methods", "journal", "display"},
-    "run": {"problem", "record", "options", "methods", "models", "journal", "calls", "result"},
+    "run": {"laws", "problem", "record", "options", "methods", "models", "journal", "calls", "result"},
     "cluster": {"problem", "record", "options", "journal", "calls", "result", "run"},
-    "study": {"problem", "options", "models", "run", "cluster"},
+    "study": {"laws", "problem", "options", "models", "run", "cluster"},
 }
 FACES = {"", "__main__", "api", "cli", "commands"}
 PURE = {"__future__", "abc", "collections", "concurrent", "contextlib", "copy", "copyreg", "dataclasses", "fractions"}
@@ -94,7 +92,7 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == MODULES.keys()
 
 
-@pytest.mark.parametrize("part", ["problem", "bounds", "methods"])
+@pytest.mark.parametrize("part", ["laws", "problem", "bounds", "methods"])
 def test_the_mathematics_knows_nothing_of_dask_files_or_clocks(part):
     assert set().union(*(outside_packages(module) for module in MODULES if part_of(module) == part)) <= PURE
 

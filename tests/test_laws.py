@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 import lipquant_dask as lq
-from lipquant_dask.problem.law import Law
-from lipquant_dask.problem.laws import as_law
-from lipquant_dask.problem.samples import Samples
+from lipquant_dask.laws.base import Law
+from lipquant_dask.laws.conversion import as_law
+from lipquant_dask.laws.table import Samples
 
 
 def first(x):

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..problem.arrays import EPS, Floats
+from ..arrays import EPS, Floats
 from ..problem.problem import Problem
 from .rounding import Rounding
 

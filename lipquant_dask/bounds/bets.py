@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.arrays import Bools, Floats
+from ..arrays import Bools, Floats
 
 #: No draw takes more of the wealth than leaves this part of it.
 LEAST_FACTOR = 1e-3

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..problem.arrays import Bools, Floats, Ints, ranges
+from ..arrays import Bools, Floats, Ints, ranges
 from ..problem.lipschitz import Lipschitz
 from .evidence import Cones
 

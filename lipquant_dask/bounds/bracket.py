@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..problem.arrays import EPS, Bools, Floats, Ints
+from ..arrays import EPS, Bools, Floats, Ints
 from ..problem.problem import Problem
 
 LEAST, COMPUTED, MOST = range(3)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from ..arrays import EPS, Floats, Ints
 from ..errors import LipschitzError
-from ..problem.arrays import EPS, Floats, Ints
 from ..problem.problem import Problem
 from .allowance import Allowance, arithmetic_errors
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..problem.arrays import Bools, Floats, Ints, row_keys
+from ..arrays import Bools, Floats, Ints, row_keys
 from ..problem.problem import Problem
 from .allowance import arithmetic_errors
 from .bracket import COMPUTED

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem.arrays import EPS, Bools, Floats, Ints
-from ..problem.law import Law
+from ..arrays import EPS, Bools, Floats, Ints
+from ..laws.base import Law
 from ..problem.lipschitz import Lipschitz
 from ..problem.problem import Problem
 from .boxes import PAIRS_AT_ONCE, Boxes, Gauge

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem.arrays import Floats
+from ..arrays import Floats
 
 #: A computed double that has more digits than this is taken as exact. So is a printed one beyond 15.
 MOST_DIGITS, MOST_PRINTED_DIGITS, SINGLE_BITS = 12, 15, 24

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..problem.arrays import Floats
+from ..arrays import Floats
 from ..problem.problem import Problem
 from .bracket import LEAST, MOST, ProbabilityBracket
 from .evidence import Cones, Evidence

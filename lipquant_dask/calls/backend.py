@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from ..problem.arrays import Floats
+from ..arrays import Floats
 from .call import Outcome
 from .caller import Caller, Policy
 from .parcel import Parcel

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays import Floats
 from ..errors import CommandError, Responses, ServerError, suggestion
 from ..models.command import Printed, in_a_run
-from ..problem.arrays import Floats
 
 LONGEST_TEXT = 4_000
 #: The cause of a fault that is no point's, and is never recorded.

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays import Floats
 from ..errors import ClusterError
-from ..problem.arrays import Floats
 from .call import NO_SERVER, Outcome, call
 from .child import Child
 from .parcel import Parcel

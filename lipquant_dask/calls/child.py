@@ -18,8 +18,8 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 
+from ..arrays import Floats
 from ..errors import ClusterError
-from ..problem.arrays import Floats
 from .call import Fault, Outcome, call
 from .parcel import Parcel
 from .processes import describe_exit, kill_session

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import stats
 
 from ..api import quantile
+from ..arrays import Floats
 from ..cluster.clients import local_workers
 from ..display import words
 from ..options import checked
-from ..problem.arrays import Floats
 
 ALPHA = 0.999
 LAW_1D = stats.truncnorm(-1, 4, 0.2, 0.2)

@@ -6,9 +6,9 @@ import csv
 import io
 from typing import Any
 
+from ..arrays import points_of
 from ..journal.file import Contents
 from ..journal.lines import Evaluations
-from ..problem.arrays import points_of
 
 
 def as_csv(contents: Contents) -> str:

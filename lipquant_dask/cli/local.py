@@ -14,13 +14,13 @@ from importlib import resources
 from pathlib import Path
 from typing import TextIO
 
+from ..arrays import has_room, row_keys
 from ..cluster.placement import run_job
 from ..display import words
 from ..display.progress import watchers_for
 from ..journal import file as journal
 from ..journal.results import plain, write_whole
 from ..methods.influence import influence
-from ..problem.arrays import has_room, row_keys
 from ..record import Round, Watcher
 from ..run.signals import signals_as_interrupts
 from ..study.study import journal_of

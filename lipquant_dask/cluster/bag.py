@@ -17,13 +17,13 @@ from typing import Any, NamedTuple
 import dask.bag
 from distributed import Client, Future, KilledWorker, futures_of
 
+from ..arrays import Floats, row_keys
 from ..calls.backend import POLL_SECONDS, Backend, Sink
 from ..calls.call import Fault, Outcome
 from ..calls.caller import Policy
 from ..calls.parcel import Parcel
 from ..errors import ClusterError
 from ..options import Options
-from ..problem.arrays import Floats, row_keys
 from . import scheduler, versions, worker
 from .blame import Blame
 

@@ -18,10 +18,10 @@ from typing import NamedTuple
 from distributed import get_worker
 from distributed.utils import sync
 
+from ..arrays import Floats
 from ..calls.call import Outcome
 from ..calls.caller import Caller
 from ..errors import ClusterError
-from ..problem.arrays import Floats
 from .scheduler import BEGUN
 from .versions import check_this_worker
 

@@ -8,7 +8,7 @@ import textwrap
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 from typing import Any
 
-from ..problem.arrays import has_room
+from ..arrays import has_room
 from ..problem.lipschitz import is_open_ended
 from ..record import Record, Round
 

@@ -17,11 +17,11 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from ..arrays import Floats, row_keys
 from ..calls.call import Fault, Outcome
 from ..errors import JournalError, Responses
 from ..models.files import LINKED
 from ..models.reach import Reach
-from ..problem.arrays import Floats, row_keys
 from ..record import Record
 from .lines import OPENING, Evaluations, header_line, outcome_lines, plan_lines, read_header, read_lines
 

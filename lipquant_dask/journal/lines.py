@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Floats, points_of, row_keys
 from ..calls.call import Outcome
 from ..errors import Failure, JournalError, Responses
-from ..problem.arrays import Floats, points_of, row_keys
 
 FORMAT, VERSION = "lipquant-journal", 2
 OPENING = json.dumps({"format": FORMAT})[:-1].encode()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import Failure
-from ..problem.spec import from_spec, to_spec
+from ..laws.serialization import from_spec, to_spec
 from ..record import Candidate, Record, Round
 from .lines import as_tuples
 

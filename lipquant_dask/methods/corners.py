@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..problem.arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..problem.problem import Problem
 from .predictor import Predictor
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
-from ..problem.arrays import Floats
+from ..arrays import Floats
 from ..problem.lipschitz import slope_range
 from ..problem.problem import Question
 from ..record import Influence, Record

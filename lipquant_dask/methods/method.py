@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import EPS, Floats
 from ..bounds.bracket import new_bracket
 from ..bounds.evidence import Evidence
-from ..problem.arrays import EPS, Floats
 from ..problem.lipschitz import Constant
 from ..problem.problem import Problem
 from ..record import Candidate  # Results pickled by release 0.1.0 look for it here.

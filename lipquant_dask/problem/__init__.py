@@ -1,1 +1,5 @@
-"""What the caller states: the law of the inputs, the bound on f's slopes and the question."""
+"""What the caller states beside the law: the question, the bound on f's slopes, and the accuracy of its values."""
+
+from ..moved import keep_old_names
+
+keep_old_names(__name__)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..laws.openturns_adapter import descriptions, is_openturns
 from ..text import match
-from .from_openturns import descriptions, is_openturns
 
 
 def column_names(table: Any) -> tuple[str, ...] | None:

@@ -8,9 +8,9 @@ import sys
 
 import numpy as np
 
+from ..arrays import EPS, Bools, Floats
 from ..fields import Formats, field, rounded
-from .arrays import EPS, Bools, Floats
-from .law import Law
+from ..laws.base import Law
 
 
 class Lattice:

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from ..arrays import EPS, Floats, real_array
 from ..errors import suggestion
-from .arrays import EPS, Floats, real_array
 
 #: A constant as callers write it.
 Constant: TypeAlias = float | tuple[float, ...] | tuple[tuple[float, float], ...]

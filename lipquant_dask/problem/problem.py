@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Bools, Floats, has_room, hull, just_below
 from ..fields import Formats
+from ..laws.conversion import as_law, private_copy
 from .accuracy import Accuracy
-from .arrays import Bools, Floats, has_room, hull, just_below
 from .lattice import Lattice
-from .laws import as_law, private_copy
 from .lipschitz import Constant, Lipschitz, as_constant, is_open_ended
 from .signs import OpenEnded
 

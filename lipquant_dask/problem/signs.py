@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import EPS, Bools, Floats
+from ..arrays import EPS, Bools, Floats
 from .lipschitz import Constant, Lipschitz
 
 

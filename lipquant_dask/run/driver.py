@@ -12,13 +12,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..arrays import Floats
 from ..calls.backend import Backend
 from ..calls.call import Outcome
 from ..errors import EvaluationError, Failure, LipschitzError
 from ..methods.influence import likeliest_misstated
 from ..methods.method import Method
 from ..options import Options
-from ..problem.arrays import Floats
 from ..record import Round, Watcher
 from ..result import Result
 from ..threads import in_a_thread

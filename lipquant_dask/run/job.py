@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Floats
 from ..calls.backend import Backend, Sink
 from ..calls.parcel import Parcel, fingerprint
 from ..errors import JournalError, LipschitzError, suggestion
 from ..journal import file as journal
 from ..journal.lines import Evaluations
+from ..laws.openturns_adapter import input_names
 from ..methods.envelope.envelope import Envelope
 from ..methods.levels.candidates import Candidates
 from ..methods.levels.known import Levels
@@ -25,8 +27,6 @@ from ..methods.sampling.sampling import Sampling
 from ..models.reach import Reach
 from ..options import Options
 from ..problem.accuracy import Accuracy
-from ..problem.arrays import Floats
-from ..problem.from_openturns import input_names
 from ..problem.labels import column_names, columns_in_order, entries_in_order
 from ..problem.problem import Problem, Question
 from ..record import Watcher

@@ -10,10 +10,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ..arrays import Floats, points_of, real_array, row_keys
 from ..calls.call import Outcome
 from ..errors import Failure, Responses
 from ..journal.lines import Evaluations, outcome_lines, plan_lines
-from ..problem.arrays import Floats, points_of, real_array, row_keys
 from ..problem.labels import columns_in_order
 
 log = logging.getLogger("lipquant_dask")

@@ -7,11 +7,11 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ..arrays import EPS, Floats, Ints, points_of
 from ..calls.backend import Backend
 from ..calls.call import Outcome
 from ..errors import JournalError
 from ..journal.lines import Evaluations, outcome_lines
-from ..problem.arrays import EPS, Floats, Ints, points_of
 
 log = logging.getLogger("lipquant_dask")
 

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import stats
 
 from ..errors import suggestion
-from ..problem.joint import Joint
-from ..problem.marginals import as_marginal
-from ..problem.spec import named_family
+from ..laws.copula import Joint
+from ..laws.marginal_masses import as_marginal
+from ..laws.serialization import named_family
 from ..text import match
 from .section import Section, normal
 

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..arrays import Floats
 from ..models.output.numerals import readings
-from ..problem.arrays import Floats
 from .header import Header, is_label, is_number, split, tidy
 from .suspects import TOTAL
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..problem.arrays import Bools, Floats
+from ..arrays import Bools, Floats
 
 TOTAL = re.compile(r"(?i)(?:grand |sub-? ?)?totals?:?|sum(?:me|ma)?:?|gesamt:?")
 STATISTICS: dict[str, Callable[..., Any]] = {

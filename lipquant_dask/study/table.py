@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ..problem.arrays import Floats
+from ..arrays import Floats
 from ..text import encoding_of, match, narrow, read_bytes
 from .header import Header, find_header, split
 from .rows import Rows

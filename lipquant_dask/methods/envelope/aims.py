@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...arrays import Floats, Ints
 from ...bounds.bracket import COMPUTED, ProbabilityBracket
-from ...problem.arrays import Floats, Ints
 from .forecast import Forecast
 
 #: The parts of the width that the lower bound may be given, the even one first. One side is often the cheaper.

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from ...problem.arrays import Floats, ranges
+from ...arrays import Floats, ranges
 
 #: Spots that are tested at once against the centres near them.
 BLOCK = 96

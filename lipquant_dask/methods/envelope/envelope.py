@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
+from ...arrays import Floats, row_keys
 from ...bounds.evidence import Cones
 from ...bounds.partition import Partition
-from ...problem.arrays import Floats, row_keys
 from ...problem.lipschitz import Constant, Lipschitz
 from ...problem.problem import Problem
 from ..method import STALLED, Method, Standing

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from ...arrays import Floats, Ints, ranges
 from ...bounds.allowance import arithmetic_errors
 from ...bounds.bracket import COMPUTED
 from ...bounds.evidence import Evidence
 from ...bounds.partition import Partition
-from ...problem.arrays import Floats, Ints, ranges
-from ...problem.law import Law
+from ...laws.base import Law
 from ...problem.lipschitz import Lipschitz
 from ..predictor import Predictor
 from .hazard import Hazard

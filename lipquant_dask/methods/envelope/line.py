@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...arrays import Bools, Floats, Ints
 from ...bounds.bracket import COMPUTED
-from ...problem.arrays import Bools, Floats, Ints
 from .aims import Aim
 from .forecast import Forecast
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from scipy import special
 from scipy.stats import qmc
 
+from ...arrays import Floats
 from ...bounds.bracket import COMPUTED
-from ...problem.arrays import Floats
 from ...problem.problem import Problem
 from . import tail
 from .forecast import Forecast

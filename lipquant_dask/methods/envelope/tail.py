@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...problem.arrays import Floats
-from ...problem.law import Law
+from ...arrays import Floats
+from ...laws.base import Law
 from ...problem.problem import Question
 from ..predictor.surface import Surface
 

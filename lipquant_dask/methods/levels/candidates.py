@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...arrays import Bools, Floats, Ints
 from ...bounds.bracket import new_bracket
 from ...bounds.evidence import Evidence
 from ...bounds.grid import Grid, Reach
-from ...problem.arrays import Bools, Floats, Ints
 from ...problem.problem import Problem
 from ...record import Candidate
 from ..method import Method, Standing

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...arrays import Bools, Floats
 from ...bounds.bracket import new_bracket
 from ...bounds.evidence import Evidence
 from ...bounds.grid import Grid, Reach
-from ...problem.arrays import Bools, Floats
 from ...problem.problem import Problem
 from ..method import Method, Standing
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from ...problem.arrays import Floats
+from ...arrays import Floats
 
 COMBINATIONS = 2
 LEAST_NUGGET = 1e-7

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial import KDTree
 
-from ...problem.arrays import Floats
+from ...arrays import Floats
 
 #: Evaluations that share one interpolant, and the evaluations around them to which it is fitted.
 PATCH, SUPPORT = 24, 96

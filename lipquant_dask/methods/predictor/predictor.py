@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...problem.arrays import Floats
+from ...arrays import Floats
 from .patches import Patches
 from .surface import Surface
 

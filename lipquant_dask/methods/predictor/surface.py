@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...problem.arrays import Floats, Ints
+from ...arrays import Floats, Ints
 from .kernel import Kernel, distances, inverse, learn, matern
 
 #: The evaluations from which the kernel is learnt, and those through which the surface passes. Time grows as the

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...arrays import Floats, row_keys
 from ...bounds import bets
 from ...bounds.interval import writing_errors
-from ...problem.arrays import Floats, row_keys
 from ...problem.problem import Problem
 from . import odds
 from .guide import Guesses, Guide

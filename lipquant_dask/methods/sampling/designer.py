@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays import Floats, row_keys
 from ...bounds.interval import Interval
-from ...problem.arrays import Floats, row_keys
 from ...problem.problem import Problem
 from .. import corners
 from ..predictor import Predictor

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...problem.arrays import Floats
+from ...arrays import Floats
 from ...problem.problem import Question
 from .block import Block
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...arrays import Floats
 from ...bounds.allowance import arithmetic_errors
 from ...bounds.interval import ceilings
-from ...problem.arrays import Floats
 from ...problem.problem import Problem
 from ..corners import greedy_cover
 from ..predictor import Predictor

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...problem.arrays import Floats
+from ...arrays import Floats
 
 #: The most draws for each call. They cost the driver a few microseconds each, and too few add their own noise.
 MOST_DRAWS = 1_000

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...problem.arrays import Floats, Ints
+from ...arrays import Floats, Ints
 from ...problem.problem import Question
 from .guide import Guesses
 from .odds import Strata

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...problem.arrays import Floats
-from ...problem.law import Law
+from ...arrays import Floats
+from ...laws.base import Law
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays import Floats, row_keys
 from ...bounds.interval import Interval
-from ...problem.arrays import Floats, row_keys
 from ...problem.problem import Problem
 from ..method import Method, Standing
 from .block import Block

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...arrays import Floats, row_keys
 from ...bounds.allowance import Allowance
-from ...problem.arrays import Floats, row_keys
 from ...problem.problem import Problem
 from .guide import Seen
 from .plan import Plan, digest_of

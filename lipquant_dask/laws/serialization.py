@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .distribution import is_distribution, is_number
-from .drawn import can_be_drawn_from
-from .joint import Joint
-from .laws import MULTIVARIATE_NORMAL
+from .conversion import MULTIVARIATE_NORMAL
+from .copula import Joint
+from .sampler_only import can_be_drawn_from
+from .scipy_adapter import is_distribution, is_number
 
 
 def named_family(name: str) -> Any:

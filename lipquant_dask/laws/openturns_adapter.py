@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .arrays import Floats
+from ..arrays import Floats
 
 #: The families whose distribution function is a formula. That of any other is integrated from its density.
 FORMULAS = {

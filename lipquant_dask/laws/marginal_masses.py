@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .arrays import EPS, Floats, just_below
-from .distribution import Distribution
+from ..arrays import EPS, Floats, just_below
+from .scipy_adapter import Distribution
 
 #: The relative error allowed to SciPy's ``cdf`` and ``sf``, beyond a shift of their argument by `magnitude`.
 #: Discrete tails are long sums.

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import stats
 
-from .arrays import Bools, Floats, just_below, nearest_among, real_array
-from .law import Law
+from ..arrays import Bools, Floats, just_below, nearest_among, real_array
+from .base import Law
 
 Sampler: TypeAlias = Callable[[np.random.Generator, int], Floats]
 #: The box is that of so many draws. Stated slopes are used only within it.

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .arrays import EPS, Bools, Floats, Ints, has_room, just_below
+from ..arrays import EPS, Bools, Floats, Ints, has_room, just_below
 
 
 class Law(ABC):

@@ -9,9 +9,9 @@ from fractions import Fraction
 import numpy as np
 from scipy.spatial import KDTree
 
-from .arrays import EPS, Bools, Floats, Ints, just_below
-from .law import Law, with_error
-from .splits import Splits
+from ..arrays import EPS, Bools, Floats, Ints, just_below
+from .base import Law, with_error
+from .table_splits import Splits
 
 BOXES_AT_ONCE = 20_000
 #: Beyond so many bytes, the boxes that were halved are forgotten.

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from .arrays import Floats
-from .from_openturns import is_openturns, one_input
+from ..arrays import Floats
+from .openturns_adapter import is_openturns, one_input
 from .quadrature import Quadrature
 
 NEWER_NAMES = {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}

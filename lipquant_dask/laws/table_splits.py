@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Floats, Ints, just_below, ranges, row_keys
+from ..arrays import Floats, Ints, just_below, ranges, row_keys
 
 UNKNOWN = -1
 

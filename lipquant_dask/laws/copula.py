@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Floats, real_array
-from .distribution import Distribution
+from ..arrays import Floats, real_array
+from .scipy_adapter import Distribution
 
 
 class Joint:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .arrays import Floats, Ints
+from ..arrays import Floats, Ints
 
 #: The panels are halved until their errors sum to this, or for so many rounds, or until they are so many.
 TARGET, MOST_ROUNDS, MOST_PANELS = 1e-10, 60, 600

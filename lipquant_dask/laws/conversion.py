@@ -1,0 +1,67 @@
+"""From whatever the caller gave as a law to a `Law`."""
+
+from __future__ import annotations
+
+import copy
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..arrays import Floats, real_array
+from .base import Law
+from .copula import Joint
+from .correlated_normal import Correlated
+from .independent import Independent
+from .openturns_adapter import converted, is_openturns, one_input
+from .sampler_only import Drawn, can_be_drawn_from, sampler_of
+from .scipy_adapter import is_distribution, is_number
+from .table import Samples
+from .user_masses import Custom
+
+MULTIVARIATE_NORMAL = type(stats.multivariate_normal())
+
+
+def _side_by_side(parts: list[Law], rng: np.random.Generator, count: int) -> Floats:
+    return np.hstack([part.draw(rng, count) for part in parts])
+
+
+def private_copy(source: Any) -> Any:
+    """The law as it is now, whatever the caller does to theirs later."""
+    try:
+        return copy.deepcopy(source)
+    except Exception:  # A law of the caller's own may hold a file or a lock.
+        return copy.copy(source) if isinstance(source, list) else source
+
+
+def as_law(source: Any, tail_mass: float) -> Law:
+    """The `Law` of whatever the caller gave. An unbounded one leaves about `tail_mass` outside its box."""
+    if is_openturns(source):
+        source = converted(source)
+    elif isinstance(source, list | tuple) and any(hasattr(each, "computeCDF") for each in source):
+        source = [one_input(each) if is_openturns(each) else each for each in source]
+    if hasattr(source, "box") and hasattr(source, "mass"):
+        return Custom(source)
+    if isinstance(source, MULTIVARIATE_NORMAL):
+        return Correlated(real_array(source.mean, "law.mean"), real_array(source.cov, "law.cov"), tail_mass)
+    if is_distribution(source):
+        return Independent([source], tail_mass)
+    if can_be_drawn_from(source):
+        return Drawn(sampler_of(source), source.doubt if isinstance(source, Joint) else 0.0)
+    if isinstance(source, list | tuple) and any(can_be_drawn_from(x) and not is_distribution(x) for x in source):
+        parts = [Independent([part], tail_mass) if is_number(part) else as_law(part, tail_mass) for part in source]
+        return Drawn(partial(_side_by_side, parts), sum(part.doubt for part in parts))
+    if isinstance(source, list | tuple) and any(map(is_distribution, source)):
+        return Independent(source, tail_mass)
+    if not isinstance(source, list | tuple) and not hasattr(source, "__array__"):
+        raise TypeError(
+            "law must be a SciPy distribution, a list of them, a stats.multivariate_normal, an (n, d) array "
+            f"of samples, or an object with rvs or with box and mass, not {source!r:.80}."
+        )
+    if isinstance(source, list | tuple) and any(isinstance(getattr(each, "name", None), str) for each in source):
+        raise ValueError("law is a list of named columns, which would be taken as rows. Give a DataFrame of them.")
+    rows = real_array(source, "law, as an array of samples,")
+    if rows.ndim not in (1, 2) or not rows.size:
+        raise ValueError(f"law must list distributions or have the shape (n, d), not {rows.shape}.")
+    return Samples(rows.reshape(len(rows), -1))

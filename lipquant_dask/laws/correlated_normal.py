@@ -1,0 +1,56 @@
+"""Correlated normal inputs, as independent ones in other coordinates."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import stats
+
+from ..arrays import EPS, Floats
+from .independent import Independent
+
+
+class Correlated(Independent):
+    """A multivariate normal as ``mean + axes @ z``, with z independent and standard.
+
+    SciPy's multivariate ``cdf`` is a randomized estimate, so it cannot carry a certificate.
+    """
+
+    axes: Floats
+
+    def __init__(self, mean: Floats, covariance: Floats, tail_mass: float) -> None:
+        # Factor the correlations, not the covariances, whose entries may be in pascals and in metres.
+        deviations = np.sqrt(np.diag(covariance))
+        self._units = np.where(deviations > 0, deviations, 1.0)
+        variances, vectors = np.linalg.eigh(covariance / self._units / self._units[:, None])
+        real = variances > 4 * len(mean) * EPS
+        if not real.any():
+            raise ValueError("The covariance of the law is zero: no input varies.")
+        factor = self._units[:, None] * vectors[:, real] * np.sqrt(variances[real])
+        # Turning z leaves its law alone. This turn makes the axes orthogonal, so no constant is lost.
+        self.axes = factor @ np.linalg.svd(factor, full_matrices=False)[2].T
+        self._mean = mean
+        self._inverse = np.linalg.pinv(self.axes / self._units[:, None])
+        super().__init__([stats.norm()] * int(real.sum()), tail_mass)
+        # A direction that was dropped as rounding may yet have had this much spread.
+        self._dropped = (not real.all()) * 4 * self.upper[0] * np.sqrt(len(mean) * EPS) * deviations
+        # The factor is exact for correlations within a few ulps of the stated ones.
+        self.magnitude = np.full(len(self.lower), len(mean) * self.upper[0] / variances[real].min())
+
+    def to_inputs(self, z: Floats) -> Floats:
+        # Not a matrix product, whose rounding depends on the number of rows.
+        return self._mean + sum(z[:, [k]] * axis for k, axis in enumerate(self.axes.T))
+
+    def from_inputs(self, x: Floats) -> tuple[Floats, Floats]:
+        z = np.einsum("nj,kj->nk", (x - self._mean) / self._units, self._inverse)
+        size = np.abs(self._mean) + np.einsum("nk,jk->nj", np.abs(z), np.abs(self.axes))
+        return z, np.abs(x - self.to_inputs(z)) + (len(self.lower) + 1) * EPS * size + self._dropped
+
+    def input_box(self) -> Floats:
+        reach = np.abs(self.axes) @ np.maximum(self.upper, -self.lower)
+        return np.array([self._mean - reach, self._mean + reach])
+
+    def _within(self, inputs: Floats) -> tuple[Floats, Floats]:
+        reach = self.input_box()[1] - self._mean
+        room = np.minimum(self._mean - inputs[0], inputs[1] - self._mean)
+        factor = np.divide(room, reach, out=np.where(room >= 0, 1.0, 0.0), where=reach > 0).clip(0, 1).min()
+        return self.lower * factor * (1 - 1e-9), self.upper * factor * (1 - 1e-9)

@@ -1,0 +1,54 @@
+"""Independent inputs, whose law is the product of their own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Bools, Floats
+from .base import Law, with_error
+from .marginal_masses import NORMAL_SCORES, as_marginal
+
+
+class Independent(Law):
+    has_normal_scores = True
+
+    def __init__(self, distributions: Sequence[Any], tail_mass: float) -> None:
+        share = tail_mass / len(distributions)
+        self._marginals = [as_marginal(each, share, f"law[{j}]") for j, each in enumerate(distributions)]
+        self.lower, self.upper, self.magnitude = np.array([(m.lower, m.upper, m.magnitude) for m in self._marginals]).T
+        self.outside = sum(marginal.outside for marginal in self._marginals)
+        self.doubt = sum(marginal.doubt for marginal in self._marginals)
+
+    def masses(self, lower: Floats, upper: Floats) -> Floats:
+        product = np.ones((3, len(lower)))
+        for marginal, a, b in zip(self._marginals, lower.T, upper.T, strict=True):
+            product *= with_error(*marginal.masses(a, b))
+        return product
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        return self.to_inputs(np.column_stack([marginal.distribution.draw(rng, count) for marginal in self._marginals]))
+
+    def from_normal(self, u: Floats) -> Floats:
+        pairs = zip(self._marginals, u.T, strict=True)
+        return self.clip(np.column_stack([np.interp(x, NORMAL_SCORES, each.at_normal_scores) for each, x in pairs]))
+
+    def to_normal(self, z: Floats) -> Floats:
+        pairs = zip(self._marginals, z.T, strict=True)
+        return np.column_stack([np.interp(x, each.at_normal_scores, NORMAL_SCORES) for each, x in pairs])
+
+    def marginal(self, axis: int, lower: Floats, upper: Floats) -> Floats:
+        return self._marginals[axis].masses(lower, upper)[0]
+
+    def trim(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        ends = [m.trim(a, b) for m, a, b in zip(self._marginals, lower.T, upper.T, strict=True)]
+        return np.column_stack([a for a, _ in ends]), np.column_stack([b for _, b in ends])
+
+    @property
+    def has_atoms(self) -> Bools:
+        return np.array([marginal.distribution.discrete for marginal in self._marginals])
+
+    def nearest_atoms(self, x: Floats) -> Floats:
+        return np.column_stack([each.nearest_atom(column) for each, column in zip(self._marginals, x.T, strict=True)])
