@@ -15,6 +15,7 @@ from distributed import Client, LocalCluster
 from hypothesis import settings
 
 ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
 # Tests start `lipquant` and `dask` by name, as users do, and run two at a time on small machines.
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"

@@ -15,8 +15,8 @@ from lipquant_dask import __version__
 from lipquant_dask.cluster.batch import BatchCluster
 from lipquant_dask.cluster.systems import KINDS
 
-from .conftest import ROOT, lipquant, need, package, strict_json, wait_for
-from .test_command import CIRCUIT, CIRCUIT_TRUTH
+from ..conftest import ROOT, lipquant, need, package, strict_json, wait_for
+from ..models.test_command import CIRCUIT, CIRCUIT_TRUTH
 from .test_slurm import free_ports
 
 MANIFESTS = {

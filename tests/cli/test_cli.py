@@ -8,7 +8,7 @@ import pytest
 
 import lipquant_dask as lq
 
-from .conftest import lines_of, lipquant, strict_json, wait_for
+from ..conftest import lines_of, lipquant, strict_json, wait_for
 
 STUDY = """
 model = "model.py:f"

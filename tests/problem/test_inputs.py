@@ -10,7 +10,7 @@ import lipquant_dask as lq
 from lipquant_dask.models.function import NamedFunction
 from lipquant_dask.study.study import load_study
 
-from .conftest import lipquant, strict_json
+from ..conftest import lipquant, strict_json
 
 METHODS = {
     "levels": {"budget": 300},

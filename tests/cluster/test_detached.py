@@ -14,7 +14,7 @@ import lipquant_dask as lq
 from lipquant_dask.calls.parcel import Parcel
 from lipquant_dask.errors import ClusterError
 
-from .conftest import ROOT, is_gone, lines_of, lipquant, strict_json, wait_for
+from ..conftest import ROOT, is_gone, lines_of, lipquant, strict_json, wait_for
 
 STUDY = """
 alpha = 0.3

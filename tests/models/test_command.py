@@ -10,7 +10,7 @@ from scipy import stats
 
 import lipquant_dask as lq
 
-from .conftest import ROOT, lipquant, need, strict_json
+from ..conftest import ROOT, lipquant, need, strict_json
 
 CIRCUIT = ROOT / "examples" / "circuit"
 _B = 2 * 950 * 1050 + 2 * 0.01 * 100**2

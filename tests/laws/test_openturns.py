@@ -6,7 +6,7 @@ from scipy import stats
 
 import lipquant_dask as lq
 
-from .conftest import package
+from ..conftest import package
 
 pytestmark = pytest.mark.slow
 LAWS = {

@@ -5,7 +5,6 @@ import io
 import json
 import math
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,7 +15,7 @@ from lipquant_dask.errors import JournalError
 from lipquant_dask.journal import file as journal_file
 from lipquant_dask.study.study import load_study
 
-from .conftest import lines_of, lipquant, strict_json
+from ..conftest import DATA, lines_of, lipquant, strict_json
 
 SQUARE = [stats.uniform()] * 2
 TRUTHS = {"sum": 2 - 0.2**0.5, "gap": 1 - 0.2**0.5}
@@ -109,7 +108,7 @@ def test_a_change_to_a_response_that_is_not_being_bounded_is_seen(run):
 
 
 def test_values_with_no_name_become_those_of_the_response_that_f_shows_them_to_be(run, tmp_path):
-    shutil.copy(Path(__file__).parent / "data" / "version-1.journal.jsonl", tmp_path / "j.jsonl")
+    shutil.copy(DATA / "version-1.journal.jsonl", tmp_path / "j.jsonl")
     old = lines_of(tmp_path / "j.jsonl")
     options = {"same_model": True, "budget": 9, "on_error": "skip"}
     with pytest.raises(JournalError, match="not those of 'gap'"):
@@ -216,9 +215,8 @@ def test_a_result_of_a_model_that_cannot_be_seen_into_joins_a_journal_only_if_al
 
 
 def test_stored_files_with_responses_open_whole():
-    data = Path(__file__).parent / "data"
-    result = lq.Result.load(data / "version-2.responses.json")
+    result = lq.Result.load(DATA / "version-2.responses.json")
     assert (result.response, result.formats, len(result.failures)) == ("gap", ((".3f",), ()), 3)
     assert result.failures[0].responses["sum"] == sum(result.failures[0].point)
-    points, values = journal_file.stored(data / "version-2.responses.jsonl", "sum").evaluations.arrays()
+    points, values = journal_file.stored(DATA / "version-2.responses.jsonl", "sum").evaluations.arrays()
     assert (len(values), values.tolist()) == (9, points.sum(axis=1).tolist())

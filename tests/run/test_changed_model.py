@@ -14,7 +14,7 @@ from scipy import interpolate, stats
 import lipquant_dask as lq
 from lipquant_dask.errors import JournalError
 
-from .conftest import ROOT, lines_of, lipquant
+from ..conftest import ROOT, lines_of, lipquant
 
 
 @pytest.fixture

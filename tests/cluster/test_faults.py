@@ -17,7 +17,7 @@ from lipquant_dask.cluster import registry
 from lipquant_dask.cluster.blame import Blame
 from lipquant_dask.errors import ClusterError, JournalError
 
-from .conftest import lines_of, lipquant, local_cluster, wait_for
+from ..conftest import lines_of, lipquant, local_cluster, wait_for
 
 
 def run(f, **options):

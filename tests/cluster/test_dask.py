@@ -16,7 +16,7 @@ from scipy import stats
 import lipquant_dask as lq
 from lipquant_dask.errors import ClusterError
 
-from .conftest import lines_of, local_cluster, wait_for
+from ..conftest import lines_of, local_cluster, wait_for
 
 SQUARE = [stats.uniform()] * 2
 

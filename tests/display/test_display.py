@@ -8,7 +8,6 @@ import subprocess
 import sys
 from dataclasses import replace
 from decimal import Decimal
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -21,9 +20,7 @@ import lipquant_dask as lq
 from lipquant_dask.display import plots, words
 from lipquant_dask.methods.influence import influence
 
-from .conftest import lipquant, need, strict_json
-
-DATA = Path(__file__).parent / "data"
+from ..conftest import DATA, lipquant, need, strict_json
 
 
 def run(f=np.sum, d=2, law=None, **options):

@@ -9,8 +9,8 @@ from scipy import stats
 import lipquant_dask as lq
 from lipquant_dask.run.pace import Pace
 
-from .conftest import lines_of
-from .test_dask import assert_clean
+from ..cluster.test_dask import assert_clean
+from ..conftest import lines_of
 
 SQUARE = [stats.uniform()] * 2
 TRUTH = 2 - 0.2**0.5

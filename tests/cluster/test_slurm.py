@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from .conftest import ROOT, Processes, lines_of, lipquant, need, strict_json, wait_for
-from .test_command import CIRCUIT, CIRCUIT_TRUTH
+from ..conftest import ROOT, Processes, lines_of, lipquant, need, strict_json, wait_for
+from ..models.test_command import CIRCUIT, CIRCUIT_TRUTH
 
 pytestmark = pytest.mark.slow
 

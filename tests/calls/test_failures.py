@@ -11,7 +11,7 @@ from scipy import stats
 
 import lipquant_dask as lq
 
-from .conftest import is_gone, lines_of, wait_for
+from ..conftest import is_gone, lines_of, wait_for
 
 
 def run(f, d=1, **options):

@@ -5,7 +5,6 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,9 +14,8 @@ import lipquant_dask as lq
 from lipquant_dask.errors import JournalError
 from lipquant_dask.journal.file import Journal
 
-from .conftest import lines_of, lipquant, wait_for
+from ..conftest import DATA, lines_of, lipquant, wait_for
 
-DATA = Path(__file__).parent / "data"
 SQUARE = [stats.uniform()] * 2
 TRUTH = 2 - 0.2**0.5
 

@@ -16,7 +16,7 @@ from benchmarks.black_boxes import BLACK_BOXES
 from lipquant_dask.bounds import bets
 from lipquant_dask.methods.predictor import Predictor
 
-from .conftest import ROOT, lines_of, lipquant, strict_json
+from ..conftest import ROOT, lines_of, lipquant, strict_json
 
 SQUARE = [stats.uniform()] * 2
 TRUTH = 2 - 0.2**0.5
