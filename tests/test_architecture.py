@@ -40,6 +40,7 @@ PURE = {"__future__", "abc", "collections", "concurrent", "contextlib", "copy", 
 PURE |= {
     "functools",
     "hashlib",
+    "heapq",
     "inspect",
     "itertools",
     "math",

@@ -53,7 +53,7 @@ class Boxes:
 class Gauge:
     """Measures cones over boxes. Any subset of the cones gives true ends, so their choice needs no proof."""
 
-    def __init__(self, bound: Lipschitz, cones: Cones, limits: tuple[float, float] | None) -> None:
+    def __init__(self, bound: Lipschitz, cones: Cones, limits: tuple[float, float]) -> None:
         self._limits = limits
         self._bound, self._z, self._values, self._errors = bound, cones.z.T.copy(), cones.values, cones.errors
         #: The number of times that a cone has been measured over a box.
@@ -67,7 +67,7 @@ class Gauge:
         for begin in range(0, len(owners), PAIRS_AT_ONCE):
             part = slice(begin, begin + PAIRS_AT_ONCE)
             heights[:, part] = self._cone_ends(boxes, owners[part], cones[part])
-        if self._limits:
+        if np.isfinite(self._limits[0]):
             heights = heights.clip(*self._limits)
         ends = boxes.ends[[0, 0, 3, 3]]
         for row, tighter in enumerate((np.maximum, np.maximum, np.minimum, np.minimum)):

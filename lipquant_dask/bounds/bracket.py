@@ -11,7 +11,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..arrays import EPS, Bools, Floats, Ints
-from ..problem.problem import Problem
+from ..laws.base import Law
+from ..problem.problem import Question
 
 LEAST, COMPUTED, MOST = range(3)
 OUTWARDS = np.array([-EPS, 0, EPS])
@@ -38,8 +39,12 @@ class Bracket(ABC):
         self.mass_unknown = outside
 
     @abstractmethod
-    def bounds(self, low: Floats, high: Floats, mass: Floats) -> tuple[float, float]:
-        """The bounds that these cells give, each within the present ones. Nothing is changed."""
+    def bound(self, sign: int, ends: Floats, mass: Floats) -> float:
+        """The upper bound from the cells' highs, or with `sign` -1 the lower from their lows. Nothing is changed."""
+
+    @abstractmethod
+    def row(self, sign: int) -> int:
+        """The one row of the masses that `bound` reads: `LEAST` or `MOST`."""
 
     @abstractmethod
     def estimate(self, values: Floats, mass: Floats) -> float:
@@ -52,6 +57,10 @@ class Bracket(ABC):
     @property
     def width(self) -> float:
         return self.upper - self.lower
+
+    def bounds(self, low: Floats, high: Floats, mass: Floats) -> tuple[float, float]:
+        """The bounds that these cells give, each within the present ones."""
+        return self.bound(-1, low, mass), self.bound(+1, high, mass)
 
     def narrow(self, low: Floats, high: Floats, mass: Floats) -> Bools:
         """Tighten the bounds, retire the cells that miss the band, and say which are kept."""
@@ -80,10 +89,11 @@ class QuantileBracket(Bracket):
         self.lower, self.upper = -np.inf, np.inf
         self._alphas = alphas
 
-    def bounds(self, low: Floats, high: Floats, mass: Floats) -> tuple[float, float]:
-        lower = self._quantile(low, mass, self._alphas[0], downwards=True, unknown=self.mass_unknown)
-        upper = self._quantile(high, mass, self._alphas[1], downwards=False, unknown=self.mass_unknown)
-        return lower, upper
+    def bound(self, sign: int, ends: Floats, mass: Floats) -> float:
+        return self._quantile(ends, mass, self._alphas[sign > 0], downwards=sign < 0, unknown=self.mass_unknown)
+
+    def row(self, sign: int) -> int:
+        return MOST if (sign > 0) == (self._alphas[sign > 0] > 0.5) else LEAST
 
     def estimate(self, values: Floats, mass: Floats) -> float:
         # Erring downwards makes a sum that equals alpha but for rounding count as reaching it: the inf form.
@@ -132,10 +142,14 @@ class ProbabilityBracket(Bracket):
         self.lower, self.upper = 0.0, 1.0
         self._threshold, self._doubt = threshold, doubt
 
-    def bounds(self, low: Floats, high: Floats, mass: Floats) -> tuple[float, float]:
-        least = (self._exceeding(low, mass)[LEAST] - self._doubt) * (1 - EPS)
-        most = (self._exceeding(high, mass)[MOST] + self.mass_unknown + self._doubt) * (1 + 2 * EPS)
-        return self._clip(float(least)), self._clip(float(most))
+    def bound(self, sign: int, ends: Floats, mass: Floats) -> float:
+        exceeding = float(self._exceeding(ends, mass)[self.row(sign)])
+        if sign < 0:
+            return self._clip((exceeding - self._doubt) * (1 - EPS))
+        return self._clip((exceeding + self.mass_unknown + self._doubt) * (1 + 2 * EPS))
+
+    def row(self, sign: int) -> int:
+        return MOST if sign > 0 else LEAST
 
     def estimate(self, values: Floats, mass: Floats) -> float:
         return self._clip(float(self._exceeding(values, mass)[COMPUTED]))
@@ -147,9 +161,8 @@ class ProbabilityBracket(Bracket):
         return add_masses(self.mass_above, mass[:, ends > self._threshold])
 
 
-def new_bracket(problem: Problem) -> Bracket:
-    alpha, threshold = problem.question.alpha, problem.question.threshold
-    if alpha is not None:
-        return QuantileBracket(problem.law.outside, problem.law.alphas(alpha))
-    assert threshold is not None
-    return ProbabilityBracket(problem.law.outside, threshold, problem.law.doubt)
+def new_bracket(question: Question, law: Law) -> Bracket:
+    if question.alpha is not None:
+        return QuantileBracket(law.outside, law.alphas(question.alpha))
+    assert question.threshold is not None
+    return ProbabilityBracket(law.outside, question.threshold, law.doubt)

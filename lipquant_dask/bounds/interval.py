@@ -9,10 +9,10 @@ import numpy as np
 from ..arrays import EPS, Floats
 from ..problem.problem import Problem
 from .bets import Block, ProbabilityBet, QuantileBet
+from .upper_envelope import UpperEnvelope
 
 #: The signs of y that each choice of `side` bets on: f for the upper bound, and -f for the lower.
 SIDES = {"both": (1, -1), "upper": (1,), "lower": (-1,)}
-PAIRS_AT_ONCE = 200_000
 
 
 class Interval:
@@ -58,10 +58,6 @@ def writing_errors(problem: Problem, draws: Floats) -> Floats:
 
 def ceilings(problem: Problem, sign: int, points: Floats, values: Floats, draws: Floats) -> Floats:
     """At least ``sign * f`` at each draw, given that it is at most `values` at `points`, which lie in the domain."""
-    ceiling = np.full(len(draws), np.inf)
-    inside = np.flatnonzero(problem.is_in_domain(draws))
-    size = PAIRS_AT_ONCE // max(len(points), 1) + 1
-    for begin in range(0, len(inside) if len(points) else 0, size):
-        rows = inside[begin : begin + size]
-        ceiling[rows] = (values[:, None] + problem.on_inputs.rises_of(sign, points, draws[rows])).min(axis=0)
+    ceiling, inside = np.full(len(draws), np.inf), problem.is_in_domain(draws)
+    ceiling[inside] = UpperEnvelope(problem.on_inputs, sign, points, values)(draws[inside])
     return ceiling

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import EPS, Bools, Floats, Ints
-from ..laws.base import Law
+from ..arrays import Bools, Floats, Ints
 from ..problem.lipschitz import Lipschitz
 from ..problem.problem import Problem
 from .boxes import PAIRS_AT_ONCE, Boxes, Gauge
 from .bracket import COMPUTED, Bracket, new_bracket
 from .evidence import Cones
+from .open_ends import far_limits, without_its_skin
 
 #: How far, from a bound to its likely limit, lies the level at which boxes are split. Short runs save 4% of the calls.
 LEAD = 0.6
@@ -24,24 +24,6 @@ BOX_WORK = 4
 #: Lists are cut short where they would hold more than this part of the work, over d**3. In many dimensions
 #: a large box meets so many cones that the work would be gone before any box was small.
 LISTED = 1 / 4
-HEAVIEST_SKIN = 1e-10
-
-
-def _limits(values: Floats, threshold: float | None) -> tuple[float, float]:
-    marks = values if threshold is None else np.append(values, threshold)
-    span = float(np.ptp(marks) + 1e-6 * np.abs(marks).max()) or 1.0
-    return float(marks.min()) - 3 * span, float(marks.max()) + 3 * span
-
-
-def _without_its_skin(law: Law) -> Law:
-    """Under signs, a value on a face says nothing of a box that touches it, since rounding may have moved the face.
-
-    So the faces go inwards by more than that, and f counts as unknown on the mass between, if it is negligible.
-    """
-    box = law.input_box()
-    skin = 32 * EPS * (np.abs(box).max(axis=0) + law.magnitude) * (law.magnitude > 0)
-    inner = law.cut_to(box + np.array([skin, -skin]))
-    return inner if inner is not None and inner.outside - law.outside < HEAVIEST_SKIN else law
 
 
 class Partition:
@@ -50,12 +32,15 @@ class Partition:
     def __init__(
         self, problem: Problem, bound: Lipschitz, cones: Cones, work: float, bracket: Bracket | None = None
     ) -> None:
-        self.law = _without_its_skin(problem.law) if problem.open_ended else problem.law
+        self.law = without_its_skin(problem)
         self.bound, self.cones = bound, cones
         #: Signs leave f unbounded on many boxes. The bracket is then that of f clipped to these limits, whose
         #: quantile is f's own, clipped.
-        self._limits = _limits(cones.values, problem.question.threshold) if problem.open_ended else None
-        self.bracket, self._gauge = bracket or new_bracket(problem), Gauge(bound, cones, self._limits)
+        self.limits = far_limits(problem, cones.values)
+        self.bracket, self._gauge = (
+            bracket or new_bracket(problem.question, problem.law),
+            Gauge(bound, cones, self.limits),
+        )
         self.bracket.mass_unknown = self.law.outside
         self._is_quantile = problem.question.alpha is not None
         self._made, self._listed = 0, int(LISTED * work / self.law.dimension**3)
@@ -72,8 +57,8 @@ class Partition:
     @property
     def bounds(self) -> tuple[float, float]:
         lower, upper = self.bracket.lower, self.bracket.upper
-        if self._limits and self._is_quantile:
-            return lower if lower > self._limits[0] else -np.inf, upper if upper < self._limits[1] else np.inf
+        if self._is_quantile:
+            return lower if lower > self.limits[0] else -np.inf, upper if upper < self.limits[1] else np.inf
         return lower, upper
 
     @property

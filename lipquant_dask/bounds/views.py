@@ -9,10 +9,13 @@ import numpy as np
 from ..arrays import Floats
 from ..problem.problem import Problem
 from .bracket import LEAST, MOST, ProbabilityBracket
+from .by_law import MANY_INPUTS, bounds_by_law, distribution_by_law, has_bounds_by_law
 from .evidence import Cones, Evidence
 from .partition import Partition
 
-WORK = 1_500_000
+WORK, EFFORT = 1_500_000, 0.6
+#: The band around the distribution function is the best of those made for these quantiles.
+ALPHAS = (0.1, 0.5, 0.9)
 #: A picture gains nothing from more cones than this.
 MANY_CONES = 4_000
 
@@ -31,6 +34,8 @@ class Views:
         if not len(self._evidence):
             raise ValueError("There is no evaluation to plot.")
         self._cones = self._evidence.cones(1.0)
+        self._by_law = has_bounds_by_law(problem) and (problem.law.dimension >= MANY_INPUTS - 1 or problem.law.samples)
+        self._work = WORK / 50 if self._by_law and not problem.law.samples else WORK
         self._few = Cones(*(column[:: len(self._evidence) // MANY_CONES + 1] for column in self._cones))
 
     @property
@@ -41,7 +46,12 @@ class Views:
     def bounds(self, factor: float) -> tuple[float, float]:
         """The bounds if the constant, or the width of each range of slopes, were `factor` times as large."""
         bound = replace(self._problem.on_cells, scale=self._problem.on_cells.scale * factor)
-        return Partition(self._problem, bound, self._evidence.cones(max(factor, 1)), WORK).bounds
+        cones = self._evidence.cones(max(factor, 1))
+        lower, upper = Partition(self._problem, bound, cones, self._work).bounds
+        if not self._by_law:
+            return lower, upper
+        by_law = bounds_by_law(self._problem, bound, cones, EFFORT)
+        return max(lower, by_law.lower), min(upper, by_law.upper)
 
     def envelope(self) -> tuple[Floats, Floats, Floats]:
         """For d = 1: inputs, and the least and the most that f can be at each."""
@@ -64,9 +74,13 @@ class Views:
     def distribution(self, levels: Floats) -> tuple[Floats, Floats]:
         """The least and the most that P(f(X) <= level) can be."""
         bracket = _KeepAll(self._problem.law.outside, 0.0)
-        partition = Partition(self._problem, self._problem.on_cells, self._few, WORK / 4, bracket)
-        partition.even_out(20_000)
+        partition = Partition(self._problem, self._problem.on_cells, self._few, self._work / 4, bracket)
+        partition.even_out(int(self._work / 75))
         low, _, _, high = partition.boxes.ends
-        least = [partition.boxes.mass[LEAST] @ (high <= level) for level in levels]
-        most = [partition.boxes.mass[MOST] @ (low <= level) + bracket.mass_unknown for level in levels]
+        least = np.array([partition.boxes.mass[LEAST] @ (high <= level) for level in levels])
+        most = np.array([partition.boxes.mass[MOST] @ (low <= level) + bracket.mass_unknown for level in levels])
+        if self._by_law:
+            for alpha in (0.5,) if self._problem.law.samples else ALPHAS:
+                below, above = distribution_by_law(self._problem, self._few, levels, alpha, EFFORT)
+                least, most = np.maximum(least, below), np.minimum(most, above)
         return np.minimum(least, 1), np.minimum(most, 1)

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..arrays import EPS, Bools, Floats, Ints, has_room, just_below
+from .tabulated import Tabulated
 
 
 class Law(ABC):
@@ -32,6 +33,8 @@ class Law(ABC):
     has_masses = True
     #: Whether `from_normal` and `to_normal` work.
     has_normal_scores = False
+    #: Whether the coordinates are independent.
+    is_product = False
 
     @abstractmethod
     def masses(self, lower: Floats, upper: Floats) -> Floats:
@@ -51,6 +54,15 @@ class Law(ABC):
     def marginal(self, axis: int, lower: Floats, upper: Floats) -> Floats | None:
         """The masses of intervals along one axis, if the law is the product of such."""
         return None
+
+    def factors(self) -> list[Tabulated]:
+        """Each coordinate's law within the box, if the law `is_product`."""
+        raise NotImplementedError
+
+    @property
+    def rows(self) -> Floats:
+        """Those of a table."""
+        raise NotImplementedError
 
     def halves(self, lower: Floats, upper: Floats, axis: Ints) -> tuple[Floats, Floats, Floats]:
         """The corners and the masses of both halves of each box, cut across its `axis`. Those with mass are trimmed."""

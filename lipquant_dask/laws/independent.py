@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ import numpy as np
 from ..arrays import Bools, Floats
 from .base import Law, with_error
 from .marginal_masses import NORMAL_SCORES, as_marginal
+from .tabulated import Tabulated
 
 
 class Independent(Law):
-    has_normal_scores = True
+    has_normal_scores = is_product = True
 
     def __init__(self, distributions: Sequence[Any], tail_mass: float) -> None:
         share = tail_mass / len(distributions)
@@ -21,6 +23,7 @@ class Independent(Law):
         self.lower, self.upper, self.magnitude = np.array([(m.lower, m.upper, m.magnitude) for m in self._marginals]).T
         self.outside = sum(marginal.outside for marginal in self._marginals)
         self.doubt = sum(marginal.doubt for marginal in self._marginals)
+        self._tabulated = cache(Tabulated)  # A copy with a smaller box shares it.
 
     def masses(self, lower: Floats, upper: Floats) -> Floats:
         product = np.ones((3, len(lower)))
@@ -32,8 +35,17 @@ class Independent(Law):
         return self.to_inputs(np.column_stack([marginal.distribution.draw(rng, count) for marginal in self._marginals]))
 
     def from_normal(self, u: Floats) -> Floats:
-        pairs = zip(self._marginals, u.T, strict=True)
-        return self.clip(np.column_stack([np.interp(x, NORMAL_SCORES, each.at_normal_scores) for each, x in pairs]))
+        # The scores are evenly spaced, so each one's place among them needs no search.
+        last = len(NORMAL_SCORES) - 1
+        place = np.clip((u - NORMAL_SCORES[0]) * (last / np.ptp(NORMAL_SCORES)), 0, last)
+        before = np.minimum(place.astype(np.intp), last - 1)
+        entries = before + len(NORMAL_SCORES) * np.arange(u.shape[1])
+        low = self._at_normal_scores.take(entries)
+        return self.clip(low + (place - before) * (self._at_normal_scores.take(entries + 1) - low))
+
+    @cached_property
+    def _at_normal_scores(self) -> Floats:
+        return np.array([marginal.at_normal_scores for marginal in self._marginals])
 
     def to_normal(self, z: Floats) -> Floats:
         pairs = zip(self._marginals, z.T, strict=True)
@@ -41,6 +53,9 @@ class Independent(Law):
 
     def marginal(self, axis: int, lower: Floats, upper: Floats) -> Floats:
         return self._marginals[axis].masses(lower, upper)[0]
+
+    def factors(self) -> list[Tabulated]:
+        return list(map(self._tabulated, self._marginals, self.lower.tolist(), self.upper.tolist()))
 
     def trim(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         ends = [m.trim(a, b) for m, a, b in zip(self._marginals, lower.T, upper.T, strict=True)]

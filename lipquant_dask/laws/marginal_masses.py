@@ -28,7 +28,7 @@ class Marginal:
         self.distribution, self._accuracy = distribution, accuracy
         self.support = self._closed(distribution.support)
         quartiles = self._closed(distribution("ppf", np.array([0.25, 0.5, 0.75])))
-        self._median, self._spread = (quartiles[1], max(quartiles[2] - quartiles[0], float(distribution.discrete)))
+        self.median, self._spread = (quartiles[1], max(quartiles[2] - quartiles[0], float(distribution.discrete)))
         # Both ends are cut: a log-normal has no mass near 0, where models tend to be steepest.
         ends = self.support if np.isfinite(self.support).all() else [self._end(s, tail_mass / 2) for s in (-1, 1)]
         self.lower, self.upper = self._open(ends[0]), float(ends[1])
@@ -42,12 +42,12 @@ class Marginal:
         if not distribution.quadrature:
             self._found = self._audit()
         self._remembered = np.array([np.inf]), np.zeros((2, 1))
-        tail, error = self._tails(np.array([self.lower, self.upper]))
+        tail, error = self._remembered_tails(np.array([self.lower, self.upper]))
         self.outside = float(np.abs(tail).sum() + error.sum())
 
     def masses(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """The mass of each (lower, upper], and a bound on its error."""
-        return self._between(lower, upper, self._tails(lower), self._tails(upper))
+        return self.between(lower, upper, self._remembered_tails(lower), self._remembered_tails(upper))
 
     def trim(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         return lower, upper
@@ -63,8 +63,9 @@ class Marginal:
         x[inside] = self.distribution.from_normal(NORMAL_SCORES[inside])
         return np.maximum.accumulate(np.clip(np.where(np.isnan(x), self.lower, x), self.lower, self.upper))
 
-    def _between(self, lower: Floats, upper: Floats, start: Floats, end: Floats) -> tuple[Floats, Floats]:
-        mass = np.maximum(end[0] - start[0] + ((lower < self._median) & (upper >= self._median)), 0)
+    def between(self, lower: Floats, upper: Floats, start: Floats, end: Floats) -> tuple[Floats, Floats]:
+        """`masses`, from the `tails` at both ends."""
+        mass = np.maximum(end[0] - start[0] + ((lower < self.median) & (upper >= self.median)), 0)
         return mass, start[1] + end[1] + EPS * mass
 
     def _closed(self, x: Floats) -> Floats:
@@ -85,9 +86,9 @@ class Marginal:
             if np.isfinite(end):
                 return end
         # Many laws have no `isf` but ``ppf(1 - mass)``, which fails below 1e-16. Walk outwards instead.
-        end, step = self._median, self._spread
+        end, step = self.median, self._spread
         while np.isfinite(end) and self._tail("sf" if sign > 0 else "cdf", np.array([end]))[0] > max(mass, 4 * EPS):
-            end, step = float(self._median) + sign * float(step), 1.25 * float(step)
+            end, step = float(self.median) + sign * float(step), 1.25 * float(step)
         return float(np.clip(end, *self.support))
 
     def _audit(self) -> tuple[float, float]:
@@ -96,10 +97,10 @@ class Marginal:
         Most laws pass. Some do not: far out, the tails of ``gamma(1e7)`` are off by 3%.
         """
         rungs = self._spread * np.geomspace(0.2, 2e5, 37)
-        probes = np.concatenate([self._median - rungs, self._median + rungs, np.linspace(self.lower, self.upper, 24)])
+        probes = np.concatenate([self.median - rungs, self.median + rungs, np.linspace(self.lower, self.upper, 24)])
         lower, upper, expected, doubt = self._spot_checks(np.unique(np.clip(probes, self.lower, self.upper)))
-        start, end = self._compute_tails(lower.ravel()), self._compute_tails(upper.ravel())
-        mass, error = (x.reshape(lower.shape) for x in self._between(lower.ravel(), upper.ravel(), start, end))
+        start, end = self.tails(lower.ravel()), self.tails(upper.ravel())
+        mass, error = (x.reshape(lower.shape) for x in self.between(lower.ravel(), upper.ravel(), start, end))
         with np.errstate(all="ignore"):
             excess = np.nan_to_num((np.abs(mass - expected) - error - doubt) / np.maximum(mass, expected), posinf=0)
         # Of a place's checks the best counts, since a kink in the density can spoil one.
@@ -118,25 +119,25 @@ class Marginal:
         shift = 4 * EPS * (np.abs(x) + self.magnitude) * density.max(axis=-1, initial=0)
         return lower, upper, rules[1], 10 * np.abs(rules[1] - rules[0]) + shift
 
-    def _tails(self, x: Floats) -> Floats:
-        """`_compute_tails`, remembered: cells share few edges, and a call to SciPy is slow."""
+    def _remembered_tails(self, x: Floats) -> Floats:
+        """`tails`, remembered: cells share few edges, and a call to SciPy is slow."""
         edges, tails = self._remembered
         place = np.searchsorted(edges, x)
         missing = edges[place] != x
         if missing.any():
             new = np.unique(x[missing])
             at = np.searchsorted(edges, new)
-            edges, tails = np.insert(edges, at, new), np.insert(tails, at, self._compute_tails(new), axis=1)
+            edges, tails = np.insert(edges, at, new), np.insert(tails, at, self.tails(new), axis=1)
             place = np.searchsorted(edges, x)
             if len(edges) <= MOST_REMEMBERED:
                 self._remembered = edges, tails
         return tails.take(place, axis=1)
 
-    def _compute_tails(self, x: Floats) -> Floats:
+    def tails(self, x: Floats) -> Floats:
         """Two rows: P(X <= x) below the median and -P(X > x) from it on; and a bound on the error."""
         tail = np.zeros(len(x))
         inside = (x > self._open(self.support[0])) & (x < self.support[1])
-        for side, method, sign in ((x < self._median, "cdf", 1), (x >= self._median, "sf", -1)):
+        for side, method, sign in ((x < self.median, "cdf", 1), (x >= self.median, "sf", -1)):
             if (side & inside).any():
                 tail[side & inside] = sign * self._tail(method, x[side & inside])
         if not np.isfinite(tail).all():

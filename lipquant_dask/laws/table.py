@@ -57,6 +57,11 @@ class Samples(Law):
             return super().halves(lower, upper, axis)
         return found[0], found[1], self._mass_of(found[2])
 
+    @property
+    def rows(self) -> Floats:
+        """Those within the box."""
+        return self._rows[((self.lower < self._rows) & (self._rows <= self.upper)).all(axis=1)]
+
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         return self._rows[rng.integers(self.samples, size=count)]
 

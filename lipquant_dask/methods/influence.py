@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats
+from ..bounds.subset_simulation import subset_simulation
 from ..problem.lipschitz import slope_range
 from ..problem.problem import Question
 from ..record import Influence, Record
-from .envelope import tail
 from .predictor import Predictor
 
 DRAWS = 40_000
@@ -36,7 +36,7 @@ def influence(result: Record) -> list[Influence]:
         return []
     plain = law.draw(rng := np.random.default_rng(0), DRAWS)
     if law.has_normal_scores:
-        z, guess, mass = tail.explore(law, lambda z: surface(law.to_inputs(z)), question, DRAWS // 2, rng)
+        z, guess, mass = subset_simulation(law, lambda z: surface(law.to_inputs(z)), question, DRAWS // 2, rng)
         x = law.to_inputs(z)
     else:
         x, guess, mass = plain, surface(plain), np.full(DRAWS, 1 / DRAWS)

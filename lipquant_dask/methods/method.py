@@ -62,7 +62,7 @@ class Method(ABC):
         self.status: str | None = None
         #: The least budget that would buy another level, where the next does not fit.
         self.next_budget: int | None = None
-        nothing = new_bracket(problem)
+        nothing = new_bracket(problem.question, problem.law)
         self.standing = self._ignorance = Standing(math.nan, nothing.lower, nothing.upper, problem.constant)
         self._milestone = 0, math.inf
         #: What a resumed run must be told of this one's choices, and the calls and standing after each of them.
@@ -155,11 +155,12 @@ class Method(ABC):
     def _may_stop(self) -> bool:
         return self.problem.constant is not None or self.evidence.steepest > 0 or self.calls >= FLAT_CALLS
 
-    def _judge(self, floor: float, rounding: float) -> None:
+    def _judge(self, floor: float, rounding: float, grids: float = 0.0) -> None:
         """Set `status` if the bounds are narrow enough, or if more calls cannot narrow them.
 
         `floor` is the width that would be left if f were known at every point, and `rounding` the part of
-        a cell's interval that is there for the arithmetic of doubles.
+        a cell's interval that is there for the arithmetic of doubles. `grids` is the part of the width that is due
+        to the grids of a convolution.
         """
         if self.standing.lower > self.standing.upper:
             # No f within the constant fits the values, though no two that were compared refute it.
@@ -175,7 +176,7 @@ class Method(ABC):
         if self.tol is not None and self.standing.width <= self.tol:
             self.status = "tol"
         elif self._is_near(floor, rounding) and (self.evidence.allowance.settled or not self._allowance()):
-            self.status = self._obstacle(rounding)
+            self.status = "precision" if grids > self.standing.width / 3 else self._obstacle(rounding)
         elif self._failures_hold_it_back():
             self.status = "failures"
 

@@ -115,6 +115,18 @@ class Lipschitz:
     def times(self, factor: float) -> Lipschitz:
         return Lipschitz(self.drift * factor, self.scale * factor, self.order, self.unit * (factor or 1))
 
+    def finite_part(self) -> Lipschitz:
+        """The bound for steps in the directions that have one."""
+        return self
+
+    def unbounded_way(self, sign: int) -> Floats:
+        """For each axis: +1 if ``sign * f`` can rise without bound only forwards, -1 if only backwards, and else 0."""
+        return np.zeros(len(self.scale))
+
+    def along(self, axis: int) -> Lipschitz:
+        """The bound for steps along one axis. The `order`-th power of a rise is the sum of those along each."""
+        return Lipschitz(self.drift[[axis]], self.scale[[axis]], self.order, self.unit)
+
     @property
     def steepness(self) -> Floats:
         """The bound on each partial derivative's size."""

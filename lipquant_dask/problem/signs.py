@@ -36,6 +36,16 @@ class OpenEnded(Lipschitz):
     def times(self, factor: float) -> Lipschitz:
         return self
 
+    def finite_part(self) -> Lipschitz:
+        return self.finite
+
+    def unbounded_way(self, sign: int) -> Floats:
+        return sign * (self.no_greatest.astype(float) - self.no_least)
+
+    def along(self, axis: int) -> Lipschitz:
+        ends = self.no_greatest[[axis]], self.no_least[[axis]], self.magnitude[[axis]]
+        return OpenEnded(self.drift[[axis]], self.scale[[axis]], 1, self.unit, self.finite.along(axis), *ends)
+
     def greatest_change(self, sizes: Floats) -> Floats:
         """Of the finite part alone. `over_boxes` covers rounding in the other directions."""
         return self.finite.greatest_change(sizes)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...bounds.bracket import COMPUTED, ProbabilityBracket
-from .forecast import Forecast
+from .box_forecast import BoxForecast
 
 #: The parts of the width that the lower bound may be given, the even one first. One side is often the cheaper.
 SHARES = 0.5 + 0.07 * np.array([0, -1, 1, -2, 2, -3, 3, -4, 4])
@@ -30,7 +30,7 @@ class Aim(NamedTuple):
         return self.sign * (self.level - values) - error
 
 
-def aims_for(forecast: Forecast, width: float) -> list[Aim]:
+def aims_for(forecast: BoxForecast, width: float) -> list[Aim]:
     """An aim for each bound, with the width shared between them so that the two cost least."""
     (lower, upper), reached = forecast.attainable(), forecast.reached
     spare = max(width - (upper - lower), 0)
@@ -43,7 +43,7 @@ def aims_for(forecast: Forecast, width: float) -> list[Aim]:
     return min(options, key=lambda aims: sum(_cost(forecast, aim) for aim in aims))
 
 
-def _aim(forecast: Forecast, sign: int, goal: float, attainable: float) -> Aim:
+def _aim(forecast: BoxForecast, sign: int, goal: float, attainable: float) -> Aim:
     bracket, mass = forecast.bracket, forecast.mass[COMPUTED]
     level = bracket.band(goal, goal)[0]
     within = sign * (forecast.guess - level) < -forecast.error
@@ -60,7 +60,7 @@ def _aim(forecast: Forecast, sign: int, goal: float, attainable: float) -> Aim:
     return Aim(sign, level, worth, np.flatnonzero(unproved), worth * mass[unproved] / deficit)
 
 
-def _cost(forecast: Forecast, aim: Aim) -> float:
+def _cost(forecast: BoxForecast, aim: Aim) -> float:
     """In proportion to the cones that an aim needs, if they tiled the cheapest mass with no overlap."""
     if not aim.worth:
         return 0.0

@@ -2,7 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
+from ...bounds.by_law import ByLaw, bounds_by_law
+from ...bounds.evidence import Cones
 from ...bounds.partition import Partition
+from ...laws.base import Law
+from ...problem.problem import Problem
 
 #: Work for each evaluation: in every round, and in the last. And the most in all, which bounds the memory.
 ROUND_WORK, FINAL_WORK, MOST_WORK = 1_000, 12_000, 24_000_000
@@ -12,6 +18,20 @@ FINAL_SLACK = 3e-3
 OPTIMISM = 0.9
 #: About the work that each box of a fine partition has cost, which tells how many boxes more work would buy.
 WORK_PER_BOX = 15
+#: The factor on the effort on bounds by law, each time that `tol` seems in reach.
+MORE_EFFORT = 5
+#: In a few inputs, those bounds are tried at the end if the partition's width is this many times its limit.
+WORTH_A_TRY = 1.1
+
+
+def round_effort(count: int) -> float:
+    """On bounds by law, in every round. Rounds grow with the `count` of cones."""
+    return min(0.5 + count / 150, 2.5)
+
+
+def final_effort(count: int, law: Law) -> float:
+    """More cones and more inputs need more boxes and longer grids. A table gets enough for all its rows."""
+    return 10_000 if law.samples else max(min(law.dimension**3 / 22, 80) * min(count / 200 + 0.1, 1), 3)
 
 
 def work_for(count: int, d: int, each: int) -> int:
@@ -37,6 +57,23 @@ def try_for(partition: Partition, tol: float) -> float:
         partition.refine(min(3 * done, most), FINAL_SLACK)
         if partition.width <= tol or not done < partition.work < most:
             return loss
+
+
+def try_by_law_for(problem: Problem, cones: Cones, rough: ByLaw, limit: float, tol: float) -> ByLaw:
+    """Raise the effort for as long as `tol` seems in reach. `limit` is the envelope's own width."""
+    found, effort, most = rough, round_effort(len(cones.z)), final_effort(len(cones.z), problem.law)
+    while effort < most and found.width > tol:
+        # What the boxes add falls about as the cube root of the effort. Infinite bounds tell nothing of it.
+        loss = (found.width - limit) * (effort / most) ** (1 / 3) if found.width < math.inf else 0
+        if limit + OPTIMISM * loss > tol:
+            break
+        effort = min(MORE_EFFORT * effort, most)
+        found = bounds_by_law(problem, problem.on_cells, cones, effort)
+    return found
+
+
+def finish_by_law(problem: Problem, cones: Cones) -> ByLaw:
+    return bounds_by_law(problem, problem.on_cells, cones, final_effort(len(cones.z), problem.law))
 
 
 def _final_work(partition: Partition) -> int:

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from ...arrays import Floats, row_keys
+from ...bounds.by_law import MANY_INPUTS, ByLaw, bounds_by_law, has_bounds_by_law
 from ...bounds.evidence import Cones
 from ...bounds.partition import Partition
 from ...problem.lipschitz import Constant, Lipschitz
@@ -20,11 +21,14 @@ from ..predictor import Predictor
 from ..predictor.surface import CENTRES
 from . import effort
 from .aims import Aim, aims_for
+from .box_forecast import BoxForecast
 from .forecast import Forecast, axis_weights
 from .line import plan_line
+from .lloyd import plan_lloyd
 from .orthants import extreme_corners, plan_orthants
 from .planner import plan
 from .scout import Scout, spread
+from .tail_forecast import TailForecast
 
 #: A batch as a part of the points so far. Each round costs the driver time, and smaller ones save few calls.
 GROWTH = 0.12
@@ -32,6 +36,8 @@ GROWTH = 0.12
 DRAWS, SPARE_DRAWS, MOST_DRAWS = 360, 3_000, 120_000
 #: The last round takes this many times the draws, for the sake of `value`.
 FINAL_DRAWS = 4
+#: In many inputs, the draws at each step of subset simulation: for each call so far and 100 more, and the most.
+TAIL_DRAWS, MOST_TAIL_DRAWS = 15, 10_000
 #: With no stated constant: the factor on the steepest slope seen, and the part of the calls that explores.
 MARGIN, EXPLORATION = 2.0, 0.1
 
@@ -98,6 +104,8 @@ class Envelope(Method):
         return np.reshape(list(asked.values()), (-1, self.problem.d))
 
     def last_effort(self) -> float:
+        if isinstance(self._forecast, TailForecast) and not self.problem.law.samples:
+            return effort.final_effort(self.budget, self.problem.law) / effort.round_effort(self.calls) / 2
         final = effort.work_for(min(self.budget, 4 * self.calls + 100), self._d, effort.FINAL_WORK)
         return final / effort.work_for(self.calls, self._d, effort.ROUND_WORK)
 
@@ -112,7 +120,7 @@ class Envelope(Method):
     def _filling_slots(self, count: float) -> int:
         return self._slots * math.ceil(count / self._slots)
 
-    def _planner(self) -> Callable[[Forecast, list[Aim], int, int], tuple[Floats, int]]:
+    def _planner(self) -> Callable[[BoxForecast, list[Aim], int, int], tuple[Floats, int]]:
         if self.problem.open_ended:
             return partial(plan_orthants, self.problem)
         return plan_line if len(self.problem.law.lower) == 1 else plan
@@ -121,15 +129,11 @@ class Envelope(Method):
         """Points in order of preference, and how many of them to call."""
         pending = self.problem.law.from_inputs(np.reshape(list(self._pending.values()), (-1, self.problem.d)))[0]
         forecast.assume(pending)
-        aims = aims_for(forecast, self._final_width(forecast))
-        planner = self._planner()
-        if self.tol is None or self._batch or self._count_asked:
-            planned, _ = planner(forecast, aims, size, size)
+        if isinstance(forecast, TailForecast):
+            planned = plan_lloyd(forecast, size)
         else:
-            # Near the end, spend only half of the plan, and let its values correct the rest. It saves 8% of the calls.
-            planned, needed = planner(forecast, aims, 2 * size, self._slots)
-            if needed:
-                size = min(size, self._filling_slots(needed / 2))
+            assert isinstance(forecast, BoxForecast)
+            planned, size = self._plan_for_boxes(forecast, size)
         choices = [planned, forecast.rng.permutation(forecast.z)[: 10 * size]]
         if self.problem.open_ended:
             choices.insert(0, extreme_corners(self.problem, forecast))
@@ -138,7 +142,15 @@ class Envelope(Method):
             choices = [self._spread(explorers)[:explorers], self._scout.seekers(size, pending), *choices]
         return forecast.hazard.avoided(np.concatenate(choices)), size
 
-    def _final_width(self, forecast: Forecast) -> float:
+    def _plan_for_boxes(self, forecast: BoxForecast, size: int) -> tuple[Floats, int]:
+        aims, planner = aims_for(forecast, self._final_width(forecast)), self._planner()
+        if self.tol is None or self._batch or self._count_asked:
+            return planner(forecast, aims, size, size)[0], size
+        # Near the end, spend only half of the plan, and let its values correct the rest. It saves 8% of the calls.
+        planned, needed = planner(forecast, aims, 2 * size, self._slots)
+        return planned, min(size, self._filling_slots(needed / 2)) if needed else size
+
+    def _final_width(self, forecast: BoxForecast) -> float:
         """The width to aim for: `tol` less what the boxes lose, or what the budget is likely to buy."""
         # Widths fall as calls**(-1 / (d - 1)), and faster while the aim is ahead of the bounds.
         lower, upper = forecast.reached
@@ -167,14 +179,48 @@ class Envelope(Method):
 
     def _assess(self) -> None:
         """Bound, predict, and decide whether to stop."""
-        problem, evidence = self.problem, self.evidence
-        factor = self._factor
-        work = effort.work_for(len(evidence), self._d, effort.ROUND_WORK)
-        cones = evidence.cones(factor)
+        problem, cones = self.problem, self.evidence.cones(self._factor)
+        work = effort.work_for(len(cones.values), self._d, effort.ROUND_WORK)
         self._predictor = self._predictor_of(cones)
-        partition = Partition(problem, self._bound(cones), cones, work)
-        rough_lower, rough_upper = partition.bounds
+        bound = self._bound(cones)
+        if self._has_law and self._d >= MANY_INPUTS:
+            # Boxes alone still win where few of the inputs matter, or where they take few values.
+            partition = Partition(problem, bound, cones, work / 20)
+            by_law = bounds_by_law(problem, problem.on_cells, cones, effort.round_effort(len(cones.z)))
+            if by_law.width <= partition.width or problem.law.samples:
+                return self._assess_by_law(partition, by_law)
+        return self._assess_on_boxes(Partition(problem, bound, cones, work))
 
+    @property
+    def _has_law(self) -> bool:
+        """Bounds from a guessed constant are not worth the time."""
+        return self.problem.constant is not None and has_bounds_by_law(self.problem)
+
+    def _assess_by_law(self, partition: Partition, rough: ByLaw) -> None:
+        problem, cones, last = self.problem, partition.cones, self.calls >= self.budget
+        predictor = self._predictor_of(cones, trend=problem.on_cells.finite_part().drift)
+        failed = problem.law.from_inputs(self._failed)[0]
+        draws = MOST_TAIL_DRAWS if last else min(TAIL_DRAWS * (100 + self.calls), MOST_TAIL_DRAWS)
+        self._forecast = forecast = TailForecast(problem, partition, predictor, self.evidence, failed, draws)
+        limit, floor = (upper - lower for lower, upper in (forecast.reached, forecast.attainable()))
+
+        def floor_of(found: ByLaw) -> float:
+            """The draws can miss where the envelope is wide, so what the grids cannot explain is open to calls too."""
+            return min(found.width - (limit - floor), floor + 2 * found.rounding) if found.width < math.inf else floor
+
+        found = rough
+        if last or floor_of(rough) > (1 - 10 * STALLED) * rough.width:
+            found = effort.finish_by_law(problem, cones)
+        elif self.tol and (tried := effort.try_by_law_for(problem, cones, rough, limit, self.tol)).width <= self.tol:
+            found = tried
+        lower = max(found.lower, rough.lower, partition.bounds[0])
+        upper = min(found.upper, rough.upper, partition.bounds[1])
+        self.stand(forecast.value, lower, upper, problem.constant)
+        self._judge(floor_of(found), forecast.rounding, found.rounding)
+
+    def _assess_on_boxes(self, partition: Partition) -> None:
+        problem = self.problem
+        rough_lower, rough_upper = partition.bounds
         last = self._tighten_if_last(partition)
         self._forecast = forecast = self._forecast_from(partition, last)
         best_lower, best_upper = forecast.attainable()
@@ -186,17 +232,21 @@ class Envelope(Method):
         # Only the last round reports its further work. So no earlier bound is the tighter, and running again
         # on the same evaluations gives the same result.
         lower, upper = partition.bounds if last else (rough_lower, rough_upper)
+        is_loose = upper - lower > effort.WORTH_A_TRY * (forecast.reached[1] - forecast.reached[0])
+        if last and self._has_law and (problem.law.samples or (is_loose and self._d > 1)):
+            by_law = effort.finish_by_law(problem, partition.cones)
+            lower, upper = max(lower, by_law.lower), min(upper, by_law.upper)
         self._scout = Scout(problem, forecast, last)
-        self.stand(self._scout.value, lower, upper, problem.constant_times(factor))
+        self.stand(self._scout.value, lower, upper, problem.constant_times(self._factor))
         self._judge(floor, forecast.rounding)
 
-    def _predictor_of(self, cones: Cones) -> Predictor:
+    def _predictor_of(self, cones: Cones, trend: Floats | None = None) -> Predictor:
         """It begins from nothing in each round, so that it too depends on the evaluations alone."""
         problem = self.problem
         sparse = problem.constant is None and len(cones.values) <= CENTRES and self._d > 1
         weights = None if sparse else axis_weights(problem.law, problem.on_cells)
         level = problem.question.level(float(np.median(cones.values)))
-        return Predictor(cones.z, cones.values, level, weights)
+        return Predictor(cones.z, cones.values, level, weights, trend=trend)
 
     def _bound(self, cones: Cones) -> Lipschitz:
         """Signs do not say which inputs matter, so the predictor tells the partition which to halve."""
@@ -219,12 +269,12 @@ class Envelope(Method):
         self._loss = effort.try_for(partition, self.tol)
         return partition.width <= self.tol
 
-    def _forecast_from(self, partition: Partition, last: bool) -> Forecast:
+    def _forecast_from(self, partition: Partition, last: bool) -> BoxForecast:
         spare = min(100 * self.calls, SPARE_DRAWS)
         # The last round's draws give `value`, which must not depend on the size of the cluster.
         draws = FINAL_DRAWS * (spare + DRAWS * GROWTH * self.calls) if last else spare + DRAWS * self._batch_size()
         failed = self.problem.law.from_inputs(self._failed)[0]
-        return Forecast(partition, self._predictor, self.evidence, self._factor, failed, min(int(draws), MOST_DRAWS))
+        return BoxForecast(partition, self._predictor, self.evidence, self._factor, failed, min(int(draws), MOST_DRAWS))
 
     def stand(self, value: float, lower: float, upper: float, constant: Constant | None) -> None:
         """Earlier bounds under the same constant still hold."""

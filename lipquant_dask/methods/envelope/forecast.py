@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import numpy as np
-from scipy import special
+from abc import ABC, abstractmethod
 
-from ...arrays import Floats, Ints, ranges
+import numpy as np
+
+from ...arrays import Floats
 from ...bounds.allowance import arithmetic_errors
-from ...bounds.bracket import COMPUTED
 from ...bounds.evidence import Evidence
 from ...bounds.partition import Partition
 from ...laws.base import Law
@@ -15,12 +15,7 @@ from ...problem.lipschitz import Lipschitz
 from ..predictor import Predictor
 from .hazard import Hazard
 
-#: Boxes are split until each holds about this many draws, so that the draws follow laws of any kind.
-DRAWS_PER_BOX = 6
-FEW_BOXES = 50
 DRAWS_AT_ONCE = 2_000
-#: Over a side of so many normal scores, the density is about even.
-EVEN_SPAN = 0.1
 
 
 def axis_weights(law: Law, bound: Lipschitz) -> Floats:
@@ -29,15 +24,12 @@ def axis_weights(law: Law, bound: Lipschitz) -> Floats:
     return np.maximum(bound.steepness / bound.unit * law.varies, 1e-3 / sides)
 
 
-class Forecast:
-    """About `count` weighted draws that stand in for the live boxes.
+class Forecast(ABC):
+    """About `count` weighted draws that stand in for the mass that `bracket` has not retired.
 
     Attributes
     ----------
-    z, sides : (n, d) arrays
-        The draws, and the sides of their boxes.
-    mass, volume, spacing
-        What each draw stands for: its mass, its volume up to a common factor, and its length on a line.
+    z, mass : (n, d) and (3, n) arrays
     low, guess, high : (n,) arrays
         The lower envelope, the prediction and the upper envelope.
     reached : (float, float)
@@ -51,27 +43,14 @@ class Forecast:
     def __init__(
         self, partition: Partition, predictor: Predictor, evidence: Evidence, factor: float, failed: Floats, count: int
     ) -> None:
-        partition.even_out(count // DRAWS_PER_BOX)
         self.partition, self.bracket = partition, partition.bracket
-        self.law, self.bound = partition.law, partition.bound
-        cones, boxes = partition.cones, partition.boxes
+        self.law, self.bound, cones = partition.law, partition.bound, partition.cones
         self.rng = np.random.default_rng([len(cones.values), len(failed)])
         self.called = np.concatenate([cones.z, failed])
-        self._extremes = cones.values.min() - self.bound.unit, cones.values.max() + self.bound.unit
+        within_reach = cones.values.min() - self.bound.unit, cones.values.max() + self.bound.unit
+        self._extremes = partition.limits if np.isfinite(partition.limits[0]) else within_reach
         self.hazard, self.predictor = Hazard(cones.z, failed, axis_weights(self.law, self.bound)), predictor
-
-        order = np.argsort(boxes.ends[0] / 2 + boxes.ends[3] / 2, kind="stable")
-        draws, self.mass = self._allot(boxes.mass[:, order], count)
-        chosen, slices = order.repeat(draws), draws.repeat(draws)
-        lower, upper = boxes.lower.T[chosen], boxes.upper.T[chosen]
-        self.sides = upper - lower
-        self.spacing = self.sides[:, 0] / slices
-        self.volume = (self.sides / self.sides.max(axis=0, initial=5e-324)).prod(axis=1) / slices
-        # Within a box, one draw falls in each of equal slices along the first axis.
-        fractions = self.rng.random(upper.shape)
-        fractions[:, 0] = (ranges(np.zeros_like(draws), draws) + fractions[:, 0]) / slices
-        self.z = np.clip(self._placed(lower, upper, fractions), np.nextafter(lower, np.inf), upper)
-        self.low, self.high = partition.envelope(chosen, self.z)
+        self.z, self.mass, self.low, self.high = self._draw(count)
         self.guess = np.clip(self.predict(self.z), self.low, self.high)
         # At the draws, not at the points called, which may lie where the numbers are far larger.
         places = self.law.to_inputs(self.z) if len(self.z) else evidence.points
@@ -82,6 +61,10 @@ class Forecast:
         self.error = self.rounding + evidence.allowance_near(float(np.median(values)))
         self.error += factor * float(np.median(evidence.writing_errors(places)))
         self.reached = self.bracket.bounds(self.low, self.high, self.mass)
+
+    @abstractmethod
+    def _draw(self, count: int) -> tuple[Floats, Floats, Floats, Floats]:
+        """`z`, `mass`, `low` and `high`."""
 
     @property
     def value(self) -> float:
@@ -113,25 +96,3 @@ class Forecast:
     def predict(self, z: Floats) -> Floats:
         """Finite, and within the bound's reach of the data, whatever the predictor says."""
         return np.fmin(np.fmax(self.predictor(z), self._extremes[0]), self._extremes[1])
-
-    def _placed(self, lower: Floats, upper: Floats, fractions: Floats) -> Floats:
-        """The points with these fractions of their box's mass above them, along each axis."""
-        even = upper - fractions * self.sides
-        if not self.law.has_normal_scores:
-            return even
-        start, end = self.law.to_normal(lower), self.law.to_normal(upper)
-        sign = np.where(start + end > 0, -1, 1)  # Work in the nearer tail.
-        ranks = fractions * special.ndtr(sign * start) + (1 - fractions) * special.ndtr(sign * end)
-        return np.where(end - start > EVEN_SPAN, self.law.from_normal(sign * special.ndtri(ranks)), even)
-
-    def _allot(self, mass: Floats, count: int) -> tuple[Ints, Floats]:
-        """Systematic sampling: the number of draws in each box, and the mass of each draw."""
-        step = mass[COMPUTED].sum() / count or 1.0
-        light = mass[COMPUTED] < step
-        # A few light boxes get a draw each, since the answer may lie in one: a rare value of a discrete input.
-        light &= np.count_nonzero(light) > FEW_BOXES
-        marks = np.floor(np.cumsum(mass[COMPUTED] * light) / step + self.rng.random())
-        draws = np.where(light, np.diff(marks, prepend=0), np.round(mass[COMPUTED] / step).clip(1)).astype(np.intp)
-        # A heavy box keeps its exact mass, which matters for atoms. The light ones share theirs.
-        shared = mass[:, light].sum(axis=1, keepdims=True) / max(draws[light].sum(), 1)
-        return draws, np.where(light, shared, mass / np.maximum(draws, 1)).repeat(draws, axis=1)

@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Bools, Floats, Ints
 from ...bounds.bracket import COMPUTED
 from .aims import Aim
-from .forecast import Forecast
+from .box_forecast import BoxForecast
 
 #: For this many calls, a gap that would take more than this many cones is first halved.
 SURVEY_CALLS, SURVEY_CONES = 16, 4
@@ -20,7 +20,7 @@ SURVEY_CALLS, SURVEY_CONES = 16, 4
 class _Side:
     """One aim over the draws in order, each of which is also a possible centre."""
 
-    def __init__(self, forecast: Forecast, aim: Aim, order: Ints) -> None:
+    def __init__(self, forecast: BoxForecast, aim: Aim, order: Ints) -> None:
         z, spacing = forecast.z[order, 0], forecast.spacing[order]
         weights = np.zeros(len(z))
         weights[aim.draws] = aim.weights
@@ -47,7 +47,7 @@ class _Side:
         covered[:] = 0
 
 
-def _surveys(forecast: Forecast, order: Ints, sides: list[_Side], usable: Bools) -> list[int]:
+def _surveys(forecast: BoxForecast, order: Ints, sides: list[_Side], usable: Bools) -> list[int]:
     """At first, the middles of the gaps between calls that would take many cones, the heaviest first.
 
     Cones laid before the answer is roughly known are spaced for the wrong level, and leave a sliver each.
@@ -63,7 +63,7 @@ def _surveys(forecast: Forecast, order: Ints, sides: list[_Side], usable: Bools)
     return [int(rows[len(rows) // 2]) for total, rows in gaps if total > SURVEY_CONES * np.median(cone_mass[rows])]
 
 
-def plan_line(forecast: Forecast, aims: list[Aim], horizon: int, least: int) -> tuple[Floats, int]:
+def plan_line(forecast: BoxForecast, aims: list[Aim], horizon: int, least: int) -> tuple[Floats, int]:
     """As `planner.plan`."""
     order = np.argsort(forecast.z[:, 0], kind="stable")
     sides, usable = ([_Side(forecast, aim, order) for aim in aims], forecast.hazard.is_safe(forecast.z[order]))

@@ -8,6 +8,7 @@ from ...arrays import Floats
 from ...problem.problem import Problem
 from .. import corners
 from .aims import Aim
+from .box_forecast import BoxForecast
 from .forecast import Forecast
 
 MOST_SPOTS = 2_000
@@ -21,7 +22,9 @@ def extreme_corners(problem: Problem, forecast: Forecast) -> Floats:
     return law.clip(law.centre + np.outer(ends, rising * (law.upper - law.lower)))
 
 
-def plan_orthants(problem: Problem, forecast: Forecast, aims: list[Aim], most: int, least: int) -> tuple[Floats, int]:
+def plan_orthants(
+    problem: Problem, forecast: BoxForecast, aims: list[Aim], most: int, least: int
+) -> tuple[Floats, int]:
     """As `planner.plan`."""
     points, gains, needed = [np.empty((0, problem.d))], [np.empty(0)], 0
     for aim in aims:

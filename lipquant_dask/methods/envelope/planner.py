@@ -6,8 +6,8 @@ import numpy as np
 
 from ...arrays import Floats
 from .aims import Aim
+from .box_forecast import BoxForecast
 from .cover import Cover, incidence
-from .forecast import Forecast
 
 #: Candidate centres for each draw. More would cost time, and find hardly better cones.
 CANDIDATES = 0.4
@@ -15,7 +15,7 @@ CANDIDATES = 0.4
 RETREAT_STEPS = 7
 
 
-def plan(forecast: Forecast, aims: list[Aim], most: int, least: int) -> tuple[Floats, int]:
+def plan(forecast: BoxForecast, aims: list[Aim], most: int, least: int) -> tuple[Floats, int]:
     """Points that work towards the aims, the most useful first, and how many of them the aims need.
 
     There are at most `most`, and at least `least` if so many would settle anything.
@@ -41,7 +41,7 @@ def plan(forecast: Forecast, aims: list[Aim], most: int, least: int) -> tuple[Fl
     return centres[cover.chosen], needed
 
 
-def _candidates(forecast: Forecast, aim: Aim, share: float) -> Floats:
+def _candidates(forecast: BoxForecast, aim: Aim, share: float) -> Floats:
     """Unproved draws, most of them moved away from the level for as long as their cone would reach back.
 
     Farther from the level a cone is wider, and where f is nearly as steep as its bound, flatter too.
@@ -68,7 +68,7 @@ def _candidates(forecast: Forecast, aim: Aim, share: float) -> Floats:
     return best
 
 
-def _ascent(forecast: Forecast, z: Floats, sides: Floats) -> Floats:
+def _ascent(forecast: BoxForecast, z: Floats, sides: Floats) -> Floats:
     """Steps of stretched length 1 along which the prediction, less the drift, climbs fast."""
     bound, base = forecast.bound, forecast.predict(z)
     stretch = bound.stretch(np.ones(z.shape[1]))

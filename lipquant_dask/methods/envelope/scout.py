@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
 from ...arrays import Floats
 from ...bounds.bracket import COMPUTED
+from ...bounds.by_law import MANY_INPUTS
+from ...bounds.subset_simulation import Tail, subset_simulation
 from ...problem.problem import Problem
 from . import tail
 from .forecast import Forecast
@@ -17,12 +20,16 @@ DRAWS, FINAL_DRAWS = 1_000, 30_000
 WELL_SEEN = 0.05
 #: Calls seek the threshold, up to this part of each batch, until the mass in doubt is under this part of the tail.
 SEEKING, SURE = 0.8, 0.02
-#: Exploring points are spread so many times wider than the law, so that they meet its tails.
-WIDENING = 2.0
+#: Exploring points are spread so many times wider than the law, so that they meet its tails. The first points in
+#: many inputs are spread this part as wide.
+WIDENING, NARROWING = 2.0, 0.4
 
 
 def spread(problem: Problem, count: int) -> Floats:
-    """Points that fill the box evenly, beginning with its centre. With no constant they follow the law instead."""
+    """Points that fill the box evenly, beginning with its centre.
+
+    With no constant they follow the law instead. In many inputs, finite slopes prove most from points close together.
+    """
     law = problem.law
     # The Halton sequence starts at the origin, so a shift by a half puts the centre first.
     cube = (qmc.Halton(len(law.lower), scramble=False).random(count) + 0.5) % 1
@@ -30,7 +37,17 @@ def spread(problem: Problem, count: int) -> Floats:
         cube[1:] = qmc.Halton(len(law.lower), rng=0).random(count)[1:]
     if problem.constant is None and law.has_normal_scores:
         return law.from_normal(WIDENING * special.ndtri(cube))
+    if law.dimension >= MANY_INPUTS and law.has_normal_scores and not problem.open_ended:
+        return law.from_normal(_likely_tail(problem) + NARROWING * special.ndtri(cube))
     return law.clip(law.lower + cube * (law.upper - law.lower))
+
+
+def _likely_tail(problem: Problem) -> Floats:
+    """In normal scores, where the quantile would be reached if each slope lay in the middle of its range."""
+    law, alpha = problem.law, problem.question.alpha
+    low, high = law.from_normal(np.outer([-1, 1], np.ones(len(law.lower))))
+    effects = problem.on_cells.drift / problem.on_cells.unit * (high - low)
+    return effects / (np.linalg.norm(effects) or 1) * special.ndtri(alpha or 0.5)
 
 
 class Scout:
@@ -39,13 +56,15 @@ class Scout:
     def __init__(self, problem: Problem, forecast: Forecast, last: bool) -> None:
         self._problem, self._forecast = problem, forecast
         self.value = forecast.value
-        self._tail = tail.Tail(forecast.z, forecast.guess, forecast.mass[COMPUTED])
+        self._tail = Tail(forecast.z, forecast.guess, forecast.mass[COMPUTED])
         above = self._tail.mass @ (forecast.guess > forecast.level) / (self._tail.mass.sum() or 1)
         rarer_side = problem.question.tail if problem.question.alpha else min(self.value, 1 - self.value)
         coarse = min(above, 1 - above) < WELL_SEEN and self._tail.mass.sum() > rarer_side
         if coarse and problem.law.has_normal_scores:
             count = FINAL_DRAWS if last else DRAWS
-            self._tail = tail.explore(problem.law, forecast.predictor.surface, problem.question, count, forecast.rng)
+            self._tail = subset_simulation(
+                problem.law, forecast.predictor.surface, problem.question, count, forecast.rng
+            )
             self.value = self._tail.answer(problem.question)
 
     def seekers(self, size: int, pending: Floats) -> Floats:

@@ -45,7 +45,10 @@ class Candidates(Method):
         """Begin at level 0. A later trial asks again for earlier points, which the driver has kept."""
         self.budget, self.calls, self.failures = budget, 0, 0
         self.evidence = Evidence(self.problem, self.evidence.allowance)
-        self._grid, self._bracket = Grid(self.problem, self.evidence), new_bracket(self.problem)
+        self._grid, self._bracket = (
+            Grid(self.problem, self.evidence),
+            new_bracket(self.problem.question, self.problem.law),
+        )
         self._shares = shares(budget)
         self._spent, self._live, self._highest_rank = np.ones_like(self._shares), len(self._shares), 0
         # A cell is held if it is a centre child that a retired candidate keeps: the estimate may rest on it.

@@ -30,7 +30,10 @@ class Levels(Method):
         self._abandoned, self._costs = self._costs, []
         self.calls, self.failures, self.standing = 0, 0, self._ignorance
         self.evidence = Evidence(self.problem, self.evidence.allowance)
-        self._grid, self._bracket = Grid(self.problem, self.evidence), new_bracket(self.problem)
+        self._grid, self._bracket = (
+            Grid(self.problem, self.evidence),
+            new_bracket(self.problem.question, self.problem.law),
+        )
 
     def ask(self, slots: int, count: int | None) -> Floats:
         return self._grid.points()

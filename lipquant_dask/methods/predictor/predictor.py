@@ -27,11 +27,23 @@ class Predictor:
         Distances in which f is about as steep along every axis. If these are given, a few inputs are interpolated.
     previous : Surface, optional
         A fit to some of the same evaluations, to begin from.
+    trend : (d,) array, optional
+        Slopes that f is known to have roughly. Only the rest is fitted, so that a few calls serve many inputs.
     """
 
     def __init__(
-        self, z: Floats, values: Floats, level: float, weights: Floats | None = None, previous: Surface | None = None
+        self,
+        z: Floats,
+        values: Floats,
+        level: float,
+        weights: Floats | None = None,
+        previous: Surface | None = None,
+        trend: Floats | None = None,
     ) -> None:
+        self._trend = trend if trend is not None and trend.any() else None
+        if self._trend is not None:
+            values = values - (z - z[0]) @ self._trend
+            level = float(np.median(values))
         self._z, self._values, self._level, self._previous = z, values, level, previous
         few = weights is not None and np.count_nonzero(weights) <= FEW_INPUTS
         self._patches = Patches(z, values, weights) if weights is not None and few else None
@@ -51,7 +63,8 @@ class Predictor:
         return int(np.count_nonzero((surface.left_out > self._level) != (self._values > self._level)))
 
     def __call__(self, z: Floats) -> Floats:
-        return self._patches(z) if self._patches else self.surface(z)
+        fitted = self._patches(z) if self._patches else self.surface(z)
+        return fitted if self._trend is None else fitted + (z - self._z[0]) @ self._trend
 
     def slopes(self, z: Floats, steps: Floats) -> Floats:
         """The slope along each axis at each point, over these steps."""

@@ -1,0 +1,55 @@
+"""A forecast from draws that crowd into the predictor's tail. It needs no boxes, and so suits many inputs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...arrays import Floats
+from ...bounds.bracket import new_bracket
+from ...bounds.evidence import Evidence
+from ...bounds.partition import Partition
+from ...bounds.subset_simulation import subset_simulation
+from ...bounds.upper_envelope import UpperEnvelope
+from ...problem.problem import Problem
+from ..predictor import Predictor
+from .forecast import Forecast
+
+#: The rows of a table at which f is predicted, for each that is kept.
+ROWS_SEEN = 20
+
+
+class TailForecast(Forecast):
+    def __init__(
+        self,
+        problem: Problem,
+        partition: Partition,
+        predictor: Predictor,
+        evidence: Evidence,
+        failed: Floats,
+        count: int,
+    ) -> None:
+        self.problem = problem
+        super().__init__(partition, predictor, evidence, 1.0, failed, count)
+
+    def envelopes(self, z: Floats) -> tuple[Floats, Floats]:
+        """Where signs leave one infinite, the partition's limit stands in."""
+        below, above = (UpperEnvelope.of(self.bound, sign, self.partition.cones)(z) for sign in (-1, 1))
+        return np.maximum(-below, self.partition.limits[0]), np.minimum(above, self.partition.limits[1])
+
+    def _draw(self, count: int) -> tuple[Floats, Floats, Floats, Floats]:
+        self.bracket = new_bracket(self.problem.question, self.law)
+        if self.law.samples is None:
+            z, _, mass = subset_simulation(self.law, self.predict, self.problem.question, count, self.rng)
+        else:
+            z, mass = self._rows(2 * count)
+        return z, np.tile(mass, (3, 1)), *self.envelopes(z)
+
+    def _rows(self, count: int) -> tuple[Floats, Floats]:
+        """Some rows of a table, and the mass that each stands for. The rarer its prediction, the likelier a row."""
+        rows = self.law.rows
+        rows = rows[self.rng.permutation(len(rows))[: ROWS_SEEN * count]]
+        ranks = (self.predict(rows).argsort().argsort() + 0.5) / len(rows)
+        interest = 1 / (np.minimum(ranks, 1 - ranks) + min(self.problem.question.tail, 0.01))
+        chance = np.minimum(count * interest / interest.sum(), 1) if len(rows) > count else np.ones(len(rows))
+        kept = self.rng.random(len(rows)) < chance
+        return rows[kept], 1 / chance[kept] / (1 / chance[kept]).sum()
