@@ -11,7 +11,7 @@ from ..errors import LipschitzError
 from ..problem.problem import Question
 from ..record import Record, Round
 from .envelope.envelope import Envelope
-from .sampling.sampling import Sampling
+from .sampling.with_slopes import sampling_for
 
 AnyRecord = TypeVar("AnyRecord", bound=Record)
 
@@ -54,11 +54,12 @@ def _by_sampling(result: AnyRecord, question: Question, law: Any, f_error: float
     problem = result.problem(question, law, result.lipschitz, f_error)
     problem.domain = result.box
     terms = result.confidence or 0.95, result.side, result.seed, result.response
-    method = Sampling(problem, result.calls, None, None, *terms)
+    method = sampling_for(problem, result.calls, None, None, *terms)
     method.recall(result.plans)
     failed = np.reshape([failure.point for failure in result.failures], (-1, problem.d))
     method.learn(np.vstack([result.points, failed]), np.append(result.values, np.full(len(failed), np.nan)))
     if not method.plans:
         raise ValueError("These calls were not sampled, or from another law. For bounds from them, state lipschitz.")
     history = [Round(calls, certified=False, confidence=method.confidence, **vars(x)) for calls, x in method.scored]
+    history[-1:] = [Round(result.calls, certified=False, confidence=method.confidence, **vars(method.standing))]
     return replace(result, **method.answer("rebound"), new_calls=0, history=tuple(history))

@@ -127,14 +127,17 @@ class Problem:
         if self.law.axes is not None and not self.open_ended:
             self.on_cells = self.on_inputs.through(self.law.axes, self.law.upper - self.law.lower)
 
-    def require_boxes(self) -> None:
+    def why_no_boxes(self) -> str | None:
+        """What certain bounds would need, if they cannot be had."""
         if not self.law.has_masses:
-            need = "law must be one whose masses are known, not one that can only be drawn from"
-        elif self.open_ended and self.law.axes is not None:
-            need = "signs need inputs that are not correlated normals"
-        else:
-            return
-        raise ValueError(f"For bounds that are certain, {need}. Give confidence, such as 0.95.")
+            return "law must be one whose masses are known, not one that can only be drawn from"
+        if self.open_ended and self.law.axes is not None:
+            return "signs need inputs that are not correlated normals"
+        return None
+
+    def require_boxes(self) -> None:
+        if need := self.why_no_boxes():
+            raise ValueError(f"For bounds that are certain, {need}. Give confidence, such as 0.95.")
 
     def confine(self, domain: Floats) -> bool:
         """Cut the law's box down to where the constant was stated, unless that leaves too much mass unknown."""

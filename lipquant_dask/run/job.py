@@ -23,7 +23,7 @@ from ..methods.levels.candidates import Candidates
 from ..methods.levels.known import Levels
 from ..methods.method import Method
 from ..methods.probe import Probe
-from ..methods.sampling.sampling import Sampling
+from ..methods.sampling.with_slopes import sampling_for
 from ..models.reach import Reach
 from ..options import Options
 from ..problem.accuracy import Accuracy
@@ -176,7 +176,7 @@ class Job:
             return Probe(problem, options.confidence is not None)
         if options.confidence is not None:
             terms = options.confidence, options.side, options.seed, options.response
-            return Sampling(problem, options.budget, options.tol, options.batch, *terms)
+            return sampling_for(problem, options.budget, options.tol, options.batch, *terms)
         if options.method == "envelope":
             return Envelope(problem, options.budget, options.tol, options.batch)
         if problem.constant is None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...arrays import Floats, row_keys
+from ...arrays import Floats, points_of, row_keys
 from ...bounds.allowance import Allowance
 from ...problem.problem import Problem
 from .guide import Seen
@@ -37,6 +37,9 @@ class Stock:
         self._allowance.see(points[own], values[own])
         self._all_counts &= bool(((np.abs(values[own]) < COUNTS) & (values[own] % 1 == 0)).all())
         return bool((self.errors(earlier) > before).any())
+
+    def all(self) -> tuple[Floats, Floats]:
+        return points_of(self.outcomes, self._points.shape[1]), np.array(list(self.outcomes.values()))
 
     def errors(self, values: Floats) -> Floats:
         """What is allowed for the error of each value, and of a sum with it."""
