@@ -43,8 +43,10 @@ def check(args: Namespace, out: TextIO) -> None:
     study = study_of(args)
     job, options = study.job, study.job.options
     print(f"{args.study} is valid. The model will be called within:", file=out)
-    for name, low, high in zip(job.names, *job.problem.box, strict=True):
-        print(f"  {name}: {words.span(low, high)}", file=out)
+    constant = job.problem.constant
+    slopes = words.slopes(job.names, constant) if isinstance(constant, tuple) else [""] * len(job.names)
+    for name, low, high, slope in zip(job.names, *job.problem.box, slopes, strict=True):
+        print(f"  {name}: {words.span(low, high)}" + f", where {slope}" * bool(slope), file=out)
     for line in study.inputs.account:
         print(line, file=out)
     if options.confidence is None and not options.discrete:

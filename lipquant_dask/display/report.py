@@ -21,6 +21,7 @@ body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto
 table { border-collapse: collapse }
 td, th { border-bottom: 1px solid #d0d7de; padding: .25rem 1rem .25rem 0; text-align: left; vertical-align: top }
 td { white-space: pre-wrap; overflow-wrap: anywhere }
+td:first-child { min-width: 6.5rem }
 h1 { overflow-wrap: anywhere }
 .plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)); gap: 1rem }
 img { width: 100% }
@@ -46,12 +47,15 @@ def page(
         *([("Seed", result.seed)] if result.confidence else []),
     ]
     ranges = [words.span(low, high) for low, high in result.box.T]
+    inputs = {"Input": result.names, "Law": _with_correlations(result, laws), "Range": ranges}
+    if isinstance(result.lipschitz, tuple):
+        inputs["Slope"] = words.slopes_of(result)
     failures = [(list(each.point), each.cause, each.message) for each in result.failures[:MOST_FAILURES]]
     more = len(result.failures) - len(failures)
     sections = {
         "Assumptions": "<p>The claim rests on what is stated above, on these laws, and on f giving the same value "
         "whenever it is called at the same point.</p>"
-        + _table(zip(result.names, _with_correlations(result, laws), ranges, strict=True), ("Input", "Law", "Range"))
+        + _table(zip(*inputs.values(), strict=True), list(inputs))
         + "".join(f"<p>{escape(line)}</p>" for line in account),
         "What drives the tail": _drivers(drivers),
         "Plots": f'<div class="plots">{"".join(_image(result, kind) for kind in plots.kinds_for(result))}</div>'

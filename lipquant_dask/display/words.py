@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import html
+import itertools
 import math
 import textwrap
+from collections.abc import Callable, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
+from functools import partial
 from typing import Any
 
 from ..arrays import has_room
 from ..problem.lipschitz import is_open_ended
 from ..record import Record, Round
+
+#: With more inputs than this, a summary does not recite their slopes and ranges.
+FEW_INPUTS = 4
 
 REASONS = {
     "tol": "The bounds are within tol.",
@@ -85,22 +91,29 @@ def claim(result: Record) -> str:
     return f"{subject(result)} {'would lie in' if result.guarantee == 'none' else 'lies in'} {bounds}{best}."
 
 
+def _shown(result: Record, bound: float) -> str:
+    """An assumed constant is rounded down, so that the printed condition implies the true one."""
+    return repr(bound) if result.guarantee != "none" else _rounded(bound, 6, ROUND_FLOOR)
+
+
+def slopes(names: Sequence[str], lipschitz: Any, shown: Callable[[float], str] = repr) -> list[str]:
+    """What a `lipschitz` with an entry for each input says of each."""
+    return [
+        _slope_range(name, *bound) if isinstance(bound, tuple) else f"|df/d{name}| <= {shown(bound)}"
+        for name, bound in zip(names, lipschitz, strict=True)
+    ]
+
+
+def slopes_of(result: Record) -> list[str]:
+    return slopes(result.names, result.lipschitz, partial(_shown, result))
+
+
 def constant(result: Record) -> str:
     """The slopes along inputs that do not vary are left out."""
-    lipschitz: Any = result.lipschitz
-    stated, varies = result.guarantee != "none", has_room(*result.box)
-
-    def show(bound: float) -> str:
-        # An assumed constant is rounded down, so that the printed condition implies the true one.
-        return repr(bound) if stated else _rounded(bound, 6, ROUND_FLOOR)
-
-    if not isinstance(lipschitz, tuple):
-        return f"the Lipschitz constant of f is at most {show(lipschitz)}"
-    return ", ".join(
-        _slope_range(name, *bound) if isinstance(bound, tuple) else f"|df/d{name}| <= {show(bound)}"
-        for name, bound, shown in zip(result.names, lipschitz, varies, strict=True)
-        if shown or not varies.any()
-    )
+    if not isinstance(result.lipschitz, tuple):
+        return f"the Lipschitz constant of f is at most {_shown(result, result.lipschitz or 0.0)}"
+    varies = has_room(*result.box)
+    return ", ".join(itertools.compress(slopes_of(result), varies | ~varies.any()))
 
 
 def _slope_range(name: str, least: float, most: float) -> str:
@@ -131,12 +144,18 @@ def region(result: Record) -> str:
     return ", ".join(_side(name, *side) for name, side in sides)
 
 
+def _slopes_and_region(result: Record) -> str:
+    count = len(result.names)
+    if count <= FEW_INPUTS:
+        return f"{constant(result)}, for {region(result)}"
+    if isinstance(result.lipschitz, tuple):
+        return f"the slopes along all {count} inputs keep to lipschitz throughout the box"
+    return f"{constant(result)}, throughout the box of all {count} inputs"
+
+
 def _basis(result: Record) -> str:
     """On what the bounds rest."""
-    conditions = []
-    if result.lipschitz is not None:
-        slopes = constant(result)
-        conditions.append(f"{slopes}, for {region(result)}")
+    conditions = [] if result.lipschitz is None else [_slopes_and_region(result)]
     if result.f_error:
         conditions.append(f"the values of f are right to within {result.f_error!r}")
     condition = ", and ".join(conditions)
@@ -177,6 +196,8 @@ def advice(result: Record) -> str:
     text = REASONS[result.status]
     if result.status == "f_error" and result.rounding:
         text = "The values' few digits keep the bounds apart. Give more digits or, if they are exact, f_error=0."
+    if result.status == "exhausted" and result.lipschitz is not None:
+        text = "The draws have ceased to bring new points, and this law allows no bounds that are certain."
     if result.status in ("precision", "tail_mass") and result.formats:
         text = f"The deck's fields may keep the bounds apart: give them more digits. Or else: {text}"
     if result.status == "budget" and result.next_budget:
@@ -184,10 +205,9 @@ def advice(result: Record) -> str:
         text += f", or {result.next_budget - result.calls} more calls." if result.certified else "."
         text += ' For narrower bounds from these same calls, use rebound(), or method="envelope" with the journal.'
     if result.method == "levels" and result.status == "budget" and result.calls == 1:
-        text = (
-            f"The first level needs a budget of {result.next_budget}. Raise it, or use confidence=0.95, which serves "
-        )
-        text += "any number of inputs and needs no constant."
+        certain = 'method="envelope" for certain bounds, or ' * result.certified
+        text = f"The first level needs a budget of {result.next_budget}. Raise it. Or, in any number of inputs, use "
+        text += f"{certain}confidence=0.95, which needs no constant."
     elif result.confidence is not None:
         text = " ".join([text, *_beyond_sight(result)])
     elif not result.certified and result.status != "refuted":
@@ -197,9 +217,6 @@ def advice(result: Record) -> str:
 
 def _beyond_sight(result: Record) -> list[str]:
     """Why an interval from sampling is open at an end, and what would help."""
-    scored = sum(plan["size"] + len(plan["helpers"]) for plan in result.plans)
-    if scored < 0.8 * result.calls:
-        return [f"{result.calls - scored} of them were not drawn for this law, seed and lipschitz, and only guide."]
     assert result.confidence is not None
     if result.alpha is None:
         tail = min(result.value, 1 - result.value)
@@ -208,10 +225,15 @@ def _beyond_sight(result: Record) -> list[str]:
         tail = min(result.alpha, 1 - result.alpha)
         sought = {"both": (result.lower, result.upper), "upper": (result.upper,), "lower": (result.lower,)}[result.side]
         unseen = not all(map(math.isfinite, sought))
+    scored = sum(plan["size"] + len(plan["helpers"]) for plan in result.plans)
+    if scored < 0.8 * result.calls and (unseen or result.lipschitz is None):
+        return [f"{result.calls - scored} of them were not drawn for this law, seed and lipschitz, and only guide."]
     if not unseen or result.status in ("unfinished", "exhausted"):
         return []
     if len(result.failures) > tail * result.calls / 2:
         return ["A failed call counts as the worst case, and these leave the interval open. Mend the model there."]
+    if result.lipschitz is not None:
+        return ["The tail is rarer than the draws can see. Raise the budget, or narrow the ranges in lipschitz."]
     needed = 2 * math.log((1 + (result.side == "both")) / (1 - result.confidence)) / (tail or math.nan)
     cost = f": with nothing known of f it takes about {needed:,.0f} calls" if needed > result.calls else ""
     return [
