@@ -13,7 +13,7 @@ from .by_law import MANY_INPUTS, bounds_by_law, distribution_by_law, has_bounds_
 from .evidence import Cones, Evidence
 from .partition import Partition
 
-WORK, EFFORT = 1_500_000, 0.6
+WORK, EFFORT = 1_500_000, 0.3
 #: The band around the distribution function is the best of those made for these quantiles.
 ALPHAS = (0.1, 0.5, 0.9)
 #: A picture gains nothing from more cones than this.
@@ -35,7 +35,7 @@ class Views:
             raise ValueError("There is no evaluation to plot.")
         self._cones = self._evidence.cones(1.0)
         self._by_law = has_bounds_by_law(problem) and (problem.law.dimension >= MANY_INPUTS - 1 or problem.law.samples)
-        self._work = WORK / 50 if self._by_law and not problem.law.samples else WORK
+        self._work = WORK / 100 if self._by_law and not problem.law.samples else WORK
         self._few = Cones(*(column[:: len(self._evidence) // MANY_CONES + 1] for column in self._cones))
 
     @property

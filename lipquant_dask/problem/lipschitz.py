@@ -157,7 +157,8 @@ class Lipschitz:
 
     def rises(self, starts: Floats, ends: Floats) -> Floats:
         """The most that f can rise from each of the rows `starts` to each of the rows `ends`, as a matrix."""
-        starts, ends = starts - starts[:1], ends - starts[:1]
+        origin = starts[0] if len(starts) else 0.0
+        starts, ends = starts - origin, ends - origin
         rises = cdist(self.stretch(starts), self.stretch(ends), "cityblock" if self.order == 1 else "euclidean")
         rises *= self.unit
         # Each distance is a difference of two steps from a common origin, and carries the rounding of both.

@@ -66,7 +66,7 @@ class ConeTree:
         draws, cones = np.arange(len(z)), np.arange(len(envelope))
         self.heights = np.full(len(z), np.inf)
         rows, weights = self._sample(draws, goal)
-        best = int((goal.credit(envelope.heights(z[rows])) @ weights).argmax())
+        best = int(((goal.credit(envelope.heights(z[rows])) - 1) @ weights).argmax())
         self._boxes = [_Box(np.zeros(len(factors), np.intp), np.array(list(map(len, factors))), draws, cones, best)]
         self.heights = envelope.heights(z, np.array([best]))[0]
 
@@ -119,8 +119,8 @@ class ConeTree:
         mass = self._frontier.mass[draws]
         if len(draws) <= MOST_DRAWS:
             return draws, mass
-        interest = mass * (1.001 - goal.credit(self.heights[draws] + goal.blur))
-        chance = np.minimum(MOST_DRAWS * interest / interest.sum(), 1)
+        unproved = mass * (1 - goal.credit(self.heights[draws] + goal.blur))
+        chance = np.minimum(MOST_DRAWS * (0.7 * unproved / (unproved.sum() or 1) + 0.3 / len(draws)), 1)
         kept = self._rng.random(len(draws)) < chance
         return draws[kept], mass[kept] / chance[kept]
 
@@ -130,8 +130,8 @@ class ConeTree:
             return None
         z, unit = self._z[rows], weights.max()
         heights = self._envelope.heights(z, box.cones)
-        # Rows are cones, and columns are draws or cuts.
-        credit = goal.credit(heights) * (weights / unit).astype(np.float32)
+        # Rows are cones, and columns are draws or cuts. Full credit counts as 0, so the bulk cannot swamp a rare tail.
+        credit = (goal.credit(heights) - 1) * (weights / unit).astype(np.float32)
         whole, present = credit.sum(axis=1), np.searchsorted(box.cones, box.best)
         axes, edges, hoped = self._cut_at_an_apex(box, z, credit - credit[present])
         if not len(axes) and len(rows) >= FEWEST_DRAWS:
@@ -146,7 +146,7 @@ class ConeTree:
         choice = int((below.max(axis=0) + above.max(axis=0)).argmax())
         scores, cones = (below[:, choice], above[:, choice]), [box.cones, box.cones]
         gain = max(float(scores[0].max() + scores[1].max() - whole[present]), hoped)
-        if not gain > 1e-5 * whole.max():
+        if not gain > -1e-4 * whole[present]:
             return None
         if len(box.draws) <= MOST_DRAWS and len(box.cones) > 2 * BEST_CONES:
             lowest, side = heights.argmin(axis=0), is_below[:, choice]

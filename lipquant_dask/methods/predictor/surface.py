@@ -26,7 +26,8 @@ class _Scale:
         self.spread = np.where(high > low, (high - low) / 2.5, np.where(whole > 0, whole, np.abs(self.middle) + 1e-300))
 
     def __call__(self, numbers: Floats) -> Floats:
-        scaled = (numbers - self.middle) / self.spread
+        with np.errstate(over="ignore"):
+            scaled = np.clip((numbers - self.middle) / self.spread, -1e300, 1e300)
         far = np.abs(scaled) > OUTLYING
         scaled[far] = np.sign(scaled[far]) * OUTLYING * (1 + np.log(np.abs(scaled[far]) / OUTLYING))
         return scaled
