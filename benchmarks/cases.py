@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import mpmath
@@ -71,7 +72,7 @@ def _largest(rng: np.random.Generator, loc: np.ndarray, scale: np.ndarray) -> St
     chosen = [families[k] for k in rng.integers(len(families), size=len(loc))]
     return Statistic(
         [family(m, s) for (family, _), m, s in zip(chosen, loc, scale, strict=True)],
-        lambda x: max((mp.mpf(a) - m) / s for a, m, s in zip(x, loc.tolist(), scale.tolist(), strict=True)),
+        lambda x: max(_standardized(x, loc, scale)),
         np.column_stack([0 * scale, 1 / scale]),
         1 / scale.min(),
         cdf=lambda t: mp.fprod(cdf(t) for _, cdf in chosen),
@@ -97,15 +98,82 @@ def _counts(rng: np.random.Generator, loc: np.ndarray, scale: np.ndarray) -> Sta
     return Statistic([stats.binom(n, 0.5, loc=shift) for n in trials], **form, atoms=atoms)
 
 
+def _gamma_cdf(shape: Any, t: Any) -> Any:
+    return mp.gammainc(shape, 0, min(max(t, 0), 10**4), regularized=True)
+
+
+def _standardized(x: list[Any], loc: np.ndarray, scale: np.ndarray) -> list[Any]:
+    return [(mp.mpf(a) - m) / s for a, m, s in zip(x, loc.tolist(), scale.tolist(), strict=True)]
+
+
+def _sum_of_scaled(rng: np.random.Generator, loc: np.ndarray, scale: np.ndarray) -> Statistic:
+    """Uniform, gamma or Cauchy inputs, or the sizes of Laplace ones. The last sum is itself a cone."""
+    d, shapes, kind = len(loc), rng.choice([0.5, 1, 1, 3], len(loc)).tolist(), rng.integers(4)
+
+    def irwin_hall(t: Any) -> Any:
+        t = min(max(t, 0), d)
+        return mp.fsum((-1) ** k * mp.binomial(d, k) * (t - k) ** d for k in range(int(t) + 1)) / mp.factorial(d)
+
+    families, mean, cdf = [
+        ([stats.uniform] * d, d / 2, irwin_hall),
+        ([partial(stats.gamma, shape) for shape in shapes], sum(shapes), partial(_gamma_cdf, sum(shapes))),
+        ([stats.cauchy] * d, 0, lambda t: 0.5 + mp.atan(t / d) / mp.pi),
+        ([stats.laplace] * d, d, partial(_gamma_cdf, d)),
+    ][kind]
+    return Statistic(
+        [family(m, s) for family, m, s in zip(families, loc, scale, strict=True)],
+        lambda x: mp.fsum(_standardized(x, loc, scale), absolute=kind == 3) - mean,
+        np.column_stack([(-1 if kind == 3 else 1) / scale, 1 / scale]),
+        float(mp.norm((1 / scale).tolist())),
+        cdf=lambda t: cdf(t + mean),
+    )
+
+
+def _radius(rng: np.random.Generator, loc: np.ndarray, scale: np.ndarray) -> Statistic:
+    """The distance of normal inputs from their mean, which is a Euclidean cone."""
+    d, scale = len(loc), np.full(len(loc), scale.max())
+    return Statistic(
+        [stats.norm(m, s) for m, s in zip(loc, scale, strict=True)],
+        lambda x: mp.norm(_standardized(x, loc, scale)) - d**0.5,
+        np.column_stack([-1 / scale, 1 / scale]),
+        1 / scale[0],
+        cdf=lambda t: _gamma_cdf(d / 2, max(t + d**0.5, 0) ** 2 / 2),
+    )
+
+
+def _sum_of_counts(rng: np.random.Generator, loc: np.ndarray, scale: np.ndarray) -> Statistic:
+    """Each count is added or taken away. Either way the sum is a binomial count, shifted."""
+    trials, signs = rng.integers(1, 6, size=len(loc)), rng.choice([-1.0, 1.0], len(loc))
+    n = int(trials.sum())
+    atoms = [(k - mp.mpf(n) / 2, mp.binomial(n, k) / mp.mpf(2) ** n) for k in range(n + 1)]
+    return Statistic([stats.binom(each, 0.5) for each in trials], **_linear(signs, trials / 2), atoms=atoms)
+
+
+FEW = [_normal_sum, _largest, _largest, _table, _counts]
+MANY = [_normal_sum, _normal_sum, _sum_of_scaled, _sum_of_scaled, _radius, _sum_of_counts, _largest, _table]
+
+
+def _any_form(rng: np.random.Generator, least: float, most: float) -> Any:
+    """An entry of `lipschitz` that this range implies."""
+    sign = "increasing" if least >= 0 else "decreasing" if most <= 0 else "unknown"
+    return [(least, most), max(-least, most), (least, np.inf), (-np.inf, most), sign][rng.integers(5)]
+
+
 class Case:
-    def __init__(self, seed: int) -> None:
+    """With `many`, it has 4 to 30 inputs. Half of those have a straight g, so that their bounds can be tight.
+
+    `lipschitz` is finite. `mixed` has entries of every form, where the law allows signs.
+    """
+
+    def __init__(self, seed: int, many: bool = False) -> None:
         rng = np.random.default_rng(seed)
-        self.d = int(rng.choice([1, 1, 2, 2, 3]))
+        self.d = int(rng.choice([4, 5, 6, 8, 12, 20, 30] if many else [1, 1, 2, 2, 3]))
         scale = 10.0 ** (rng.choice([0, 0, 0, -100, 100, 9]) + rng.uniform(-1, 1, self.d) * rng.choice([1, 1, 9]))
         loc = scale * rng.normal(size=self.d) * rng.choice([0, 1, 1e6])
-        self.statistic = [_normal_sum, _largest, _largest, _table, _counts][rng.integers(5)](rng, loc, scale)
+        kinds = MANY if many else FEW
+        self.statistic = kinds[rng.integers(len(kinds))](rng, loc, scale)
         size = 10.0 ** rng.choice([0, 0, 0, -150, 150, 8])
-        self._knots = np.sort(rng.uniform(-1.5, 2, rng.integers(0, 5))).tolist()
+        self._knots = np.sort(rng.uniform(-1.5, 2, max(rng.integers(-3 * many, 5), 0))).tolist()
         gradients = rng.choice([-1, 0, 1, 1, 1], len(self._knots) + 1) * rng.choice([1, 1, 0.3], len(self._knots) + 1)
         self._gradients, self._offset = (size * gradients).tolist(), size * float(rng.choice([0, 0, 1, 1e6]))
         self.f_error = size * float(rng.choice([0, 0, 0, 1e-3]))
@@ -120,6 +188,8 @@ class Case:
         )
         euclidean = margin * self.statistic.constant * max(map(abs, self._gradients))
         self.lipschitz = [euclidean, margin * sizes, ranges][rng.integers(3)]
+        chance = min(rng.choice([1, 2 / self.d]), 1) * (not hasattr(self.statistic.law, "cov"))
+        self.mixed = [_any_form(rng, *ends) if rng.random() < chance else tuple(ends) for ends in ranges.tolist()]
 
     def f(self, x: np.ndarray) -> float:
         s = self.statistic.value(x.tolist())

@@ -10,13 +10,15 @@ from .cases import Case
 
 
 def trial(seed: int) -> tuple[str, bool]:
-    """One case in eight uses the envelope method, and one in five asks for a probability."""
-    case = Case(seed)
-    if seed % 8:
+    """Of eight cases, the envelope method takes one in a few inputs and two in many. One in five is a probability."""
+    case = Case(seed, many=seed % 4 == 2)
+    if seed % 8 and seed % 4 != 2:
         method, options = "levels", {"budget": (40, 250, 1500)[seed % 3]}
     else:
-        method, options = "envelope", {"budget": (4, 12, 36)[seed % 3], "batch": (2, 3, 6)[seed % 3]}
+        method, options = "envelope", {"budget": (4, 12, 36)[seed % 3], "batch": (2, 4, 12)[seed % 3]}
+        options["lipschitz"] = case.mixed if seed % 7 < 3 else case.lipschitz
     result = case.run(probability=seed % 5 == 0, method=method, **options)
+    method += " in many inputs" * (case.d > 3)
     return method, result.certified and all(
         case.holds(result, each.lower, each.upper) for each in (result, *result.history)
     )
@@ -37,6 +39,7 @@ if __name__ == "__main__":
         if not sound:
             print(f"seed {seed}: FALSE CERTIFICATE by {method}", flush=True)
             tally["false"] += 1
-    print(f"{tally['levels']} cases by levels, {tally['envelope']} by envelope: ", end="")
+    methods = ("levels", "envelope", "envelope in many inputs")
+    print(", ".join(f"{tally[method]} by {method}" for method in methods), end=": ")
     print(f"{tally['false']} false certificates, {tally['errors']} errors")
     sys.exit(bool(tally["false"] or tally["errors"]))

@@ -81,6 +81,12 @@ def test_the_beam_example(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_stack_example(tmp_path):
+    ((lower, upper),) = intervals(python(ROOT / "examples" / "stack.py", cwd=tmp_path))
+    assert lower < 0.06834 < upper < lower + 0.003  # From forty million draws.
+
+
+@pytest.mark.slow
 def test_the_oscillator_example(tmp_path):
     output = python(ROOT / "examples" / "oscillator.py", cwd=tmp_path)
     assert output.startswith("NOT CERTIFIED")

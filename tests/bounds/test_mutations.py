@@ -10,9 +10,12 @@ from scipy import stats
 import lipquant_dask as lq
 from lipquant_dask.bounds.allowance import Allowance
 from lipquant_dask.bounds.bracket import Bracket, ProbabilityBracket
+from lipquant_dask.bounds.convolution import side, sums
+from lipquant_dask.bounds.convolution.cone_law import _Term
 from lipquant_dask.bounds.evidence import Cones
 from lipquant_dask.bounds.interval import writing_errors
 from lipquant_dask.bounds.partition import Partition
+from lipquant_dask.laws.tabulated import Tabulated
 from lipquant_dask.methods.sampling.plan import Plan
 from lipquant_dask.problem.accuracy import Accuracy
 from lipquant_dask.problem.lipschitz import Lipschitz
@@ -81,6 +84,62 @@ def test_a_side_of_the_probability_bracket_moved_by_a_hundredth_is_seen(monkeypa
     monkeypatch.setattr(ProbabilityBracket, "_exceeding", lambda *given: true(*given) * factors)
     with pytest.raises(AssertionError):
         check("envelope", "ranges", "probability")
+
+
+def check_by_law(form):
+    """f is itself the cone from the one known point, and its law is known too. So one bound is all but tight."""
+    law, f, lipschitz, total = {
+        "ranges": (stats.expon(), np.sum, [(1, 1)] * 6, stats.gamma(6)),
+        "sizes": (stats.laplace(), lambda x: np.abs(x).sum(), [1] * 6, stats.gamma(6)),
+        "euclidean": (stats.norm(), np.linalg.norm, 1, stats.chi(6)),
+        "counts": (stats.binom(3, 0.5), np.sum, [(1, 1)] * 6, stats.binom(18, 0.5)),
+    }[form]
+    point = np.full((1, 6), 1e-3 if form == "ranges" else 0.0)
+    options = {"lipschitz": lipschitz, "known": (point, [f(point[0])]), "f_error": 0, "progress": False}
+    result = lq.quantile(f, [law] * 6, 0.9, method="envelope", budget=1, **options)
+    assert result.lower <= total.ppf(0.9) <= result.upper
+    probability = result.rebound(threshold=total.ppf(0.2) + 1e-6)
+    assert probability.lower <= total.sf(probability.threshold) <= probability.upper
+
+
+FORMS = ["ranges", "sizes", "euclidean", "counts"]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_bounds_by_law_hold_where_f_is_a_cone(form):
+    check_by_law(form)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_terms_that_are_two_steps_too_low_are_seen(monkeypatch, form):
+    true = _Term.law
+
+    def lowered(*given):
+        offset, mass, beyond = true(*given)
+        mass = np.column_stack([mass[:, :3].sum(axis=1), mass[:, 3:]])
+        return sums.GridLaw(offset, mass, beyond)
+
+    monkeypatch.setattr(_Term, "law", lowered)
+    with pytest.raises((AssertionError, lq.LipschitzError)):
+        check_by_law(form)
+
+
+@pytest.mark.parametrize("factor", [0.995, 1.005])
+def test_masses_of_terms_that_are_off_by_a_two_hundredth_are_seen(monkeypatch, factor):
+    true = Tabulated.masses
+    monkeypatch.setattr(Tabulated, "masses", lambda *given: tuple(factor * row for row in true(*given)))
+    with pytest.raises((AssertionError, lq.LipschitzError)):
+        check_by_law("ranges")
+
+
+def test_the_mass_beyond_the_grids_is_seen_if_it_is_dropped(monkeypatch):
+    true = sums._added
+    monkeypatch.setattr(sums, "_added", lambda *given: (law := true(*given))._replace(beyond=0 * law.beyond))
+    monkeypatch.setattr(side, "NEGLIGIBLE", (0.5,))
+    with pytest.raises((AssertionError, lq.LipschitzError)):
+        check_by_law("ranges")
+    monkeypatch.setattr(sums, "_added", true)
+    check_by_law("ranges")
 
 
 @pytest.mark.parametrize(("f_error", "allowed"), [(None, 0.01), (0.3, 0.3)])
