@@ -32,6 +32,10 @@ class SamplingWithSlopes(Sampling):
 
     _envelope: Envelope | None = None
 
+    @property
+    def retractions(self) -> int:
+        return super().retractions + (self._envelope.retractions if self._envelope else 0)
+
     def learn(self, points: Floats, values: Floats) -> None:
         super().learn(points, values)
         self._end_within_certain_bounds()
@@ -50,8 +54,7 @@ class SamplingWithSlopes(Sampling):
     def tell(self, points: Floats, values: Floats) -> None:
         if self._envelope is None:
             return super().tell(points, values)
-        self._count(values)
-        self._stock.add(points, values)
+        super().learn(points, values)
         self._envelope.tell(points, values)
         return self._follow(self._envelope)
 
@@ -78,10 +81,13 @@ class SamplingWithSlopes(Sampling):
         self._narrow_to(final.standing)
 
     def _narrow_to(self, certain: Standing) -> None:
-        sampled = self.standing
+        sampled = Standing(self._estimate.value, *self._interval.bounds, None)
+        if self._envelope:
+            ends = max(certain.lower, self._envelope.standing.lower), min(certain.upper, self._envelope.standing.upper)
+            certain = Standing(certain.value, *ends, None)
         lower, upper = max(sampled.lower, certain.lower), min(sampled.upper, certain.upper)
         if lower > upper:  # This seed is one of those that miss.
             lower, upper = certain.lower, certain.upper
-        is_sharper = certain.width < self._interval.bounds[1] - self._interval.bounds[0] and self._side == "both"
+        is_sharper = certain.width < sampled.width and self._side == "both"
         value = certain.value if is_sharper or not lower <= sampled.value <= upper else sampled.value
         self.standing = Standing(min(max(value, lower), upper), lower, upper, self.problem.constant)
