@@ -131,3 +131,34 @@ def test_the_summary_does_not_recite_many_inputs_and_the_plots_are_narrow():
     assert np.abs(band - stats.norm(0, 10**0.5).cdf(levels)).max() < 0.15
     heights = result.plot("constant").collections[0].get_paths()[0].vertices[:, 1]
     assert np.ptp(heights) < 5 * (result.upper - result.lower) < 10
+
+
+def test_boxes_take_over_where_a_heavy_tail_makes_the_grids_coarse():
+    result = run(lambda x: x[0], [stats.pareto(0.5)] * 5, 0.9, [(1, 1)] + [(0, 0)] * 4, budget=3)
+    assert result.lower <= 100 <= result.upper < result.lower + 0.1
+
+
+@pytest.mark.parametrize("d", [2, 6])
+def test_a_first_value_at_the_threshold_does_not_end_the_run(d):
+    options = {"lipschitz": [1] * d, "method": "envelope", "budget": 4, "progress": False}
+    assert lq.probability(np.sum, [stats.uniform(-1, 2)] * d, 0.0, **options).calls == 4
+
+
+def test_a_constant_zero_needs_no_grid():
+    result = run(np.sum, [stats.uniform(-1e20, 3e20)] * 5, 0.5, 3.0, budget=1, known=([[0.0] * 5], [0.0]), f_error=0)
+    again = result.rebound(law=[0.0, *[stats.norm(0, 1e20)] * 4], lipschitz=3.0)
+    assert -1e21 < again.lower <= 0 <= again.upper < 2e21
+
+
+def test_known_points_may_differ_by_a_subnormal():
+    known = [[0.0] * 5, [5e-324] * 5], [0.0, 1.0]
+    result = run(lambda x: float(x.min() > 0), [stats.uniform(-1, 2)] * 5, 0.99, "increasing", known=known, budget=2)
+    assert result.lower <= 1 <= result.upper
+
+
+@pytest.mark.slow
+def test_rounding_that_shows_after_the_draws_have_run_out_takes_back_the_sampled_bounds():
+    options = {"lipschitz": 0.0095, "budget": 200, "confidence": 0.95, "progress": False}
+    result = lq.probability(lambda x: float(round(0.0095 * x[0], 1)), [stats.norm()], 0.015, **options)
+    assert result.rounding > 0
+    assert result.lower <= stats.norm.sf(0.015 / 0.0095) <= result.upper

@@ -97,8 +97,8 @@ class _Term:
         steps = np.array([[-side, side]])
         slopes = bound.farthest(steps, steps)[sign > 0] / bound.unit / steps[0]
         #: Behind the apex and ahead of it. Where the term is infinite it needs no grid, as where it is level.
-        self._slopes = np.where(np.isfinite(slopes), slopes, 0.0)
-        self.varies = len(factor) > 1 and bool(self._slopes.any())
+        self._slopes = np.where(np.isfinite(slopes) & (len(factor) > 1), slopes, 0.0)
+        self.varies = bool(self._slopes.any())
 
     def law(self, start: Ints, end: Ints, apex: Floats, step: Floats, outwards: int) -> GridLaw:
         """The law on each side, rounded up to its grid. It holds wherever `_cuts` cuts."""

@@ -44,4 +44,5 @@ class Frontier:
 
     def blur(self, wanted: float, least: float) -> float:
         """At least so many mean distances of the near draws from the level. Less would leave few draws with a say."""
-        return max(wanted, least * float(np.abs(self.heights[self.near] - self.level).mean()), 1e-290)
+        distances = np.abs(self.heights[self.near] - self.level).clip(max=1e290)
+        return max(wanted, least * float(distances.mean()), 1e-290)

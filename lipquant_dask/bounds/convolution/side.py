@@ -63,7 +63,7 @@ class Side:
         limit = frontier.bound(frontier.heights)
         tail = question.tail if question.alpha else max(min(limit, 1 - limit), law.outside, LEAST_MASS)
         shortening = FAR_CELLS if tail < FAR_TAIL else 1
-        self._cells = CELLS * effort * min(max(law.dimension / 8, 1), 2.5) * shortening
+        self._cells = CELLS * effort * min(max(law.dimension / 8, 1), 2) * shortening
         self._longest = LONGEST_GRID * law.dimension * shortening
 
         few = near[:: len(near) // 300 + 1]

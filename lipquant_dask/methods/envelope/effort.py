@@ -26,12 +26,12 @@ WORTH_A_TRY = 1.1
 
 def round_effort(count: int) -> float:
     """On bounds by law, in every round. Rounds grow with the `count` of cones."""
-    return min(0.5 + count / 150, 2.5)
+    return min(0.4 + count / 300, 2)
 
 
 def final_effort(count: int, law: Law) -> float:
     """More cones and more inputs need more boxes and longer grids. A table gets enough for all its rows."""
-    return 10_000 if law.samples else max(min(law.dimension**3 / 22, 80) * min(count / 200 + 0.1, 1), 3)
+    return 10_000 if law.samples else max(min(law.dimension**3 / 22, 60) * min(count / 200 + 0.1, 1), 3)
 
 
 def work_for(count: int, d: int, each: int) -> int:

@@ -37,7 +37,7 @@ DRAWS, SPARE_DRAWS, MOST_DRAWS = 360, 3_000, 120_000
 #: The last round takes this many times the draws, for the sake of `value`.
 FINAL_DRAWS = 4
 #: In many inputs, the draws at each step of subset simulation: for each call so far and 100 more, and the most.
-TAIL_DRAWS, MOST_TAIL_DRAWS = 15, 10_000
+TAIL_DRAWS, MOST_TAIL_DRAWS = 25, 10_000
 #: With no stated constant: the factor on the steepest slope seen, and the part of the calls that explores.
 MARGIN, EXPLORATION = 2.0, 0.1
 
@@ -213,10 +213,15 @@ class Envelope(Method):
             found = effort.finish_by_law(problem, cones)
         elif self.tol and (tried := effort.try_by_law_for(problem, cones, rough, limit, self.tol)).width <= self.tol:
             found = tried
+        if found is not rough and found.rounding > found.width / 3:
+            # Under a heavy tail the grids can be so coarse that boxes win after all, given their full work.
+            effort.finish(partition)
+            if partition.width < found.width:
+                return self._assess_on_boxes(partition)
         lower = max(found.lower, rough.lower, partition.bounds[0])
         upper = min(found.upper, rough.upper, partition.bounds[1])
         self.stand(forecast.value, lower, upper, problem.constant)
-        self._judge(floor_of(found), forecast.rounding, found.rounding)
+        return self._judge(floor_of(found), forecast.rounding, found.rounding)
 
     def _assess_on_boxes(self, partition: Partition) -> None:
         problem = self.problem
@@ -275,6 +280,12 @@ class Envelope(Method):
         draws = FINAL_DRAWS * (spare + DRAWS * GROWTH * self.calls) if last else spare + DRAWS * self._batch_size()
         failed = self.problem.law.from_inputs(self._failed)[0]
         return BoxForecast(partition, self._predictor, self.evidence, self._factor, failed, min(int(draws), MOST_DRAWS))
+
+    def _is_near(self, floor: float, rounding: float) -> bool:
+        """After a few values that are all at the threshold, the predictor puts all of f there, which proves nothing."""
+        values = self.evidence.values
+        is_blind = len(values) <= 2 * self._d + 2 and (values == self.problem.question.threshold).all()
+        return not is_blind and super()._is_near(floor, rounding)
 
     def stand(self, value: float, lower: float, upper: float, constant: Constant | None) -> None:
         """Earlier bounds under the same constant still hold."""

@@ -24,9 +24,9 @@ MOVES = 2
 #: The goal is the bound that would be reached if the envelope's gap from f shrank to this part.
 SHRUNK = 0.8
 #: The goal's blur, in gaps between the envelope and f; and the least, as `Frontier.blur` takes it.
-BLUR, LEAST_BLUR = 0.6, 2.0
+BLUR, LEAST_BLUR = 0.6, 3.0
 #: A box is not cut to fewer draws than this, by their effective number.
-FEWEST_DRAWS = 10
+FEWEST_DRAWS = 25
 
 
 def plan_lloyd(forecast: TailForecast, count: int) -> Floats:

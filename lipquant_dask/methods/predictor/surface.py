@@ -23,7 +23,8 @@ class _Scale:
     def __init__(self, numbers: Floats) -> None:
         low, self.middle, high = np.quantile(numbers, [0.1, 0.5, 0.9], axis=0)
         whole = np.ptp(numbers, axis=0)
-        self.spread = np.where(high > low, (high - low) / 2.5, np.where(whole > 0, whole, np.abs(self.middle) + 1e-300))
+        spread = np.where(high > low, (high - low) / 2.5, np.where(whole > 0, whole, np.abs(self.middle)))
+        self.spread = np.maximum(spread, 1e-300)
 
     def __call__(self, numbers: Floats) -> Floats:
         with np.errstate(over="ignore"):
