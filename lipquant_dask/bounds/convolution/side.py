@@ -21,7 +21,7 @@ from .tree import ConeTree
 #: For each unit of effort, in eight inputs: the draws at each step of subset simulation, and the cells of all grids.
 #: More inputs need longer grids, which leaves room for fewer boxes, which need fewer draws.
 DRAWS, CELLS = 1_500, 130_000
-#: The most cones that are tried, at an effort of 1. They grow as the root of the effort.
+#: The most cones that are tried, at an effort of 1. They grow about as the root of the effort.
 CONES = 100
 #: The cells for each input: the fewest, and the most that its `Tabulated` law can resolve.
 SHORTEST_GRID, LONGEST_GRID = 50, 16_000
@@ -55,7 +55,7 @@ class Side:
         #: In all estimates, this height stands in for an infinite one.
         self._cap = sign * far_limits(problem, cones.values)[sign > 0]
         self._highest = float((sign * cones.values).max())
-        envelope = self._most_used(UpperEnvelope.of(bound, sign, cones), int(CONES * max(effort, 1) ** 0.5))
+        envelope = self._most_used(UpperEnvelope.of(bound, sign, cones), int(CONES * max(effort, 1) ** 0.6))
         draws = DRAWS * effort * min(8 / law.dimension, 1) if len(envelope) > 1 else 0
         z, self._frontier = self._draw(envelope, max(int(draws), DRAWS // 3))
         frontier, near = self._frontier, z[self._frontier.near]

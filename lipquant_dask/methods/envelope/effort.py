@@ -31,7 +31,8 @@ def round_effort(count: int) -> float:
 
 def final_effort(count: int, law: Law) -> float:
     """More cones and more inputs need more boxes and longer grids. A table gets enough for all its rows."""
-    return 10_000 if law.samples else max(min(law.dimension**3 / 22, 60) * min(count / 200 + 0.1, 1), 3)
+    for_cones = min(count / 200 + 0.1, max(count / 600, 1), 4)
+    return 10_000 if law.samples else max(min(law.dimension**3 / 22 * for_cones, 60 * min(for_cones, 1)), 3)
 
 
 def work_for(count: int, d: int, each: int) -> int:
