@@ -18,7 +18,7 @@ MODULES = {name.removesuffix(".__init__"): path for name, path in FILES.items()}
 BASE = {"arrays", "errors", "fields", "moved", "text", "threads"}
 #: What each part may import, beside itself and the base. docs/architecture.md has the same table.
 ALLOWED = {
-    **{part: set() for part in BASE},
+    **{part: set() for part in sorted(BASE)},
     "options": set(),
     "starter": set(),
     "models": {"options"},
