@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,8 @@ class Independent(Law):
         self.lower, self.upper, self.magnitude = np.array([(m.lower, m.upper, m.magnitude) for m in self._marginals]).T
         self.outside = sum(marginal.outside for marginal in self._marginals)
         self.doubt = sum(marginal.doubt for marginal in self._marginals)
-        self._tabulated = cache(Tabulated)  # A copy with a smaller box shares it.
+        #: By axis and side. A copy with a smaller box shares it.
+        self._tabulated: dict[tuple[int, float, float], Tabulated] = {}
 
     def masses(self, lower: Floats, upper: Floats) -> Floats:
         product = np.ones((3, len(lower)))
@@ -55,7 +56,10 @@ class Independent(Law):
         return self._marginals[axis].masses(lower, upper)[0]
 
     def factors(self) -> list[Tabulated]:
-        return list(map(self._tabulated, self._marginals, self.lower.tolist(), self.upper.tolist()))
+        keys = [(axis, *side) for axis, side in enumerate(zip(self.lower.tolist(), self.upper.tolist(), strict=True))]
+        for axis, lower, upper in set(keys) - self._tabulated.keys():
+            self._tabulated[axis, lower, upper] = Tabulated(self._marginals[axis], lower, upper)
+        return [self._tabulated[key] for key in keys]
 
     def trim(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         ends = [m.trim(a, b) for m, a, b in zip(self._marginals, lower.T, upper.T, strict=True)]
