@@ -126,7 +126,8 @@ class _Side:
             steepness = np.linalg.norm(downhill, axis=1, keepdims=True)
             downhill /= np.maximum(steepness / 0.97, 1)
             length = radius / np.sqrt(1 - np.minimum(steepness, 0.97) ** 2)
-            return mean + np.divide(downhill * length, bound.stretch(np.ones(1)), out=0 * mean, where=spread > 0)
+            stretch = bound.stretch(np.ones(1))
+            return mean + np.divide(downhill * length, stretch, out=0 * mean, where=stretch > 0)
         # Where one way has no bound, the apex must lie beyond its cluster. How far, the gains will tell.
         open_way = forecast.problem.on_cells.unbounded_way(self._sign)
         beyond = open_way * forecast.rng.uniform(1, 4, mean.shape)
