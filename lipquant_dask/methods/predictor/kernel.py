@@ -1,7 +1,8 @@
 """A Gaussian process's covariance, and learning it from data by the marginal likelihood.
 
-It is Matern's 5/2 kernel on features, plus a plane and a nugget. The features are each input times a weight, which
-is how idle inputs drop out, and a few free combinations of the inputs, which follow a ridge in any direction.
+It is Matern's 5/2 kernel or the Gaussian one on features, plus a plane and a nugget. The features are each input times
+a weight, which is how idle inputs drop out, and a few free combinations of the inputs, which follow a ridge in any
+direction.
 """
 
 from __future__ import annotations
@@ -20,9 +21,11 @@ LEAST_NUGGET = 1e-7
 class Kernel(NamedTuple):
     log_weights: Floats
     combinations: Floats
-    #: Both are relative to the variance of the Matern part.
+    #: Both are relative to the variance of the part that depends on the features.
     log_plane: float
     log_nugget: float
+    #: The Gaussian kernel errs half as much on a smooth f, and more on one with kinks or jumps.
+    gaussian: bool = False
 
     @classmethod
     def guesses(cls, x: Floats, y: Floats) -> list[Kernel]:
@@ -34,9 +37,9 @@ class Kernel(NamedTuple):
         return [cls(np.full(d, _usual_log_weight(d) + more), combinations, -1.0, -6.0) for more in (0, 1.5)]
 
     @classmethod
-    def unpacked(cls, numbers: Floats) -> Kernel:
+    def unpacked(cls, numbers: Floats, gaussian: bool) -> Kernel:
         d = (len(numbers) - 2) // (1 + COMBINATIONS)
-        return cls(numbers[:d], numbers[d:-2].reshape(d, -1), numbers[-2], numbers[-1])
+        return cls(numbers[:d], numbers[d:-2].reshape(d, -1), numbers[-2], numbers[-1], gaussian)
 
     def packed(self) -> Floats:
         return np.concatenate([self.log_weights, self.combinations.ravel(), [self.log_plane, self.log_nugget]])
@@ -47,8 +50,11 @@ class Kernel(NamedTuple):
     def plane(self, x: Floats, other: Floats) -> Floats:
         return 1 + np.exp(self.log_plane) * (x @ other.T)
 
+    def correlation(self, r: Any) -> Any:
+        return np.exp(r * r / -6) if self.gaussian else (1 + r * (1 + r / 3)) * np.exp(-r)
+
     def __call__(self, x: Floats, other: Floats) -> Floats:
-        return matern(distances(self.features(x), self.features(other))) + self.plane(x, other)
+        return self.correlation(distances(self.features(x), self.features(other))) + self.plane(x, other)
 
     def among(self, x: Floats) -> Floats:
         """With the nugget."""
@@ -60,10 +66,6 @@ def distances(a: Any, b: Any) -> Any:
     squares += np.square(a).sum(axis=1)[:, None]
     squares += np.square(b).sum(axis=1)
     return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
-
-
-def matern(r: Any) -> Any:
-    return (1 + r * (1 + r / 3)) * np.exp(-r)
 
 
 def inverse(covariance: Floats) -> tuple[Floats, float]:
@@ -81,26 +83,27 @@ def learn(x: Floats, y: Floats, start: Kernel, steps: int) -> tuple[float, Kerne
     d = x.shape[1]
     limits = [(-9, 3)] * d + [(-8, 8)] * (d * COMBINATIONS) + [(-12, 6), (np.log(LEAST_NUGGET), 4)]
     found = optimize.minimize(
-        _misfit, start.packed(), (x, y), "L-BFGS-B", True, bounds=limits, options={"maxfun": steps}
+        _misfit, start.packed(), (x, y, start.gaussian), "L-BFGS-B", True, bounds=limits, options={"maxfun": steps}
     )
-    return found.fun, Kernel.unpacked(found.x)
+    return found.fun, Kernel.unpacked(found.x, start.gaussian)
 
 
 def _usual_log_weight(d: int) -> float:
     return np.log(0.5 / d**0.5)
 
 
-def _misfit(numbers: Floats, x: Floats, y: Floats) -> tuple[float, Floats]:
+def _misfit(numbers: Floats, x: Floats, y: Floats, gaussian: bool) -> tuple[float, Floats]:
     """The negative logarithm of the posterior, at the best overall variance, and its gradient."""
-    kernel, (n, d) = Kernel.unpacked(numbers), x.shape
+    kernel, (n, d) = Kernel.unpacked(numbers, gaussian), x.shape
     features, plane, nugget = kernel.features(x), kernel.plane(x, x), np.exp(kernel.log_nugget)
     r = distances(features, features)
-    decay = np.exp(-r)
-    precision, log_determinant = inverse((1 + r * (1 + r / 3)) * decay + plane + nugget * np.eye(n))
+    decay = np.exp(r * r / -6 if gaussian else -r)
+    correlation = decay if gaussian else (1 + r * (1 + r / 3)) * decay
+    precision, log_determinant = inverse(correlation + plane + nugget * np.eye(n))
     weights = precision @ y
     variance = max(y @ weights / n, 1e-30)
     by_covariance = (precision - np.outer(weights, weights / variance)) / 2
-    by_squares = by_covariance * (1 + r) * decay / -6
+    by_squares = by_covariance * (1 if gaussian else 1 + r) * decay / -6
     by_features = 4 * (by_squares.sum(axis=1)[:, None] * features - by_squares @ features)
     # The priors keep a few points from claiming much: weights near the usual, and small combinations.
     offsets = (kernel.log_weights - _usual_log_weight(d)) / 3

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Floats, Ints
-from .kernel import Kernel, distances, inverse, learn, matern
+from .kernel import Kernel, distances, inverse, learn
 
 #: The evaluations from which the kernel is learnt, and those through which the surface passes. Time grows as the
 #: cube of the first, and each prediction's with the second.
@@ -45,7 +45,8 @@ class _Focus:
         self._level, self._spread = level, spread
 
     def __call__(self, numbers: Floats) -> Floats:
-        return np.arcsinh((numbers - self._level) / self._spread)
+        with np.errstate(over="ignore"):
+            return np.arcsinh(np.clip((numbers - self._level) / self._spread, -1e300, 1e300))
 
     def undone(self, scaled: Floats) -> Floats:
         return self._level + self._spread * np.sinh(scaled.clip(-100, 100))
@@ -58,14 +59,18 @@ class Surface:
     ----------
     left_out : (n,) array
         The prediction at each evaluation, made without it.
+    start : array
+        The count of evaluations at the last fresh start, and the kernel's numbers.
     """
 
-    def __init__(self, z: Floats, values: Floats, level: float, previous: Surface | None, focus: float = 0.0) -> None:
+    def __init__(
+        self, z: Floats, values: Floats, level: float, start: Floats | None, smooth: bool, focus: float = 0.0
+    ) -> None:
         self._of_inputs = _Scale(z)
         self._of_values = _Focus(level, focus) if focus else _Scale(values)
         x, y = self._of_inputs(z), self._of_values(values)
         order = np.random.default_rng(len(y)).permutation(len(y))
-        self._learn(x[order[:LEARNT_FROM]], y[order[:LEARNT_FROM]], previous, len(y))
+        self._learn(x[order[:LEARNT_FROM]], y[order[:LEARNT_FROM]], start, smooth, len(y))
         first = order[: CENTRES if len(y) <= CENTRES else CENTRES // 2]
         errors = self._pass_through(first, x, y)
         if len(y) > CENTRES:
@@ -86,14 +91,17 @@ class Surface:
         covariance = self._variance * (self._kernel(x, x) - across @ self._precision @ across.T)
         return self._mean(x) - self._of_values(np.array([level])), covariance
 
-    def _learn(self, x: Floats, y: Floats, previous: Surface | None, count: int) -> None:
+    def _learn(self, x: Floats, y: Floats, start: Floats | None, smooth: bool, count: int) -> None:
         """An earlier kernel may be stuck where few points left it, so start afresh whenever they have doubled."""
-        fits = [learn(x, y, previous._kernel, WARM_STEPS)] if previous else []
-        self._fresh_at: int = previous._fresh_at if previous else 0
-        if count >= 2 * self._fresh_at:
-            fits += [learn(x, y, start, COLD_STEPS) for start in Kernel.guesses(x, y)]
-            self._fresh_at = count
+        families = (False, True) if smooth else (False,)
+        fits = [] if start is None else [learn(x, y, Kernel.unpacked(start[1:], each), WARM_STEPS) for each in families]
+        fresh_at = 0 if start is None else start[0]
+        if count >= 2 * fresh_at:
+            guesses = [guess._replace(gaussian=each) for guess in Kernel.guesses(x, y) for each in families]
+            fits += [learn(x, y, guess, COLD_STEPS) for guess in guesses]
+            fresh_at = count
         self._kernel: Kernel = min(fits, key=lambda fit: fit[0])[1]
+        self.start = np.append(fresh_at, self._kernel.packed())
 
     def _pass_through(self, centres: Ints, x: Floats, y: Floats) -> Floats:
         """Fit to these rows. Returns the error at every row, with each centre left out in turn."""
@@ -114,5 +122,7 @@ class Surface:
         )
         size = PAIRS_AT_ONCE // len(centres) + 1
         for begin in range(0, len(x), size):
-            mean[begin : begin + size] += matern(distances(features[begin : begin + size], centres)) @ weights
+            mean[begin : begin + size] += (
+                self._kernel.correlation(distances(features[begin : begin + size], centres)) @ weights
+            )
         return mean
