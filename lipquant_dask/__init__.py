@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from .api import attach, probability, quantile, submit
     from .errors import EvaluationError, LipschitzError
     from .laws.copula import Joint
+    from .laws.seed import Seed
     from .models.command import Command
     from .models.server import UMBridge
     from .result import Result
@@ -18,6 +19,7 @@ __all__ = [
     "Joint",
     "LipschitzError",
     "Result",
+    "Seed",
     "UMBridge",
     "attach",
     "probability",
@@ -32,6 +34,7 @@ _HOMES = {
     "Result": "result",
     "UMBridge": "models.server",
     "Joint": "laws.copula",
+    "Seed": "laws.seed",
 }
 
 

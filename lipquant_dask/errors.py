@@ -68,6 +68,10 @@ class JournalError(ValueError):
     """The journal is damaged, in use, or of another model. It has not been changed."""
 
 
+class NoiseError(ValueError):
+    """f gave two values at one point, where one was to serve several draws."""
+
+
 class ClusterError(RuntimeError):
     """The cluster cannot be reached, or cannot load the model."""
 

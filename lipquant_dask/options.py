@@ -123,6 +123,9 @@ class Options:
         None, POSITIVE, "The level method's first guess at an unknown constant. By default, the first slope seen."
     )
     known: Any = _option(None, None, "(points, values): evaluations that you already have.", study=False)
+    known_drawn: bool = _option(
+        False, _switch, "With confidence: the rows of known are independent draws from the law, none left out.", False
+    )
     f_error: float | None = _option(
         None, _number(0), "The values of f are right to within this. By default, to the digits that they show."
     )
@@ -192,6 +195,8 @@ class Options:
             )
         if self.method != "sampling" and (self.side != "both" or self.seed):
             raise ValueError("side and seed go with confidence. Give that too, or leave them out.")
+        if self.known_drawn and (self.known is None or self.confidence is None):
+            raise ValueError("known_drawn goes with known and confidence. Give both, or leave it out.")
         if self.first_candidate is not None and (self.method not in (None, "levels") or self.lipschitz is not None):
             raise ValueError("first_candidate is for the level method with no lipschitz. Leave it out.")
         if (self.retry_failed or self.same_model) and self.journal is None:

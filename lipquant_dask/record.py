@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -110,7 +111,7 @@ class Record:
     confidence: float | None = None
     side: str = "both"
     seed: int = 0
-    #: The sampling method's blocks, from which `rebound` draws the same stream again.
+    #: The records of the sampling method's blocks, on which `rebound` bets again.
     plans: tuple[dict[str, Any], ...] = ()
     #: For `rebound`: whether `f_error` was stated, whether a program printed the values, and the rows of `points`
     #: that came from `known`.
@@ -122,6 +123,11 @@ class Record:
     #: The response that is bounded, if f has several; and each one's values at `points`, with NaN where it has none.
     response: str | None = None
     responses: dict[str, Floats] | None = None
+    #: With sampling: the calls that its blocks asked for, and the draws that took the value of an earlier one.
+    scored: int | None = None
+    repeats: int = 0
+    #: The rows of `known` that were stated to be draws from the law, and are scored.
+    known_drawn: int = 0
 
     @property
     def guarantee(self) -> str:
@@ -129,6 +135,10 @@ class Record:
         if self.certified:
             return "certain"
         return "none" if self.confidence is None else "confidence"
+
+    def sampled_quantiles(self, alphas: Sequence[float]) -> Floats:
+        """For a plot of a sampled result. Three rows: the lower bound, the estimate and the upper bound of each."""
+        raise NotImplementedError
 
     def problem(self, question: Question, law: Any, lipschitz: Any, f_error: float | None = None) -> Problem:
         """A problem for these evaluations to answer."""

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
+from .arrays import Floats
 from .display import words
 from .journal import results
-from .methods.rebound import rebound
+from .methods.rebound import of_response, rebound, sampled_quantiles
 from .options import checked
 from .problem.problem import Question
 from .record import Record, Round
@@ -73,12 +75,14 @@ class Result(Record):
         lipschitz: Any = None,
         law: Any = None,
         f_error: float | None = None,
+        response: str | None = None,
     ) -> Result:
-        """Bounds from the same evaluations for another question, constant or law. f is not called.
+        """Bounds from the same evaluations for another question, constant, law or response. f is not called.
 
         What is left out stays as it was. Stating `lipschitz` certifies a run that had no constant.
         A result with `confidence` keeps it for another question, and becomes certain if `lipschitz` is stated.
         The old constant holds only on `box`: if much mass lies beyond that, state `lipschitz` again to certify.
+        It says nothing of another `response`, and neither does a stated `f_error`.
 
         Raises
         ------
@@ -87,7 +91,15 @@ class Result(Record):
         """
         if alpha is None and threshold is None:
             alpha, threshold = self.alpha, self.threshold
-        return rebound(self, Question.of(alpha, threshold), law, lipschitz, checked("f_error", f_error))
+        calls = self
+        if checked("response", response) not in (None, self.response):
+            if self.f_error_stated and f_error is None:
+                raise ValueError(f"f_error was stated for {self.response!r}. Give it for {response!r} too.")
+            calls = of_response(self, str(response))
+        return rebound(calls, Question.of(alpha, threshold), law, lipschitz, checked("f_error", f_error))
+
+    def sampled_quantiles(self, alphas: Sequence[float]) -> Floats:
+        return sampled_quantiles(self, alphas)
 
     def plot(self, kind: str = "bounds", ax: Any = None) -> Any:
         """Draw on Matplotlib axes, and return them.

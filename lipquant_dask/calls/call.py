@@ -40,12 +40,22 @@ class Outcome(NamedTuple):
     source: str = ""
     #: For each row, if f returned a dict.
     responses: list[Responses] | None = None
+    #: Whether f has drawn from a random generator that came with it.
+    copied_noise: bool = False
 
     def only(self, k: int) -> Outcome:
         """That of one of its rows."""
         fault = self.fault if math.isnan(self.values[k]) else None
         responses = self.responses and [self.responses[k]]
-        return Outcome(self.first_row + k, [self.values[k]], self.seconds / len(self.values), fault, "", responses)
+        return Outcome(
+            self.first_row + k,
+            [self.values[k]],
+            self.seconds / len(self.values),
+            fault,
+            "",
+            responses,
+            self.copied_noise,
+        )
 
 
 def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: str | None) -> Outcome:

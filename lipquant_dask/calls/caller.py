@@ -66,7 +66,8 @@ class Caller:
             raise ClusterError("The run has ended.")
         vectorized, _, _, response = self._policy
         outcome = self._call_child(points, tick) if f is None else call(f, points, vectorized, response)
-        outcome = outcome._replace(first_row=row)
+        copied_noise = isinstance(self._model, Parcel) and self._model.generators.have_been_drawn_from()
+        outcome = outcome._replace(first_row=row, copied_noise=outcome.copied_noise or copied_noise)
         if outcome.fault and outcome.fault.cause == NO_SERVER:
             raise ClusterError(outcome.fault.message)
         if outcome.fault is None or (len(points) == 1 and attempt >= self._policy.retries):

@@ -136,4 +136,5 @@ def serve(descriptor: int, scratch: str) -> None:
             points = channel.recv()
             # A value from edited files would go into the journal under the old fingerprint.
             outcome = call(f, points, vectorized, response) if unchanged() else None
+            outcome = outcome and outcome._replace(copied_noise=parcel.generators.have_been_drawn_from())
             channel.send(outcome if unchanged() else None)

@@ -14,6 +14,7 @@ from typing import Any
 
 from ..errors import ClusterError
 from ..models import imports
+from .generators import Generators
 from .pickler import POOLS, Recorder, pose_as_the_script
 
 #: The source of each local module as this process first loaded it. The file may have changed since.
@@ -44,6 +45,8 @@ class Parcel:
                 f"f cannot be sent to another process, as timeout, isolate and workers need: {error}. Make that "
                 "object inside f, or move f and it into a module that the script imports."
             ) from error
+        #: Once it is loaded: those that were pickled with it, or that its modules made.
+        self.generators = Generators()
         self._pickled = stream.getvalue()
         self.modules, self.packages = imports.closure(recorder.modules)
         script = getattr(sys.modules["__main__"], "__file__", None)
@@ -101,6 +104,10 @@ class Parcel:
                 f"The model cannot be loaded where it is to run: {type(error).__name__}: {error}. "
                 "Install there what it needs, or list its data files in the study."
             ) from error
+        in_modules = (
+            thing for name in self.modules if name in sys.modules for thing in vars(sys.modules[name]).values()
+        )
+        self.generators = Generators([*unpickler.memo.copy().values(), *in_modules])
         if in_a_child:
             pose_as_the_script(script, self._script)
         return f

@@ -17,7 +17,19 @@ from ..result import Result
 if TYPE_CHECKING:
     from ..study.study import Study
 
-BULKY = ("points", "values", "responses", "history", "law", "failures", "plans", "known_rows")
+BULKY = (
+    "points",
+    "values",
+    "responses",
+    "history",
+    "law",
+    "failures",
+    "plans",
+    "known_rows",
+    "scored",
+    "repeats",
+    "known_drawn",
+)
 
 
 def study_of(args: Namespace, file: Path | None = None) -> Study:

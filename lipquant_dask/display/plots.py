@@ -30,11 +30,14 @@ BANDS: dict[str, dict[str, Any]] = {
 }
 MOST_MARKS = 20_000
 MOST_PAIRED_INPUTS = 6
+SAMPLED_ALPHAS = (0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99)
 
 
 def plot(result: Record, kind: str, ax: Any = None) -> Any:
     if kind not in KINDS:
         raise ValueError(f"There is no plot {kind!r}. {suggestion(kind, KINDS)}")
+    if kind == "distribution" and result.law is None:
+        raise ValueError("This plot needs the law, which the file could not hold. Use rebound(law=...) first.")
     if kind not in kinds_for(result):
         raise ValueError(f"The plot {kind!r} needs bounds from finite slopes. Use rebound(lipschitz=...) first.")
     if ax is None:
@@ -51,7 +54,7 @@ def plot(result: Record, kind: str, ax: Any = None) -> Any:
 
 def kinds_for(result: Record) -> list[str]:
     if result.confidence:
-        return ["bounds", "points"]
+        return ["bounds", "points", *["distribution"] * (result.law is not None)]
     return [kind for kind in KINDS if kind != "constant" or not is_open_ended(result.lipschitz)]
 
 
@@ -163,7 +166,25 @@ def _points(result: Record, ax: Any) -> str:
     return "Where f was called"
 
 
+def _sampled_distribution(result: Record, ax: Any) -> str:
+    alphas = np.union1d(SAMPLED_ALPHAS, [result.alpha] if result.alpha else [])
+    lower, value, upper = result.sampled_quantiles(alphas.tolist())
+    finite = [x for x in (*lower, *value, *upper) if abs(x) < 1e300] or [0.0]
+    edges = min(finite) - 0.1 * np.ptp(finite), max(finite) + 0.1 * np.ptp(finite)
+    level = words.percent(result.confidence or 0)
+    label = f"each quantile at {level} by itself,\nnot all at once"
+    ax.hlines(alphas, lower.clip(*edges), upper.clip(*edges), color=PURPLE, linewidth=3, alpha=0.6, label=label)
+    ax.plot(value.clip(*edges), alphas, ".-", color="black", linewidth=1, label="estimate, with no guarantee")
+    if edges[0] < edges[1]:
+        ax.set_xlim(edges)  # A bar that reaches an edge has no end there.
+    _label(ax, "t", "P(f(X) \N{LESS-THAN OR EQUAL TO} t)")
+    ax.legend(loc="best")
+    return "Some quantiles"
+
+
 def _distribution(result: Record, ax: Any) -> str:
+    if result.confidence:
+        return _sampled_distribution(result, ax)
     views, spread = _views(result), np.ptp(result.values) or 1.0
     marks = [result.threshold] if result.threshold is not None else [result.lower, result.upper]
     levels = np.linspace(result.values.min() - 0.15 * spread, result.values.max() + 0.15 * spread, 400)

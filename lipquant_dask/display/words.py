@@ -161,7 +161,9 @@ def _basis(result: Record) -> str:
     condition = ", and ".join(conditions)
     if result.confidence is not None:
         risk = f"This is likely, not certain: at most {percent(1 - result.confidence)} of seeds give bounds that miss"
-        return f"{risk} if, as stated, {condition}." if condition else f"{risk}, whatever f is."
+        return (
+            f"{risk} if, as stated, {condition}." if condition else f"{risk}{', whatever f is' * (not result.repeats)}."
+        )
     if result.certified:
         return f"This is guaranteed if, as stated, {condition}."
     if result.lipschitz is None:
@@ -185,6 +187,12 @@ def assumptions(result: Record) -> list[str]:
             f"{name} as {codes[0]}" for name, codes in zip(result.names, result.formats, strict=True) if codes
         )
         lines.append(f"The bounds are for f at the inputs as its deck rounds them: {fields}.")
+    if result.repeats and result.confidence:
+        lines.append(
+            f"{result.repeats:,} draws took the value of an earlier call at their point, so f must have no noise."
+        )
+    if result.known_drawn and result.confidence:
+        lines.append(f"As stated, {result.known_drawn:,} earlier runs are taken as independent draws from the law.")
     if result.samples:
         lines.append(f"The bounds are for the {result.samples:,} samples' own law, not the one they came from.")
     if result.outside > 1e-14 and result.confidence is None:
@@ -225,21 +233,31 @@ def _beyond_sight(result: Record) -> list[str]:
         tail = min(result.alpha, 1 - result.alpha)
         sought = {"both": (result.lower, result.upper), "upper": (result.upper,), "lower": (result.lower,)}[result.side]
         unseen = not all(map(math.isfinite, sought))
-    scored = sum(plan["size"] + len(plan["helpers"]) for plan in result.plans)
-    if scored < 0.8 * result.calls and (unseen or result.lipschitz is None):
-        return [f"{result.calls - scored} of them were not drawn for this law, seed and lipschitz, and only guide."]
+    unscored = result.calls - (result.calls if result.scored is None else result.scored)
+    if unscored > 0.2 * result.calls and (unseen or result.lipschitz is None):
+        drawn = " If the rows of known are draws from the law, state known_drawn=True." * bool(result.known_rows)
+        return [f"{unscored} of them were not drawn for this law and seed, and only guide.{drawn}"]
     if not unseen or result.status in ("unfinished", "exhausted"):
         return []
     if len(result.failures) > tail * result.calls / 2:
         return ["A failed call counts as the worst case, and these leave the interval open. Mend the model there."]
     if result.lipschitz is not None:
         return ["The tail is rarer than the draws can see. Raise the budget, or narrow the ranges in lipschitz."]
-    needed = 2 * math.log((1 + (result.side == "both")) / (1 - result.confidence)) / (tail or math.nan)
-    cost = f": with nothing known of f it takes about {needed:,.0f} calls" if needed > result.calls else ""
     return [
-        f"The tail is rarer than this budget can see{cost}. Raise the budget, or state signs or slopes in lipschitz. "
-        'For an estimate with no guarantee, use method="envelope" without confidence.'
+        f"The tail is rarer than this budget can see{_calls_to_see(result)}. Raise the budget, or state signs or "
+        'slopes in lipschitz. For an estimate with no guarantee, use method="envelope" without confidence.'
     ]
+
+
+def _calls_to_see(result: Record) -> str:
+    """The fewest with which order statistics bound the quantile, where that is known and more than were made."""
+    assert result.confidence is not None
+    if result.alpha is None:
+        return ""
+    risk = (1 - result.confidence) / (1 + (result.side == "both"))
+    tail = {"upper": 1 - result.alpha, "lower": result.alpha}.get(result.side, min(result.alpha, 1 - result.alpha))
+    needed = math.ceil(math.log(risk) / math.log1p(-tail))
+    return f": with nothing known of f, a new run needs {needed:,} calls" if needed > result.calls else ""
 
 
 def effort(result: Record) -> str:

@@ -15,7 +15,7 @@ from ..arrays import Floats, points_of, row_keys
 from ..calls.call import Outcome
 from ..errors import Failure, JournalError, Responses
 
-FORMAT, VERSION = "lipquant-journal", 2
+FORMAT, VERSION = "lipquant-journal", 3
 OPENING = json.dumps({"format": FORMAT})[:-1].encode()
 LINES_AT_ONCE = 500
 MALFORMED = (ValueError, KeyError, TypeError, OverflowError, RecursionError, AttributeError)
@@ -31,7 +31,7 @@ class Evaluations:
     values: dict[bytes, float] = field(default_factory=dict)
     failures: dict[bytes, Failure] = field(default_factory=dict)
     seconds: float = 0.0
-    #: Those of the sampling method's blocks, in the order made.
+    #: The records of the sampling method's blocks, in the order made.
     plans: list[dict[str, Any]] = field(default_factory=list)
     #: The lines of output from which values were read.
     sources: dict[bytes, str] = field(default_factory=dict)
@@ -39,6 +39,8 @@ class Evaluations:
     responses: dict[bytes, Responses] = field(default_factory=dict)
     #: With a `response`: the values from a time when f returned one number, which may or may not be that one.
     unnamed: dict[bytes, float] = field(default_factory=dict)
+    #: As in `Outcome`, for any call.
+    copied_noise: bool = False
 
     @property
     def any_value(self) -> bool:
@@ -75,7 +77,7 @@ class Evaluations:
         self.responses[key] = old | new | {name: value for name, value in old.items() if not isinstance(value, str)}
 
     def put(self, entries: dict[bytes, float]) -> None:
-        """Values stay in their order of arrival, by which a plan names them. So one that mends a failure goes last."""
+        """Values stay in their order of arrival, by which release 0.2.0 named them. A mended failure goes last."""
         for key in self.failures.keys() & entries.keys() if self.failures else ():
             del self.values[key]
         self.values |= entries
@@ -87,6 +89,7 @@ class Evaluations:
         self.plans += [plan for plan in other.plans if plan not in self.plans]
         self.failures = {key: x for key, x in (self.failures | other.failures).items() if math.isnan(self.values[key])}
         self.seconds += other.seconds
+        self.copied_noise |= other.copied_noise
         self.sources |= other.sources
         self.unnamed |= other.unnamed
         for key, responses in other.responses.items():
@@ -106,13 +109,14 @@ def header_line(d: int, model: dict[str, str], names: tuple[str, ...]) -> bytes:
 def outcome_lines(points: Floats, outcomes: list[Outcome]) -> bytes:
     """The `repr` of a finite double is JSON, and reads back bit for bit."""
     lines = []
-    for row, values, seconds, fault, source, responses in outcomes:
+    for row, values, seconds, fault, source, responses, copied_noise in outcomes:
         for k, (x, y) in enumerate(zip(points[row : row + len(values)].tolist(), values, strict=True)):
             result = f'"y": {y!r}' if fault is None else f'"error": {json.dumps(fault._asdict())}'
             if responses:
                 named = f'"responses": {json.dumps(responses[k], allow_nan=False)}'
                 result = f"{named}, {result}" if fault and fault.message not in responses[k].values() else named
             result += f', "source": {json.dumps(source)}' if source else ""
+            result += ', "copied_noise": true' * copied_noise
             lines.append(f'{{"x": {x!r}, {result}, "seconds": {seconds / len(values):.3g}}}\n')
     return "".join(lines).encode()
 
@@ -203,6 +207,7 @@ def _take_evaluations(records: list[dict[str, Any]], into: Evaluations) -> None:
         into.put_responses(key, responses)
     into.sources |= {key: str(r["source"]) for key, r in zip(keys, records, strict=True) if "source" in r}
     into.seconds += seconds
+    into.copied_noise |= any("copied_noise" in record for record in records)
 
 
 def _entry(record: dict[str, Any], response: str | None) -> float | Failure | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -43,6 +44,13 @@ class Law(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Independent draws of the inputs x, as rows. They may lie outside the box."""
+
+    def check_draws(self) -> None:
+        """Raise unless the generator decides the draws, as a run that can be repeated and resumed needs."""
+        first, again, other = (np.sort(self.draw(np.random.default_rng(seed), 500), axis=0) for seed in (0, 0, 1))
+        repeats_itself = (first == other).all(axis=0) & (np.count_nonzero(np.diff(first, axis=0), axis=0) > 2)
+        if (first != again).any() or repeats_itself.any():
+            raise ValueError("The law's rvs must take all its randomness from random_state, a Generator.")
 
     def from_normal(self, u: Floats) -> Floats:
         """About the points z that have the same ranks, along each axis, as these standard normals."""
@@ -90,6 +98,11 @@ class Law(ABC):
     @property
     def has_atoms(self) -> Bools:
         """Whether each input is known to be discrete."""
+        return np.zeros(len(self.input_box()[0]), bool)
+
+    @cached_property
+    def seeds(self) -> Bools:
+        """Whether each input is a `Seed`."""
         return np.zeros(len(self.input_box()[0]), bool)
 
     def nearest_atoms(self, x: Floats) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from .independent import Independent
 from .openturns_adapter import converted, is_openturns, one_input
 from .sampler_only import Drawn, can_be_drawn_from, sampler_of
 from .scipy_adapter import is_distribution, is_number
+from .seed import Seed
 from .table import Samples
 from .user_masses import Custom
 
@@ -35,6 +37,11 @@ def private_copy(source: Any) -> Any:
         return copy.copy(source) if isinstance(source, list) else source
 
 
+def _marked(law: Law, seeds: Iterable[Any]) -> Law:
+    law.seeds = np.fromiter(seeds, bool)
+    return law
+
+
 def as_law(source: Any, tail_mass: float) -> Law:
     """The `Law` of whatever the caller gave. An unbounded one leaves about `tail_mass` outside its box."""
     if is_openturns(source):
@@ -46,14 +53,17 @@ def as_law(source: Any, tail_mass: float) -> Law:
     if isinstance(source, MULTIVARIATE_NORMAL):
         return Correlated(real_array(source.mean, "law.mean"), real_array(source.cov, "law.cov"), tail_mass)
     if is_distribution(source):
-        return Independent([source], tail_mass)
+        return as_law([source], tail_mass)
+    if isinstance(source, Joint):
+        return _marked(Drawn(sampler_of(source), source.doubt), (isinstance(each, Seed) for each in source.marginals))
     if can_be_drawn_from(source):
-        return Drawn(sampler_of(source), source.doubt if isinstance(source, Joint) else 0.0)
+        return Drawn(sampler_of(source))
     if isinstance(source, list | tuple) and any(can_be_drawn_from(x) and not is_distribution(x) for x in source):
         parts = [Independent([part], tail_mass) if is_number(part) else as_law(part, tail_mass) for part in source]
-        return Drawn(partial(_side_by_side, parts), sum(part.doubt for part in parts))
+        law = Drawn(partial(_side_by_side, parts), sum(part.doubt for part in parts))
+        return _marked(law, np.concatenate([part.seeds for part in parts]))
     if isinstance(source, list | tuple) and any(map(is_distribution, source)):
-        return Independent(source, tail_mass)
+        return _marked(Independent(source, tail_mass), (isinstance(each, Seed) for each in source))
     if not isinstance(source, list | tuple) and not hasattr(source, "__array__"):
         raise TypeError(
             "law must be a SciPy distribution, a list of them, a stats.multivariate_normal, an (n, d) array "

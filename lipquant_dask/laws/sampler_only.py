@@ -32,10 +32,6 @@ def sampler_of(source: Any) -> Sampler:
         # Shuffled, since draws from a mixture are often made one component after another.
         return rng.permutation(rows.reshape(count_asked, -1))[:count]
 
-    first, again, other = (np.sort(draw(np.random.default_rng(seed), 500), axis=0) for seed in (0, 0, 1))
-    repeats_itself = (first == other).all() and len(np.unique(first, axis=0)) > 3
-    if (first != again).any() or repeats_itself:
-        raise ValueError("law.rvs(size, random_state) must take all its randomness from random_state, a Generator.")
     return draw
 
 

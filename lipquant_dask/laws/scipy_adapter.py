@@ -18,6 +18,7 @@ from scipy import special, stats
 from ..arrays import Floats
 from .openturns_adapter import is_openturns, one_input
 from .quadrature import Quadrature
+from .seed import Seed
 
 NEWER_NAMES = {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}
 
@@ -31,6 +32,8 @@ copyreg.pickle(stats.Normal, _keep_its_class)
 
 
 def is_distribution(candidate: object) -> bool:
+    if isinstance(candidate, Seed):
+        return True
     return hasattr(candidate, "support") and (hasattr(candidate, "sf") or hasattr(candidate, "ccdf"))
 
 
@@ -56,6 +59,10 @@ def _integrates(compute: Callable[[], object]) -> bool:
     return any(name.startswith("scipy.integrate") for name in modules)
 
 
+class Unshuffled(np.random.Generator):
+    """Asks for each input's draws in the order in which its sampler makes them."""
+
+
 class Distribution:
     """A checked distribution of one input.
 
@@ -64,13 +71,14 @@ class Distribution:
 
     def __init__(self, source: Any, name: str) -> None:
         source = one_input(source) if is_openturns(source) else source
+        source = source.law() if isinstance(source, Seed) else source
         if is_number(source):
             if not math.isfinite(source):
                 raise ValueError(f"{name} is a constant input, and must be finite, not {source}.")
             source = stats.randint(0, 1, loc=float(source))
         if not is_distribution(source) or isinstance(source, type):
             raise TypeError(
-                f"{name} must be a SciPy distribution of one input, such as stats.norm(0, 1), or a number, "
+                f"{name} must be a SciPy distribution of one input, such as stats.norm(0, 1), a number or lq.Seed(), "
                 f"not {source!r:.80}."
             )
         if type(source).__name__ == "StandardNormal" and "mu" in getattr(source, "_original_parameters", ()):
@@ -130,6 +138,11 @@ class Distribution:
         return x + self.loc * self.discrete
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """Shuffled, since draws from a mixture are often made one component after another."""
+        draws = self._draws_in_order(rng, count)
+        return draws if isinstance(rng, Unshuffled) else rng.permutation(draws)
+
+    def _draws_in_order(self, rng: np.random.Generator, count: int) -> Floats:
         family = type(getattr(self._source, "dist", self._source))
         has_own_way = getattr(family, "_rvs", stats.rv_continuous._rvs) is not stats.rv_continuous._rvs
         if self.quadrature and not has_own_way:

@@ -11,6 +11,7 @@ from .conversion import MULTIVARIATE_NORMAL
 from .copula import Joint
 from .sampler_only import can_be_drawn_from
 from .scipy_adapter import is_distribution, is_number
+from .seed import Seed
 
 
 def named_family(name: str) -> Any:
@@ -36,6 +37,9 @@ def to_spec(law: Any) -> dict[str, Any] | None:
     for part in parts:
         if is_number(part):
             entries.append({"name": "constant", "value": float(part)})
+            continue
+        if isinstance(part, Seed):
+            entries.append({"name": "seed"})
             continue
         family = getattr(part, "dist", None)
         if family is None or type(family) is not type(named_family(family.name)):
@@ -71,6 +75,8 @@ def _is_ambiguous(entry: dict[str, Any]) -> bool:
 
 
 def _frozen(entry: dict[str, Any]) -> Any:
+    if entry["name"] == "seed":
+        return Seed()
     if "value" in entry:
         return entry["value"]
     law = named_family(entry["name"])(*entry["args"], **entry["kwds"])

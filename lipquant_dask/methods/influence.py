@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -31,15 +32,19 @@ def influence(result: Record) -> list[Influence]:
     law, level = result.problem(question, result.law, None).law, question.level(result.value)
     if len(values) < len(result.names) + 10 or not math.isfinite(level):
         return []
-    surface = Predictor(result.points, values, level).surface
+    inputs = ~law.seeds | law.seeds.all()
+    fit = Predictor(result.points[:, inputs], values, level)
+    values, surface = fit.values, fit.surface
     if not np.median(np.abs(surface.left_out - values)) < WORST_ERROR * np.median(np.abs(values - np.median(values))):
         return []
     plain = law.draw(rng := np.random.default_rng(0), DRAWS)
     if law.has_normal_scores:
-        z, guess, mass = subset_simulation(law, lambda z: surface(law.to_inputs(z)), question, DRAWS // 2, rng)
+        z, guess, mass = subset_simulation(
+            law, lambda z: surface(law.to_inputs(z)[:, inputs]), question, DRAWS // 2, rng
+        )
         x = law.to_inputs(z)
     else:
-        x, guess, mass = plain, surface(plain), np.full(DRAWS, 1 / DRAWS)
+        x, guess, mass = plain, surface(plain[:, inputs]), np.full(DRAWS, 1 / DRAWS)
     above = guess > level
     rare = above if mass @ above <= 0.5 else ~above
     if np.count_nonzero(rare) < FEWEST_IN_THE_TAIL:
@@ -50,7 +55,7 @@ def influence(result: Record) -> list[Influence]:
     rows = zip(
         result.names, (divergences / (divergences.sum() or 1)).tolist(), usual.tolist(), there.tolist(), strict=True
     )
-    return sorted((Influence(*row) for row in rows), key=lambda each: -each.share)
+    return sorted((Influence(*row) for row in itertools.compress(rows, inputs)), key=lambda each: -each.share)
 
 
 def likeliest_misstated(result: Record) -> str | None:

@@ -86,7 +86,7 @@ class Method(ABC):
         self.verify(points, values)
 
     def verify(self, points: Floats, values: Floats) -> None:
-        """Even evaluations that go unused can refute the constant."""
+        """Hear of all the evaluations, with NaN for failures. Even those that go unused can refute the constant."""
         if self.problem.constant is not None:
             Evidence(self.problem).take(*self.problem.in_domain(points, values))
 
@@ -101,6 +101,13 @@ class Method(ABC):
     def tell(self, points: Floats, values: Floats) -> None:
         """Points that were asked for, with NaN where f failed. Unless it `overlaps`, a whole round in order."""
 
+    def to_repeat(self) -> Floats:
+        """Points at which f must be called once more, to see whether it repeats its values, before the run goes on."""
+        return np.empty((0, self.problem.d))
+
+    def repeated(self, points: Floats, values: Floats, others: Sequence[str]) -> None:  # noqa: B027
+        """What those calls gave, and the other responses whose values they repeated."""
+
     def answer(self, status: str) -> dict[str, Any]:
         """The fields of a `Record` that come from the method and its problem."""
         problem, standing = self.problem, self.standing
@@ -111,7 +118,10 @@ class Method(ABC):
             "lipschitz": standing.lipschitz,
             "certified": self.certified and status != "refuted",
             "confidence": None,
-            "plans": tuple(self.plans),
+            "plans": (),
+            "scored": None,
+            "repeats": 0,
+            "known_drawn": 0,
             "status": status,
             "next_budget": self.next_budget,
             "alpha": problem.question.alpha,

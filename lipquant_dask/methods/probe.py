@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ..arrays import Floats
+from ..bounds.betting.stream import first_draw, stream_name
 from ..problem.problem import Problem
 from .method import Method
 
 
 class Probe(Method):
-    """At the centre of the box, where a run would begin; or at a draw, for a run that will sample."""
+    """Where a run would begin: at the centre of the box or, if it will sample, at the first draw of its `seed`."""
 
-    def __init__(self, problem: Problem, sampling: bool) -> None:
+    def __init__(self, problem: Problem, seed: int | None) -> None:
         super().__init__(problem, budget=1, tol=None)
-        self._sampling = sampling
+        self._seed = seed
 
     def ask(self, slots: int, count: int | None) -> Floats:
         problem = self.problem
-        if self._sampling:
-            return problem.lattice.written(problem.law.draw(np.random.default_rng(0), 1))
+        if self._seed is not None:
+            return problem.lattice.written(first_draw(problem.law, stream_name(problem.law, self._seed)))
         return problem.points_at(problem.law.centre[None])
 
     def tell(self, points: Floats, values: Floats) -> None:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ..errors import LipschitzError
+from ..arrays import Floats
+from ..errors import Failure, LipschitzError, Responses, suggestion
 from ..problem.problem import Question
 from ..record import Record, Round
 from .envelope.envelope import Envelope
+from .sampling.sampling import Sampling, Terms
 from .sampling.with_slopes import sampling_for
 
 AnyRecord = TypeVar("AnyRecord", bound=Record)
@@ -49,17 +53,76 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
     return replace(result, **answer, new_calls=0, history=(only_round,))
 
 
+def of_response(result: AnyRecord, name: str) -> AnyRecord:
+    """The same calls with another response's values, and with no bounds or slopes."""
+    columns = result.responses or {}
+    if name not in columns:
+        hint = suggestion(name, columns) if columns else "f returned one number."
+        raise ValueError(f"This result has no response {name!r}. {hint}")
+    # A row of `known` has only the response that was bounded, and is no failure of this one.
+    rows = [(tuple(x), {key: float(y[k]) for key, y in columns.items()}) for k, x in enumerate(result.points.tolist())]
+    rows = [row for k, row in enumerate(rows) if k not in result.known_rows or not math.isnan(row[1][name])]
+    failures = {failure.point: failure for failure in result.failures}
+    for failure in result.failures:
+        given = failure.responses or {}
+        rows.append(
+            (
+                failure.point,
+                {key: y if isinstance(y := given.get(key, ""), int | float) else math.nan for key in columns},
+            )
+        )
+    good = [(x, values) for x, values in rows if not math.isnan(values[name])]
+    failed = [
+        failures.get(x) or Failure(x, "value", f"f gave no finite number for {name!r}", "", _stored(values))
+        for x, values in rows
+        if math.isnan(values[name])
+    ]
+    responses = {key: np.array([values[key] for _, values in good]) for key in columns}
+    return replace(
+        result,
+        response=name,
+        responses=responses,
+        points=np.reshape([x for x, _ in good], (-1, len(result.names))),
+        values=responses[name],
+        failures=tuple(failed),
+        calls=len(rows),
+        known_rows=(),
+        lipschitz=None,
+        certified=False,
+        status="rebound",
+    )
+
+
+def _stored(values: dict[str, float]) -> Responses:
+    return {key: "f gave no finite number" if math.isnan(y) else y for key, y in values.items()}
+
+
+def sampled_quantiles(result: Record, alphas: Sequence[float]) -> Floats:
+    """As `Record.sampled_quantiles`. The blocks are read once, and the certain bounds are left out."""
+    method = _rescored(result, Question(result.alpha, result.threshold), result.law, None, Sampling)
+    return np.array([method.for_another(alpha) for alpha in alphas]).T
+
+
 def _by_sampling(result: AnyRecord, question: Question, law: Any, f_error: float | None) -> AnyRecord:
-    """The same stream is drawn again, and the bets are on the new question."""
+    """The bets on the same blocks, for the new question."""
+    method = _rescored(result, question, law, f_error, sampling_for)
+    if not method.plans:
+        raise ValueError("These calls were not sampled, or from another law. For bounds from them, state lipschitz.")
+    if len(method.to_repeat()):
+        raise ValueError("Values here would serve several draws, and f has not been seen to repeat them. Run it again.")
+    rounds = [*(each for each in method.scored if each[0] < result.calls), (result.calls, method.standing)]
+    history = [Round(calls, certified=False, confidence=method.confidence, **vars(x)) for calls, x in rounds]
+    return replace(result, **method.answer("rebound"), new_calls=0, history=tuple(history))
+
+
+def _rescored(
+    result: Record, question: Question, law: Any, f_error: float | None, kind: Callable[..., Sampling]
+) -> Sampling:
     problem = result.problem(question, law, result.lipschitz, f_error)
     problem.domain = result.box
-    terms = result.confidence or 0.95, result.side, result.seed, result.response
-    method = sampling_for(problem, result.calls, None, None, *terms)
+    terms = Terms(result.confidence or 0.95, result.side, result.seed, result.response)
+    method = kind(problem, result.calls, None, None, terms)
     method.recall(result.plans)
     failed = np.reshape([failure.point for failure in result.failures], (-1, problem.d))
     method.learn(np.vstack([result.points, failed]), np.append(result.values, np.full(len(failed), np.nan)))
-    if not method.plans:
-        raise ValueError("These calls were not sampled, or from another law. For bounds from them, state lipschitz.")
-    history = [Round(calls, certified=False, confidence=method.confidence, **vars(x)) for calls, x in method.scored]
-    history[-1:] = [Round(result.calls, certified=False, confidence=method.confidence, **vars(method.standing))]
-    return replace(result, **method.answer("rebound"), new_calls=0, history=tuple(history))
+    return method

@@ -114,6 +114,8 @@ class Problem:
         self.lattice = Lattice(self.law, formats, discrete)
         sides = self.box[1] - self.box[0]
         self.d = len(sides)
+        if lipschitz is not None and self.law.seeds.any():
+            raise ValueError("f has no slope along a seed. Leave out lipschitz, and give confidence, such as 0.95.")
         self.constant = None if lipschitz is None else as_constant(lipschitz, self.d)
         self._shape = _unknown_shape(self.box, euclidean) if self.constant is None else self.constant
         self.open_ended = is_open_ended(self.constant)
@@ -129,6 +131,8 @@ class Problem:
 
     def why_no_boxes(self) -> str | None:
         """What certain bounds would need, if they cannot be had."""
+        if self.law.seeds.any():
+            return "no input may be a seed"
         if not self.law.has_masses:
             return "law must be one whose masses are known, not one that can only be drawn from"
         if self.open_ended and self.law.axes is not None:

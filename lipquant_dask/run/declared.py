@@ -45,7 +45,7 @@ def response_of(f: Any, response: str | None) -> str | None:
 
 def told_of_counts(f: Any, problem: Problem) -> Any:
     """A copy that passes whole-numbered inputs on as integers, if f is of a kind that can."""
-    counts = problem.lattice.whole_inputs()
+    counts = problem.lattice.whole_inputs() | problem.law.seeds
     if isinstance(laws := problem.source, list | tuple) and problem.law.samples is None and len(laws) == problem.d:
         counts |= [isinstance(law, numbers.Integral) for law in laws]
     if counts.any() and isinstance(f, Command | NamedFunction):

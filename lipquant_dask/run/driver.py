@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, row_keys
 from ..calls.backend import Backend
 from ..calls.call import Outcome
 from ..errors import EvaluationError, Failure, LipschitzError
@@ -24,6 +24,7 @@ from ..result import Result
 from ..threads import in_a_thread
 from .ledger import Ledger
 from .pace import Pace
+from .recheck import values_at
 
 log = logging.getLogger("lipquant_dask")
 
@@ -119,8 +120,22 @@ class Driver:
             told = ledger.take()
             if len(told[1]) or not ledger.pending:  # A level may need no new point.
                 self._thinking(lambda: method.tell(*told))
+            self._repeat()
         if len(points) or self._history:
             self._end_round()
+
+    def _repeat(self) -> None:
+        """Make the calls that show whether f repeats its values. They are not kept, nor counted in the budget."""
+        method, ledger = self._method, self._ledger
+        if len(method.to_repeat()) and ledger.pending:
+            self._wait(for_all=True)
+            method.tell(*ledger.take())
+        if len(points := method.to_repeat()):
+            names, keys = ledger.all.names, row_keys(points)
+            own, *others = values_at(points, [self._options.response, *names], self._backend).T
+            before = ([ledger.all.responses.get(key, {}).get(name) for key in keys] for name in names)
+            method.repeated(points, own, [x for x, a, b in zip(names, others, before, strict=True) if a.tolist() == b])
+        ledger.keep_plans(method.plans)
 
     def _thinking(self, think: Callable[[], Answer]) -> Answer:
         """While calls are under way the method thinks in a thread, so that their values are kept as they come."""
@@ -179,6 +194,7 @@ class Driver:
         points, values = ledger.all.arrays()
         if len(points):
             method.learn(points, self._values(points) if method.uses_any_point else values)
+            self._repeat()
             if method.uses_any_point:
                 earlier = [(calls, standing) for calls, standing in method.scored if calls < method.calls]
                 self._history = [replace(self._now(0), calls=calls, **vars(standing)) for calls, standing in earlier]
@@ -237,12 +253,11 @@ class Driver:
 
     def _cut_short(self, status: str) -> Result:
         """The method has not seen the last round's values, and they may refute the constant."""
-        result = self._result(status)
         try:
-            self._method.verify(result.points, result.values)
+            self._method.verify(*self._ledger.all.arrays(self._ledger.used_keys()))
         except LipschitzError:
             return self._result("refuted")
-        return result
+        return self._result(status)
 
     def _result(self, status: str) -> Result:
         points, values, failures = self._ledger.used()
@@ -260,7 +275,7 @@ class Driver:
             names=self._names,
             response=self._options.response,
             responses=self._ledger.responses_at(points, values),
-            notes=tuple(self._ledger.notes),
+            notes=self._ledger.notes,
             known_rows=tuple(np.flatnonzero(np.isin(values, known[1])).tolist()) if known else (),
         )
 

@@ -9,8 +9,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..arrays import Floats
 from ..calls.backend import Backend, Sink
 from ..calls.parcel import Parcel, fingerprint
@@ -23,6 +21,7 @@ from ..methods.levels.candidates import Candidates
 from ..methods.levels.known import Levels
 from ..methods.method import Method
 from ..methods.probe import Probe
+from ..methods.sampling.sampling import Terms
 from ..methods.sampling.with_slopes import sampling_for
 from ..models.reach import Reach
 from ..options import Options
@@ -34,7 +33,7 @@ from ..result import Result
 from .declared import formats_of, response_of, responses_of, told_of_counts
 from .driver import Driver, Stop
 from .follower import Follower
-from .ledger import Ledger, Store, known_evaluations
+from .ledger import Ledger, Store, known_evaluations, known_rows
 from .recheck import name_values, recheck
 from .signals import signals_as_interrupts
 
@@ -67,7 +66,9 @@ class Job:
         usual = "envelope" if self.problem.open_ended or options.discrete else "levels"
         self.options = replace(options, method=options.method or usual)
         self._check_method()
-        self.known = known_evaluations(options.known, self.names, options.response)
+        rows = known_rows(options.known, self.names)
+        self.known = known_evaluations(*rows, options.response)
+        self._known_rows = rows if len(rows[1]) else None
         if self.known.values:
             self.problem.accuracy = accuracy._replace(known=self.known.arrays())
         #: The contents of a journal that the run may use but cannot write to, since it is on the submitter's disk.
@@ -160,7 +161,7 @@ class Job:
 
     def _check_method(self) -> None:
         if self.options.method == "sampling":
-            self.problem.law.draw(np.random.default_rng(0), 2)
+            self.problem.law.check_draws()
             return
         self.problem.require_boxes()
         if self.options.method == "levels" and self.problem.open_ended:
@@ -173,10 +174,11 @@ class Job:
     def _method(self) -> Method:
         problem, options = self.problem, self.options
         if self.probing:
-            return Probe(problem, options.confidence is not None)
+            return Probe(problem, None if options.confidence is None else options.seed)
         if options.confidence is not None:
-            terms = options.confidence, options.side, options.seed, options.response
-            return sampling_for(problem, options.budget, options.tol, options.batch, *terms)
+            known = self._known_rows, options.known_drawn
+            terms = Terms(options.confidence, options.side, options.seed, options.response, *known)
+            return sampling_for(problem, options.budget, options.tol, options.batch, terms)
         if options.method == "envelope":
             return Envelope(problem, options.budget, options.tol, options.batch)
         if problem.constant is None:

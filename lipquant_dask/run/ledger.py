@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..arrays import Floats, points_of, real_array, row_keys
+from ..calls import generators
 from ..calls.call import Outcome
 from ..errors import Failure, Responses
 from ..journal.lines import Evaluations, outcome_lines, plan_lines
@@ -30,10 +31,11 @@ class Store(Protocol):
     def append(self, lines: bytes, sync: bool) -> None: ...
 
 
-def known_evaluations(known: Any, names: tuple[str, ...], response: str | None) -> Evaluations:
+def known_rows(known: Any, names: tuple[str, ...]) -> tuple[Floats, Floats]:
+    """The points and values as the caller gave them, with any repeats."""
     d = len(names)
     if known is None:
-        return Evaluations(d, response)
+        return np.empty((0, d)), np.empty(0)
     if not isinstance(known, tuple | list) or len(known) != 2:
         raise TypeError("known must be a pair: (points, values).")
     if hasattr(known[0], "loc") and hasattr(known[1], "loc") and not known[0].index.equals(known[1].index):
@@ -44,7 +46,11 @@ def known_evaluations(known: Any, names: tuple[str, ...], response: str | None) 
         points = points.reshape(-1, d)
     if values.ndim != 1 or points.shape != (len(values), d):
         raise ValueError(f"known must have the shapes (n, {d}) and (n,), not {points.shape} and {values.shape}.")
-    evaluations = Evaluations(d, response)
+    return points, values
+
+
+def known_evaluations(points: Floats, values: Floats, response: str | None) -> Evaluations:
+    evaluations = Evaluations(points.shape[1], response)
     for key, point, value in zip(row_keys(points), points, values.tolist(), strict=True):
         if evaluations.values.setdefault(key, value) != value:
             raise ValueError(f"known gives two values at {point.tolist()}. Keep one.")
@@ -65,12 +71,16 @@ class Ledger:
         self.pending = 0
         self._points = np.empty((0, known.d))
         self._unsynced = 0.0
-        self._latest = {(plan["stream"], plan["index"]): plan for plan in self.all.plans}
+        self._latest = {(plan.get("stream"), plan.get("index")): plan for plan in self.all.plans}
         self.calls = self.new_calls = 0
         self.new_failures: list[Failure] = []
         #: What a reader of the result should know of where these evaluations came from.
-        self.notes = notes
+        self._notes = notes
         self._warned_of = {known.response}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (*self._notes, *[generators.NOTE] * self.all.copied_noise)
 
     def forget_failures(self) -> Floats:
         """Make the stored failures eligible again, and return their points."""
@@ -103,7 +113,10 @@ class Ledger:
         return points
 
     def record(self, outcomes: list[Outcome]) -> None:
-        for row, values, seconds, fault, source, responses in outcomes:
+        for row, values, seconds, fault, source, responses, copied_noise in outcomes:
+            if copied_noise and not self.all.copied_noise:
+                self.all.copied_noise = True
+                log.warning(generators.NOTE)
             self.all.values.update(zip(keys := self._keys[row : row + len(values)], values, strict=True))
             self.arrived += keys
             self.pending -= len(values)
@@ -138,10 +151,13 @@ class Ledger:
         """What was begun so far is kept, but counts only if it is asked for."""
         self._asked, self.arrived, self.calls = [], [], len(self._used)
 
+    def used_keys(self) -> dict[bytes, None]:
+        """The points that count so far, with those of a round that was cut short."""
+        return self._used | dict.fromkeys(key for key in self._asked if key in self.all.values)
+
     def used(self) -> tuple[Floats, Floats, tuple[Failure, ...]]:
-        """The points and values that count so far, with those of a round that was cut short, and the failures."""
-        keys = self._used | dict.fromkeys(key for key in self._asked if key in self.all.values)
-        points, values = self.all.arrays(keys)
+        """Those that succeeded with their values, and the failures."""
+        points, values = self.all.arrays(self.used_keys())
         failed = row_keys(points[np.isnan(values)])
         failures = [replace(self.all.failures[key], responses=self.all.responses.get(key)) for key in failed]
         return points[~np.isnan(values)], values[~np.isnan(values)], tuple(failures)

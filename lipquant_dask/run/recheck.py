@@ -79,12 +79,12 @@ def _difference(
     """Where f most plainly differs from the stored values, in words."""
     points, names = _points(keys), list(tables)
     old = np.array([[tables[name].get(key, np.nan) for name in names] for key in keys])
-    new = _values_at(points, names, backend)
+    new = values_at(points, names, backend)
     change = np.where(np.isnan(old), 0, np.abs(new - old) - REORDERING * np.abs(old))
     own = np.array([name == response for name in names])
     # Noise excuses a difference only if f is noisy. If it repeats its new values, it has changed.
     if change.max() > 0 and change[:, own].max() <= 2 * f_error:
-        noise = np.nan_to_num(np.abs(_values_at(points, names, backend) - new)).max(axis=0)
+        noise = np.nan_to_num(np.abs(values_at(points, names, backend) - new)).max(axis=0)
         change -= np.where(own, 2 * f_error * (noise > 0), NOISE_FACTOR * noise)
     if (change <= 0).all():
         return None
@@ -94,7 +94,7 @@ def _difference(
     return f"at {points[k].tolist()} it holds {held} where f now {now}"
 
 
-def _values_at(points: Floats, names: list[str | None], backend: Backend) -> Floats:
+def values_at(points: Floats, names: list[str | None], backend: Backend) -> Floats:
     """A row for each point, and a column for each response."""
     values, outcomes = np.full((len(points), len(names)), np.nan), _Outcomes()
     backend.send(0, points)

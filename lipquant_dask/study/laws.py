@@ -14,6 +14,7 @@ from scipy import stats
 from ..errors import suggestion
 from ..laws.copula import Joint
 from ..laws.marginal_masses import as_marginal
+from ..laws.seed import Seed
 from ..laws.serialization import named_family
 from ..text import match
 from .section import Section, normal
@@ -55,6 +56,7 @@ LAWS: dict[str, Callable[..., Any]] = {
     "gamma": lambda mean, std: stats.gamma((mean / std) ** 2, 0, std**2 / mean),
     "exponential": lambda mean: stats.expon(0, mean),
     "weibull": lambda shape, scale: stats.weibull_min(shape, 0, scale),
+    "seed": Seed,
 }
 
 

@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
-from collections import deque
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Floats, row_keys
-from ...bounds.interval import Interval
-from ...problem.problem import Problem
-from ..method import Method, Standing
-from .block import Block
-from .designer import Designer
-from .estimate import Estimate
-from .guide import Seen
-from .odds import Wager
-from .plan import Plan, digest_of, generator, stream_name
-from .stock import Stock
+from ...arrays import Floats
+from ...bounds.betting.block import Block
+from ...bounds.betting.interval import Interval
+from ...bounds.betting.outcomes import Outcomes
+from ...problem.problem import Problem, Question
+from ..method import FLAT_CALLS, Method, Standing
+from .design import next_block
+from .records import Records
 
 #: A block's calls as a part of those so far, and the fewest. Each block costs the driver a fit of the predictor.
 GROWTH, LEAST_SIZE = 0.2, 16
@@ -29,215 +25,206 @@ GROWTH, LEAST_SIZE = 0.2, 16
 FREE_BLOCKS, FREE_SCORES = 40, 10_000
 
 
-class Sampling(Method):
-    """Blocks are scored in order, each once its calls have ended. A slow call delays a score, and never biases it.
+class Terms(NamedTuple):
+    """What a sampled run is asked for, beside its problem and when to stop."""
 
-    A block is a function of its plan and of the evaluations that the plan names. So stored plans are simply drawn
-    again, and their calls found among the stored values.
+    confidence: float
+    side: str
+    seed: int
+    response: str | None
+    #: The rows of `known`, if the run has any; and whether they are stated to be independent draws from the law.
+    known: tuple[Floats, Floats] | None = None
+    known_drawn: bool = False
+
+
+class Sampling(Method):
+    """It draws blocks, has their calls made, and scores them in order. A slow call delays a score, and never biases it.
+
+    Its standing is a function of the blocks' records and the values at their points. So a run that is opened again
+    has only to score them.
     """
 
     uses_any_point = overlaps = True
     most_calls = 100_000
 
     def __init__(
-        self,
-        problem: Problem,
-        budget: int | None,
-        tol: float | None,
-        batch: int | None,
-        confidence: float,
-        side: str,
-        seed: int,
-        response: str | None,
+        self, problem: Problem, budget: int | None, tol: float | None, batch: int | None, terms: Terms
     ) -> None:
         super().__init__(problem, budget, tol)
-        self.confidence, self._side, self._seed, self._batch = confidence, side, seed, batch
-        self._response = response
-        self._stream, self._stock = stream_name(problem.law, seed), Stock(problem)
-        self._slopes = None if problem.constant is None else digest_of(problem.constant, problem.domain)
-        self._stored: list[Plan] = []
+        self.confidence, self._terms, self._batch = terms.confidence, terms, batch
+        self._outcomes = Outcomes(problem)
+        self._records = Records(problem, self._outcomes, terms.seed, terms.response)
+        self.plans = self._records.plans
         self._pending: set[bytes] = set()
-        self._free_blocks = self._retractions = 0
+        self._retractions = 0
+        #: The records of earlier runs, until the values that they may need have been learnt.
+        self._recalled: Sequence[dict[str, Any]] | None = None
         self._start()
 
     def _start(self) -> None:
-        """Begin at the first block. Any that have been planned are drawn again."""
-        assert self.confidence is not None
-        self._stored[: len(self.plans)] = [Plan(**record) for record in self.plans]
-        self.plans, self.scored, self.standing = [], [], self._ignorance
-        self._interval = Interval(self.problem, self.confidence, self._side)
-        self._designer, self._estimate = Designer(self.problem, self._interval), Estimate(self.problem.question)
-        self._unscored: deque[tuple[Block, dict[int, Wager]]] = deque()
+        self._interval = Interval(self.problem, self._terms.confidence, self._terms.side, self._terms.response)
+        self.scored, self.standing = [], self._ignorance
+        #: The points that were scored as the worst case for want of a value.
+        self._lacked: set[bytes] = set()
 
     @property
     def retractions(self) -> int:
         return self._retractions
 
     def recall(self, plans: Sequence[dict[str, Any]]) -> None:
-        """A later plan for a block replaces the earlier one, and those that followed it."""
-        for record in plans:
-            if record["stream"] == self._stream and record["index"] <= len(self._stored):
-                self._stored[record["index"] :] = [Plan(**record)]
+        self._recalled = plans
 
     def learn(self, points: Floats, values: Floats) -> None:
         self._count(values)
-        if self._stock.add(points, values):
-            self._retractions += 1
-            self._start()  # Bets were made on values that are less exact than they seemed.
+        changes = self._outcomes.add(points, values)
         if self.problem.constant is not None:
             self.evidence.take(*self.problem.in_domain(points, values))
-        self._score_those_ended()
-        while self._draw_stored():
-            self._score_those_ended()
-        if self.tol is not None and self._width() <= self.tol:
-            self.status = "tol"
-        elif self.calls >= self.budget:
-            self.status = "budget"
+        if self._recalled is not None:
+            self._records.take_in(self._recalled)
+            self._recalled = None
+            if self._terms.known and self._terms.known_drawn:
+                firm = self.tol is None or self.budget <= self.calls
+                self._records.begin_with(*self._terms.known, max(self.budget - self.calls, 0) * firm, firm)
+            elif self._terms.known:
+                self._records.withdraw_given()
+        is_mended = not self._lacked.isdisjoint(self._outcomes.by_point)
+        if is_mended or changes.any():
+            # The bounds so far are taken back if they rest on values that are less exact than they seemed.
+            self._retractions += bool(self.scored and (is_mended or (changes > 0).any()))
+            self._start()
+        self._score()
 
     def tell(self, points: Floats, values: Floats) -> None:
-        self._pending.difference_update(row_keys(points))
         self.learn(points, values)
+        self._pending -= self._outcomes.by_point.keys()
 
     def ask(self, slots: int, count: int | None) -> Floats:
-        if self._stored and not self.plans:  # With no value of this response yet, `learn` has not drawn them.
+        if self._recalled is not None:  # With no value of this response yet, `learn` has not been called.
             self.learn(np.empty((0, self.problem.d)), np.empty(0))
-        while not self.status and len(self._unsent()) < (count or 1) and self._left() > 0 and not self._is_exhausted():
-            self._draw(self._stock.first(len(self._stock)), None, 1 if count else slots)
-            self._free_blocks = 0 if self._unsent() else self._free_blocks + 1
-            self.learn(np.empty((0, self.problem.d)), np.empty(0))
+        while not self.status and len(self._unsent()) < (count or 1) and self._left() > 0 and self._may_draw():
+            self._draw(1 if count else slots)
+            self._score()
         most = min(count or self._batch or self.budget, self.budget - self.calls - len(self._pending))
         asked = dict(itertools.islice(self._unsent().items(), max(most, 0)))
         self._pending.update(asked)
-        if not self._pending:
+        if not self._pending and not len(self.to_repeat()):
             self.status = self.status or "exhausted"
         return np.reshape(list(asked.values()), (-1, self.problem.d))
 
+    def to_repeat(self) -> Floats:
+        return self._records.to_repeat(len(self.scored))
+
+    def repeated(self, points: Floats, values: Floats, others: Sequence[str]) -> None:
+        self._records.check_repeats(points, values, others)
+        self._score()
+
+    def verify(self, points: Floats, values: Floats) -> None:
+        """Values that came after the last round may complete a block."""
+        if not self.status:  # The run was cut off, perhaps in the middle of a thought.
+            super().verify(points, values)
+        elif (new := self._records.lacking(points)).any():
+            self.learn(points[new], values[new])
+
     def calls_needed(self) -> float:
         """The width falls as one over the calls with a good predictor, and as the root of that with none."""
-        return self.calls * (self._width() / self.tol) ** 1.5 if self.tol and self.calls else math.inf
+        if not self.tol or not self.calls:
+            return math.inf
+        return self.calls * min(self._width(self.standing) / self.tol, 1e100) ** 1.5
 
     def answer(self, status: str) -> dict[str, Any]:
         confidence = None if status == "refuted" else self.confidence
-        return super().answer(status) | {"confidence": confidence, "side": self._side, "seed": self._seed}
+        terms = {"confidence": confidence, "side": self._terms.side, "seed": self._terms.seed}
+        plans = tuple(sorted(self.plans, key=lambda plan: plan["index"]))
+        scored = self._records.calls_up_to(-1) if self._records.blocks else 0
+        counts = {"scored": scored, "repeats": self._records.repeats, "known_drawn": self._records.given}
+        return super().answer(status) | terms | counts | {"plans": plans}
 
-    def rounding(self) -> float:
-        level = self.problem.question.level(self.standing.value)
-        return 0.0 if self.problem.accuracy.f_error is not None else float(self._stock.errors(np.array([level]))[0])
+    def for_another(self, alpha: float) -> tuple[float, float, float]:
+        """The lower bound, the estimate and the upper bound of another quantile, from the blocks scored so far."""
+        problem = copy.copy(self.problem)
+        problem.question = Question(alpha)
+        interval = Interval(problem, self._terms.confidence, "both", self._terms.response)
+        for block in self._records.blocks[: len(self.scored)]:
+            interval = interval.after(block, self._outcomes)
+        lower, upper = interval.bounds
+        return lower, float(np.clip(interval.estimate.answer(problem.question), lower, upper)), upper
 
-    def _scores(self) -> int:
-        return sum(plan["size"] for plan in self.plans)
+    def _allowance(self) -> float:
+        return float(self._outcomes.errors(np.array([self.problem.question.level(self.standing.value)]))[0])
 
-    def _width(self) -> float:
+    def _score(self) -> None:
+        """The blocks that have ended, for good; and for now the next one, with the worst case for what it lacks."""
+        records = self._records
+        for k in range(len(self.scored), records.scorable()):
+            self._lacked |= records.missing(k).keys()
+            self._interval = self._interval.after(records.blocks[k], self._outcomes)
+            self.scored.append((records.calls_up_to(k), self._standing_of(self._interval)))
+        interval, k = self._interval, len(self.scored)
+        if records.has_begun(k):
+            interval = interval.after(records.blocks[k], self._outcomes)
+            interval.estimate = self._interval.estimate  # The quick calls alone would bias it.
+        self.standing = self._standing_of(interval)
+        self.status = self._reason_to_stop()
+
+    def _standing_of(self, interval: Interval) -> Standing:
+        lower, upper = interval.bounds
+        value = float(np.clip(interval.estimate.answer(self.problem.question), lower, upper))
+        return Standing(value, lower, upper, self.problem.constant)
+
+    def _width(self, standing: Standing) -> float:
         """With one side, from the estimate to the bound."""
-        value, lower, upper = self.standing.value, self.standing.lower, self.standing.upper
-        width = {"both": upper - lower, "upper": upper - value, "lower": value - lower}[self._side]
+        value, lower, upper = standing.value, standing.lower, standing.upper
+        width = {"both": upper - lower, "upper": upper - value, "lower": value - lower}[self._terms.side]
         return math.inf if math.isnan(width) else width
+
+    def _reason_to_stop(self) -> str | None:
+        if len(self.to_repeat()):
+            return None
+        if self.tol and any(self._width(standing) <= self.tol for _, standing in self.scored):
+            return "tol"
+        if self.calls >= self.budget:
+            return "budget"
+        return self._obstacle_to_tol() if self.has_no_budget and self.scored else None
+
+    def _obstacle_to_tol(self) -> str | None:
+        """Inexact values or failures, if they leave more than `tol`, or four times the calls took under a tenth off."""
+        assert self.tol is not None
+        (calls, standing), error = self.scored[-1], self._allowance()
+        width, sides, is_quantile = self._width(standing), len(self._interval.signs), self.problem.question.alpha
+        if is_quantile and sides * error > self.tol and width <= 1.51 * sides * error:
+            return "f_error"
+        before = [self._width(each) for count, each in self.scored if 4 * count <= calls]
+        if calls < FLAT_CALLS or not before or width < 0.9 * before[-1]:
+            return None
+        if width == math.inf:  # A rare tail may yet come into sight, unless as much fails.
+            return "failures" if self.failures > self.problem.question.tail * calls / 2 + 3 else None
+        return "failures" if self.failures else "f_error" if error > 0 else None
 
     def _unsent(self) -> dict[bytes, Floats]:
         """The points of the blocks drawn so far that have no outcome, and are not pending."""
-        calls = (call for block, _ in self._unscored for call in block.calls.items())
-        return {key: x for key, x in calls if key not in self._stock.outcomes and key not in self._pending}
+        return {key: x for key, x in self._records.missing().items() if key not in self._pending}
 
     def _left(self) -> int:
         """The part of the budget that no block has claimed."""
-        return self.budget - self.calls - len(self._pending) - len(self._unsent())
+        return self.budget - self.calls - len(self._records.missing())
 
-    def _is_exhausted(self) -> bool:
-        enough = self._free_blocks >= FREE_BLOCKS or self._scores() >= min(2 * self.budget, FREE_SCORES)
-        return bool(self._free_blocks) and enough
+    def _may_draw(self) -> bool:
+        free = self._records.free_blocks()
+        enough = free >= FREE_BLOCKS or self._records.scores >= min(2 * self.budget, FREE_SCORES)
+        return not (free and enough) and not len(self.to_repeat())
 
-    def _draw_stored(self) -> bool:
-        """Draw the next stored block, if its evaluations and slopes are still at hand. Else drop all that remain."""
-        if len(self._stored) > len(self.plans):
-            plan = self._stored[len(self.plans)]
-            seen = self._stock.named_by(plan)
-            if plan.response != self._response:
-                self._borrow(plan, seen)
-                return True
-            if seen is not None and plan.slopes in (None, self._slopes):
-                self._draw(seen, plan, 1)
-                return True
-        self._stored.clear()
-        return False
-
-    def _draw(self, seen: Seen, plan: Plan | None, slots: int) -> None:
-        index, digest = len(self.plans), digest_of(seen.points)
-        level = self._level(seen) if plan is None else plan.level
-        guide = self._designer.prepare(seen, level, generator(self._stream, index, digest, "rehearsal"), plan, own=True)
-        if plan is None:
-            size, horizon = self._size(slots), self._horizon()
-            design = self._designer.design(max(horizon, size), size // 2)
-            slopes = self._slopes if design["settled"] else None
-            scored = size - len(design["helpers"])
-            plan = Plan(
-                self._stream,
-                index,
-                len(self._stock),
-                digest,
-                scored,
-                max(horizon, size),
-                level,
-                slopes=slopes,
-                response=self._response,
-                **design,
-            )
-        block = Block(plan, self.problem, guide)
-        self.plans.append(vars(replace(plan, lots=tuple(block.lots), draws=len(block.chance))))
-        self._stake(block)
-
-    def _borrow(self, plan: Plan, seen: Seen | None) -> None:
-        """Bet on a block that another response planned. With no `seen`, the two did not fail at the same points."""
-        self.plans.append(vars(plan))
-        seen = self._stock.first(0, with_known=False) if seen is None else seen
-        thinned = plan.thinned(self._level(seen))
-        if thinned.chances[0] > 0:
-            rng = generator(plan.stream, plan.index, plan.digest, "rehearsal")
-            guide = self._designer.prepare(seen, thinned.level, rng, thinned, own=False)
-            self._stake(Block(replace(thinned, guided=guide.predictor is not None), self.problem, guide, thinned=True))
-
-    def _stake(self, block: Block) -> None:
-        wagers = self._designer.wagers(block.plan)
-        self._designer.settle(wagers, len(block.chance))
-        self._unscored.append((block, wagers))
-
-    def _level(self, seen: Seen) -> float | None:
-        """The value of f that decides the answer, so far as it is known."""
-        alpha, threshold = self.problem.question.alpha, self.problem.question.threshold
-        if alpha is None:
-            return threshold
-        if math.isfinite(self.standing.value):
-            return self.standing.value
-        if (rehearsed := self._designer.rehearsed_quantile(alpha)) is not None:
-            return rehearsed
-        return float(np.quantile(seen.values, alpha)) if len(seen.values) else None
-
-    def _horizon(self) -> int:
-        """The calls that are likely to remain."""
-        left = max(min(self._left(), self.budget - self._scores()), 1)
-        if self.tol is None:
-            return left
-        return int(min(left, np.clip(self.calls_needed() - self.calls, self.calls / 2, 3 * self.calls) + 100))
-
-    def _size(self, slots: int) -> int:
-        unit, left = self._batch or slots, self._left()
-        size = unit * math.ceil(max(GROWTH * max(self.calls, self._scores()), LEAST_SIZE, self.problem.d + 6) / unit)
-        return left if left < size + LEAST_SIZE // 2 else size
-
-    def _score_those_ended(self) -> None:
-        while self._unscored and self._unscored[0][0].calls.keys() <= self._stock.outcomes.keys():
-            self._score(*self._unscored.popleft())
-
-    def _score(self, block: Block, wagers: dict[int, Wager]) -> None:
-        values = np.array([self._stock.outcomes[key] for key in row_keys(block.points)])
-        for sign, wager in wagers.items():
-            tops = sign * values + self._stock.errors(values)
-            slack = float(self._stock.errors(block.guide.cone_values(sign)).max(initial=0))
-            self._interval.play(sign, block.as_seen_by(sign, tops, slack, wager), wager.stake)
-        self._estimate.add(block, values, min(wager.stake for wager in wagers.values()))
-        lower, upper = self._interval.bounds
-        self.standing = Standing(
-            float(np.clip(self._estimate.value, lower, upper)), lower, upper, self.problem.constant
+    def _draw(self, slots: int) -> None:
+        records, unit = self._records, self._batch or slots
+        # Draws that cost no call count here all the same, so that the horizon stays where it was.
+        left = self._left() - records.repeats + records.head_start()
+        horizon = left if left > 0 else records.scores
+        if self.tol:
+            horizon = int(min(horizon, np.clip(self.calls_needed() - self.calls, self.calls / 2, 3 * self.calls) + 100))
+        most = left if left > 0 else self._left()
+        size = unit * math.ceil(max(GROWTH * max(self.calls, records.scores), LEAST_SIZE, self.problem.d + 6) / unit)
+        size = most if most < size + LEAST_SIZE // 2 else size
+        horizon, nothing = max(horizon, size), np.empty((0, self.problem.d))
+        empty = Block(
+            records.stream, records.next_index, horizon, horizon == left, nothing, self._terms.response, records.ended()
         )
-        self.scored.append(
-            (block.plan.seen + max(len(block.points), block.plan.size) + len(block.plan.helpers), self.standing)
-        )
+        records.add(next_block(self.problem, empty, size, records.blocks, self._outcomes, self._interval))

@@ -1,0 +1,183 @@
+"""The interval: a function of the blocks' records and of the values at their points, and of nothing else."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ...arrays import EPS, Floats, just_below
+from ...problem.problem import Problem
+from .block import ERROR_SCORES, Block, Strata
+from .estimate import Estimate
+from .outcomes import Outcomes
+from .stakes import Bet, likely_values, rates_at
+from .stream import slopes_name, writing_errors
+from .wealth import Wealth
+
+#: The signs of y that each choice of `side` bets on: f for the upper bound, and -f for the lower.
+SIDES = {"both": (1, -1), "upper": (1,), "lower": (-1,)}
+#: A quantile's claims share their credits in at most so many stretches of t.
+STRETCHES = 100
+#: For another response, a stratum is judged by this part of the earlier calls, or so many, that are nearest in rank.
+NEIGHBOURS, FEWEST_NEIGHBOURS = 0.3, 40
+
+
+def latest(records: Iterable[Mapping[str, Any]], streams: Iterable[str]) -> list[Mapping[str, Any]]:
+    """One record for each index, in order. Two for one index come from different runs, and may share draws.
+
+    So the later replaces the earlier, and those that followed it. One that is lost is simply not bet on.
+    """
+    names, chosen = set(streams), dict[int, Mapping[str, Any]]()
+    for record in records:
+        if record.get("stream") in names and isinstance(index := record.get("index"), int):
+            if index >= 0 and chosen.get(index, record) != record:
+                chosen = {k: each for k, each in chosen.items() if k < index}
+            chosen[index] = record
+    return [chosen[index] for index in sorted(chosen)]
+
+
+class Interval:
+    """It only shrinks, and with probability `confidence` it never loses the true answer."""
+
+    def __init__(self, problem: Problem, confidence: float, side: str, response: str | None) -> None:
+        self._problem, self._response, self._slopes = problem, response, slopes_name(problem)
+        self.signs = SIDES[side]
+        self.risk = (1 - confidence) / len(self.signs)
+        alpha, threshold = problem.question.alpha, problem.question.threshold
+        if alpha is not None:
+            # At the quantile q, P(f >= q) >= 1 - alpha and P(-f >= -q) >= alpha, atoms or none.
+            low, high = problem.law.alphas(alpha)
+            claims = {1: math.nextafter(1 - high, 0), -1: low}
+            self._wealth = {sign: Wealth.for_quantile(m, self.risk) for sign, m in claims.items()}
+        else:
+            assert threshold is not None
+            claims = {1: math.nextafter(threshold, math.inf), -1: -threshold}
+            self._wealth = {sign: Wealth.for_probability(t, self.risk) for sign, t in claims.items()}
+        self.estimate = Estimate()
+        #: The calls scored so far; and those that remain to the horizon, if one is aimed at.
+        self.calls = 0
+        self._horizon: int | None = None
+        #: Three rows: each scored call's rank among the predictions, its value, and the mass that it stands for.
+        self._earlier = np.empty((3, 0))
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        upper, of_the_opposite, doubt = self._wealth[1].bound, self._wealth[-1].bound, self._problem.law.doubt
+        if self._problem.question.alpha is not None:
+            lower = -of_the_opposite
+        else:
+            lower, upper = max(1 - of_the_opposite - doubt - EPS, 0.0), min(upper + doubt + EPS, 1.0)
+        if lower <= upper:
+            return lower, upper
+        # Then one of the two is false already, and any interval would do.
+        finite = [end for end in (upper, lower) if math.isfinite(end)] or [-math.inf, math.inf]
+        return finite[0], finite[-1]
+
+    def after(self, block: Block, outcomes: Outcomes) -> Interval:
+        """With the bets on one more block. A call with no value counts as the worst case."""
+        if len(block.given) and block.response != self._response:
+            return self
+        values, errors = self._values(block, outcomes)
+        horizon = block.horizon if block.firm and block.strata is None else None
+        new, worths = copy.copy(self), []
+        new._wealth = dict(self._wealth)
+        for sign in self.signs:
+            with np.errstate(over="ignore"):
+                tops = np.where(np.isnan(values), np.inf, sign * values + errors)
+            wealth = self._wealth[sign] if horizon == self._horizon else self._wealth[sign].aimed_anew(horizon)
+            wealth = wealth.cut_at(tops) if self._problem.question.alpha else wealth
+            if block.strata is None:
+                wealth = wealth.after_plain(tops, block.horizon - len(block), self.calls + block.horizon)
+            elif len(wealth.t):
+                wealth, worth = self._after_strata(wealth, sign, block, tops, outcomes)
+                worths.append(worth)
+            new._wealth[sign] = wealth
+        new.calls, new._horizon = self.calls + len(block), horizon and horizon - len(block)
+        new.estimate = self.estimate.after(block, values, block.response == self._response, min(worths, default=1.0))
+        if len(block):
+            new._earlier = np.hstack([self._earlier, _ranked(block, values)])
+        return new
+
+    def _values(self, block: Block, outcomes: Outcomes) -> tuple[Floats, Floats]:
+        """At each call, and how far f at the draw can be from that."""
+        if len(block.given):
+            return block.given[0], np.maximum(block.given[1], outcomes.errors(block.given[0]))
+        draws = block.draws.reshape(-1, self._problem.d)
+        values = outcomes.at(self._problem.lattice.written(draws))
+        return values, outcomes.errors(values) + writing_errors(self._problem, draws)
+
+    def _after_strata(
+        self, wealth: Wealth, sign: int, block: Block, tops: Floats, outcomes: Outcomes
+    ) -> tuple[Wealth, float]:
+        """Also returns about how many plain calls each of these is worth."""
+        strata, is_own = block.strata, block.response == self._response
+        assert strata is not None
+        mass, chances = strata.expected / strata.expected.sum(), strata.all_chances
+        # The ceilings hold only for the response and the slopes that gave them, and its errors may since have grown.
+        slack = max(float(outcomes.errors(np.array([strata.largest]))[0]) - strata.slack, 0) if strata.slopes else 0.0
+        ceilings = (
+            strata.ceilings(sign) + slack if is_own and strata.slopes == self._slopes else np.full(len(mass), np.inf)
+        )
+        likely = likely_values(strata) if is_own else self._likely_by_rank(strata)
+        if self._problem.question.alpha:
+            marks = sign * strata.edges + slack if is_own else sign * self._earlier[1]
+            cuts = self._cuts(marks, mass, sign * likely, float(wealth.m[0]), self._wealth[sign].bound)
+            wealth, starts = wealth.cut_at(cuts), np.append(-np.inf, cuts)
+            levels = np.append(cuts, cuts[-1]) / 2 + np.append(cuts[0], cuts) / 2
+        else:
+            levels = wealth.t[:1]
+            starts = just_below(levels)
+        rates = rates_at(levels, likely, sign, strata.seen)
+        bet = Bet(chances, mass, rates, settled=ceilings <= starts[:, None])
+        called, stretch = block.called.astype(np.intp), np.searchsorted(starts[1:], wealth.t)
+        wealth = wealth.after_strata(bet, stretch, block.uncalled, called, tops, self.calls + block.horizon)
+        return wealth, _worth(mass, chances, rates, self._problem.question.alpha, sign)
+
+    def _cuts(self, marks: Floats, mass: Floats, likely: Floats, m: float, bound: float) -> Floats:
+        """Some of the marks, between the bound and as low as the quantile of y may be."""
+        middles = np.median(likely, axis=1)
+        order = np.argsort(-middles)
+        reach = m + 2 * math.sqrt(m * (1 - m) / (self.calls + 10))
+        lowest = middles[order[min(int(np.searchsorted(mass[order].cumsum(), reach)), len(order) - 1)]]
+        marks = np.unique(np.append(marks[(lowest < marks) & (marks < bound)], lowest))
+        return marks[np.unique(np.linspace(0, len(marks) - 1, STRETCHES).round().astype(np.intp))]
+
+    def _likely_by_rank(self, strata: Strata) -> Floats:
+        """As `likely_values`, for a response that the strata do not predict: from the earlier calls like each."""
+        ranks, values, weights = self._earlier[:, ~np.isnan(self._earlier[1])]
+        if not len(values):
+            return np.zeros((len(strata), len(ERROR_SCORES)))
+        values, count = values.clip(-1e250, 1e250), max(int(NEIGHBOURS * len(values)), FEWEST_NEIGHBOURS)
+        zones, table = special.ndtr(np.linspace(-2.5, 2.5, 9)), []
+        for zone in zones:
+            near = np.argsort(np.nan_to_num(np.abs(ranks - zone), nan=1), kind="stable")[:count]
+            shares = special.ndtr(ERROR_SCORES)
+            quantiles = np.quantile(values[near], shares, weights=weights[near], method="inverted_cdf")
+            table.append(quantiles + 0.1 * ERROR_SCORES * (quantiles[8] - quantiles[4]))
+        return np.column_stack([np.interp(_ranks(strata), zones, column) for column in np.transpose(table)])
+
+
+def _ranks(strata: Strata) -> Floats:
+    """The part of the law that lies in lower bins than each stratum, and half of that in its own."""
+    bins = strata.expected.reshape(-1, len(strata.chances)).sum(axis=0) / strata.expected.sum()
+    return np.resize(bins.cumsum() - bins / 2, len(strata))
+
+
+def _ranked(block: Block, values: Floats) -> Floats:
+    if block.strata is None:
+        return np.array([np.full(len(values), np.nan), values, np.ones(len(values))])
+    weights = 1 / block.strata.chances[block.called]
+    return np.array([_ranks(block.strata)[block.called], values, weights / weights.mean()])
+
+
+def _worth(mass: Floats, chances: Floats, rates: Floats, alpha: float | None, sign: int) -> float:
+    """Plain sampling's variance for each call over that in these strata, near the answer."""
+    beyond = rates @ mass
+    row = int(np.abs(beyond - (1 - alpha if sign > 0 else alpha)).argmin()) if alpha else 0
+    spread = np.divide(mass * rates[row] * (1 - rates[row]), chances, out=0 * mass, where=chances > 0).sum()
+    return float(np.clip(beyond[row] * (1 - beyond[row]) / (spread * (mass @ chances) + 1e-300), 0.2, 100))

@@ -1,0 +1,55 @@
+"""The value at each point, wherever it came from, and what is allowed for its error."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...arrays import EPS, Floats, points_of, row_keys
+from ...problem.problem import Problem
+from ..allowance import Allowance
+
+#: Whole numbers below this are taken as counts, not as rounded.
+COUNTS = 10_000
+
+
+class Outcomes:
+    """`by_point` holds NaN for a call that failed."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.by_point: dict[bytes, float] = {}
+        self._d, self._allowance = problem.d, Allowance(problem)
+        self._all_counts = problem.accuracy.f_error is None
+
+    def add(self, points: Floats, values: Floats) -> Floats:
+        """Returns the change in what is allowed for each earlier value."""
+        earlier = self.arrays()[1]
+        before, good = self.errors(earlier), ~np.isnan(values)
+        self.by_point.update(zip(row_keys(points), values.tolist(), strict=True))
+        self._allowance.see(points[good], values[good])
+        self._all_counts &= bool(((np.abs(values[good]) < COUNTS) & (values[good] % 1 == 0)).all())
+        return self.errors(earlier) - before
+
+    def arrays(self) -> tuple[Floats, Floats]:
+        """In their order of arrival."""
+        return points_of(self.by_point, self._d), np.array(list(self.by_point.values()))
+
+    def successes(self) -> tuple[Floats, Floats]:
+        """Sorted, so that nothing depends on their order of arrival."""
+        points, values = self.arrays()
+        order = np.lexsort(points.T)
+        order = order[~np.isnan(values[order])]
+        return points[order], values[order]
+
+    def at(self, points: Floats) -> Floats:
+        """NaN where there is no value."""
+        return np.array([self.by_point.get(key, np.nan) for key in row_keys(points)])
+
+    def errors(self, values: Floats) -> Floats:
+        """What is allowed for the error of each value, and of a sum with it."""
+        values = np.nan_to_num(values)
+        errors = np.zeros(len(values)) if self._all_counts else self._allowance(values)
+        return errors + np.where(errors > 0, EPS * np.abs(values), 0)
+
+    @property
+    def largest_error(self) -> float:
+        return float(self.errors(self.arrays()[1]).max(initial=0))

@@ -1,0 +1,41 @@
+"""Random generators that came with a model. Every process gets a copy in the same state, and so the same noise."""
+
+from __future__ import annotations
+
+import pickle
+import random
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+NOTE = (
+    "f drew from a random generator that is copied to every process that runs f, so calls may have shared their noise, "
+    'and the bounds may be false. Add a seed to the inputs, lq.Seed() or law = "seed", and make the generator inside f.'
+)
+MOST_WATCHED = 50
+
+
+class Generators:
+    """Those among some objects."""
+
+    def __init__(self, things: Iterable[Any] = ()) -> None:
+        kinds = np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random
+        found = {id(thing): thing for thing in things if isinstance(thing, kinds)}
+        self._watched = [each for each in found.values() if not isinstance(each, random.SystemRandom)][:MOST_WATCHED]
+        self._first, self._drawn = self._states(), False
+
+    def have_been_drawn_from(self) -> bool:
+        self._drawn = self._drawn or self._states() != self._first
+        return self._drawn
+
+    def _states(self) -> list[bytes]:
+        return [pickle.dumps(_state_of(each)) for each in self._watched]
+
+
+def _state_of(generator: Any) -> Any:
+    if isinstance(generator, random.Random):
+        return generator.getstate()
+    if isinstance(generator, np.random.RandomState):
+        return generator.get_state(legacy=False)
+    return getattr(generator, "bit_generator", generator).state

@@ -1,0 +1,34 @@
+"""The caller's own Monte Carlo runs, as a first block."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from ...arrays import Floats, row_keys
+from ...bounds.betting.block import Block
+from ...bounds.betting.outcomes import Outcomes
+from ...problem.problem import Problem
+
+#: Rows are refused if true draws would be so unlike the law less often than this.
+UNLIKELY = 1e-6
+DRAWS = 20_000
+
+
+def given_block(problem: Problem, block: Block, values: Floats, outcomes: Outcomes, own: set[bytes]) -> Block:
+    """The block of these draws with their values. `own` are the points of the stream's own blocks."""
+    points, draws = block.draws, problem.law.draw(np.random.default_rng(0), DRAWS)
+    if len(set(row_keys(draws))) == DRAWS and not own.isdisjoint(row_keys(points)):
+        raise ValueError("known holds calls that the journal has scored already. Leave those out, or known_drawn.")
+    for axis, (theirs, true) in enumerate(zip(points.T, problem.lattice.written(draws).T, strict=True)):
+        # A constant, or an atom, may have been written with fewer digits.
+        places = np.unique(true)
+        theirs = places[np.abs(theirs[:, None] - places).argmin(axis=1)] if len(places) < 200 else theirs
+        if stats.ks_2samp(theirs, true, method="asymp").pvalue < UNLIKELY / problem.d:
+            raise ValueError(
+                f"known_drawn says that the rows of known are draws from the law, but input {axis + 1} does not follow "
+                "it. Check the law and the order of the columns, or leave known_drawn out."
+            )
+    return replace(block, given=np.array([values, outcomes.errors(values)]))

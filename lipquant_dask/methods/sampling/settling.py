@@ -1,0 +1,48 @@
+"""With stated slopes: points to call only for the mass that they would settle."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...arrays import Floats
+from ...problem.problem import Problem
+from .. import corners
+from .stratification import Stratification
+from .surrogate import TRIAL_DRAWS, Surrogate
+
+#: Such a point is called if it is worth this many scored calls.
+WORTH = 1.5
+
+
+def settling_points(
+    problem: Problem,
+    surrogate: Surrogate,
+    design: Stratification,
+    signs: tuple[int, ...],
+    horizon: int,
+    most: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """The margins go as the square of the sum of the roots of the open masses on the two sides, over the calls."""
+    if design.open_range is None:
+        return np.empty((0, problem.d))
+    (low, high), (guess, floor, ceiling, _) = design.open_range, design.prediction
+    is_open = (ceiling >= low) & (floor <= high)
+    sides = {sign: design.trials[is_open & (sign * (guess - surrogate.level) < 0)] for sign in signs}
+    roots = {sign: math.sqrt(len(spots) / len(design.trials)) for sign, spots in sides.items()}
+    error = np.median(np.abs(np.subtract(*surrogate.left_out())))
+    points, gains = [np.empty((0, problem.d))], [np.empty(0)]
+    for sign, spots in sides.items():
+        if len(spots := spots[:TRIAL_DRAWS]) < 20:
+            continue
+        level = (low if sign > 0 else high) - sign * 2 * error
+        candidates = problem.lattice.nearest(corners.candidates(problem, surrogate.predictor, sign, level, spots, rng))
+        room = sign * (level - surrogate.guess(candidates))
+        covers = problem.on_inputs.rises_of(sign, candidates, spots) <= room[:, None]
+        worth = np.full(len(spots), horizon * roots[sign] / sum(roots.values()) / len(spots))
+        rows, gained = corners.greedy_cover(covers, worth, most, max(WORTH, 1.5 * worth[0]))
+        points.append(candidates[rows])
+        gains.append(gained)
+    return np.vstack(points)[np.argsort(-np.concatenate(gains), kind="stable")[:most]]
