@@ -1,6 +1,6 @@
 """The sampling method against Monte Carlo: python -m benchmarks.sampling [PART ...]
 
-The parts are widths, one-sided, knowledge and driver. Each prints a Markdown table, using two processes.
+The parts are widths, one-sided, extended, knowledge and driver. Each prints a Markdown table, using two processes.
 """
 
 from __future__ import annotations
@@ -8,8 +8,11 @@ from __future__ import annotations
 import itertools
 import math
 import resource
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,43 +23,49 @@ import lipquant_dask as lq
 from .black_boxes import BLACK_BOXES, BlackBox
 from .tables import header, main, row
 
-#: The seeds for each budget. The settings were tried on seeds below 100.
-SEEDS = {100: range(100, 109), 300: range(100, 107), 1000: range(100, 105), 4000: range(100, 103)}
+#: The seeds. The settings were tried on seeds below 100.
+FIRST_SEED = 100
 
 
-def _bounds(name: str, options: dict[str, Any], seed: int) -> tuple[float, float]:
+def run(name: str, seed: int, **options: Any) -> lq.Result:
     problem, common = BLACK_BOXES[name], {"confidence": 0.95, "vectorized": True, "progress": False}
-    result = lq.quantile(problem.model, problem.law, problem.alpha, seed=seed, **common, **options)
-    return result.lower, result.upper
+    return lq.quantile(problem.model, problem.law, problem.alpha, seed=seed, **common, **options)
 
 
-def ours(name: str, **options: Any) -> np.ndarray:
-    """Two rows: the lower and the upper bounds, over the seeds."""
+def over_seeds(function: Any, count: int) -> list[Any]:
     with ProcessPoolExecutor(2) as pool:
-        repeated = itertools.repeat(name), itertools.repeat(options)
-        return np.array(list(pool.map(_bounds, *repeated, SEEDS[options["budget"]]))).T
+        return list(pool.map(function, range(FIRST_SEED, FIRST_SEED + count)))
 
 
-def theirs(problem: BlackBox, calls: int, alternative: str = "two-sided") -> np.ndarray:
-    """The same from order statistics, over 201 samples. A bound that does not exist is infinite."""
+def _width(problem: BlackBox, lower: float, upper: float, side: str) -> float:
+    """With one side, how far the bound lies above the quantile."""
+    return upper - (lower if side == "both" else problem.quantile)
+
+
+def _order_statistics(problem: BlackBox, values: np.ndarray, side: str) -> float:
+    test = stats.quantile_test(values, p=problem.alpha, alternative="two-sided" if side == "both" else "less")
+    width = _width(problem, *test.confidence_interval(0.95), side)
+    return math.inf if math.isnan(width) else width
+
+
+def _ratio(problem: BlackBox, calls: int, side: str) -> float | str:
+    """Theirs is the median of 1,001 samples. But where every run was plain sampling, it is from the same draws."""
     rng = np.random.default_rng(0)
-    values = problem.model(np.column_stack([law.rvs(201 * calls, random_state=rng) for law in problem.law]))
-    tests = (stats.quantile_test(x, p=problem.alpha, alternative=alternative) for x in values.reshape(201, calls))
-    bounds = np.array([tuple(test.confidence_interval(0.95)) for test in tests])
-    return np.where(np.isnan(bounds), [-math.inf, math.inf], bounds).T
+    values = problem.model(np.column_stack([law.rvs(1001 * calls, random_state=rng) for law in problem.law]))
+    theirs = float(np.median([_order_statistics(problem, x, side) for x in values.reshape(-1, calls)]))
+    if theirs == math.inf:
+        return "none"
+    results = over_seeds(partial(run, problem.name, budget=calls, side=side), 8 if calls <= 300 else 4)
+    if not any("strata" in plan for result in results for plan in result.plans):
+        theirs = float(np.median([_order_statistics(problem, result.values, side) for result in results]))
+    return theirs / float(np.median([_width(problem, result.lower, result.upper, side) for result in results]))
 
 
-def _ratio(their: float, our: float) -> float | str:
-    if math.isinf(their) or math.isinf(our):
-        return "neither" if their == our else "only ours" if math.isinf(their) else "only theirs"
-    return their / our
-
-
-def _table(budgets: list[int], ratio_of: Any) -> None:
+def _table(budgets: list[int], side: str) -> None:
     header("problem", "d", *(f"{budget:,} calls" for budget in budgets))
     ratios = []
     for problem in BLACK_BOXES.values():
-        ratios.append([ratio_of(problem, budget) for budget in budgets])
+        ratios.append([_ratio(problem, budget, side) for budget in budgets])
         row(problem.name, problem.d, *ratios[-1])
     columns = ([x for x in column if isinstance(x, float)] for column in zip(*ratios, strict=True))
     row("geometric mean", "", *(float(stats.gmean(column)) for column in columns))
@@ -64,22 +73,35 @@ def _table(budgets: list[int], ratio_of: Any) -> None:
 
 def widths() -> None:
     """Monte Carlo's median 95% width over ours."""
-
-    def ratio(problem: BlackBox, calls: int) -> float | str:
-        both = theirs(problem, calls), ours(problem.name, budget=calls)
-        return _ratio(*(float(np.median(upper - lower)) for lower, upper in both))
-
-    _table([100, 300, 1000, 4000], ratio)
+    _table([100, 300, 1000], "both")
 
 
 def one_sided() -> None:
     """How far Wilks' 95% upper bound lies above the quantile, over how far ours does. Both are medians."""
+    _table([59, 93, 124, 300, 1000], "upper")
 
-    def ratio(problem: BlackBox, calls: int) -> float | str:
-        both = theirs(problem, calls, "less"), ours(problem.name, budget=calls, side="upper")
-        return _ratio(*(float(np.median(x[1])) - problem.quantile for x in both))
 
-    _table([100, 300, 1000], ratio)
+def _extension(name: str, seed: int) -> list[float]:
+    with tempfile.TemporaryDirectory() as folder:
+        journal, other = Path(folder, "begun.jsonl"), Path(folder, "extended.jsonl")
+        times = [time.process_time()]
+        for _ in range(2):
+            begun = run(name, seed, budget=1000, journal=journal)
+            times.append(time.process_time())
+        longer = [run(name, seed, budget=budget, journal=other) for budget in (300, 1000)][1]
+        lines = journal.read_text().splitlines()
+    size = sum(map(len, lines)) / sum(len(line) for line in lines if line.startswith('{"x"'))
+    return [(longer.upper - longer.lower) / (begun.upper - begun.lower), np.divide(*np.diff(times)[::-1]), size]
+
+
+def extended() -> None:
+    """A run of 1,000 calls: extended from 300, and opened again. Geometric means over two seeds."""
+    header("problem", "width if extended", "time to open again", "journal / its values")
+    found = []
+    for name in BLACK_BOXES:
+        found.append(stats.gmean(over_seeds(partial(_extension, name), 2)).tolist())
+        row(name, *found[-1])
+    row("geometric mean", *stats.gmean(found).tolist())
 
 
 def slope_ranges(problem: BlackBox) -> np.ndarray:
@@ -99,14 +121,14 @@ def knowledge() -> None:
     header("stated", "median width", "gain")
     found = []
     for name, lipschitz in (("nothing", None), ("signs", signs), ("ranges of slopes", ranges)):
-        lower, upper = ours("borehole", budget=1000, lipschitz=lipschitz)
-        found.append(float(np.median(upper - lower)))
+        results = over_seeds(partial(run, "borehole", budget=1000, lipschitz=lipschitz), 4)
+        found.append(float(np.median([result.upper - result.lower for result in results])))
         row(name, found[-1], found[0] / found[-1])
 
 
 def _cost(budget: int) -> tuple[float, float]:
     start = time.process_time()
-    _bounds("sum-20d", {"budget": budget}, 0)
+    run("sum-20d", 0, budget=budget)
     return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
@@ -119,4 +141,4 @@ def driver() -> None:
 
 
 if __name__ == "__main__":
-    main(widths, one_sided, knowledge, driver)
+    main(widths, one_sided, extended, knowledge, driver)

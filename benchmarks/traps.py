@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -47,6 +48,7 @@ TRAPS = {
     "jump, with signs": Trap(lambda x: x[:, 0] + (x[:, 1] > 0.9), 0.8 / 0.9, lipschitz="increasing"),
 }
 WAYS = ("plain", "one side", "tol", "resumed", "another alpha", "known", "another response")
+WAYS += ("extended", "known draws", "lost lines")
 
 
 def misses(name: str, way: str, seed: int, budget: int = 100) -> bool:
@@ -64,8 +66,22 @@ def misses(name: str, way: str, seed: int, budget: int = 100) -> bool:
         options: dict[str, Any] = {"one side": {"side": ("upper", "lower")[seed % 2]}, "tol": {"tol": 0.15}}.get(
             way, {}
         )
+        history: tuple[Any, ...] = ()
         if way == "resumed":
             ask(trap.f, LAW, level, **common | journal | half)
+            options = journal
+        elif way == "extended":  # The first run's bounds count too.
+            history = ask(trap.f, LAW, level, **common | journal | {"budget": budget // 3}).history
+            options = journal
+        elif way == "known draws":
+            rows = np.random.default_rng([seed, 1]).random((budget // 2, 2))
+            values = trap.f(rows)
+            options = {} if np.isnan(values).any() else {"known": (rows, values), "known_drawn": True}
+        elif way == "lost lines":
+            ask(trap.f, LAW, level, **common | journal | half)
+            header, *lines = journal["journal"].read_text().splitlines()
+            kept = np.random.default_rng([seed, 2]).random(len(lines)) > 0.1
+            journal["journal"].write_text("\n".join([header, *itertools.compress(lines, kept), ""]))
             options = journal
         elif way == "another alpha":
             lq.quantile(trap.f, LAW, 0.6, **common | journal | half)
@@ -79,4 +95,4 @@ def misses(name: str, way: str, seed: int, budget: int = 100) -> bool:
             )
             options = journal | {"response": "trap"}
         result = ask(f if "response" in options else trap.f, LAW, level, **common | options)
-    return not all(each.lower <= trap.truth <= each.upper for each in (result, *result.history))
+    return not all(each.lower <= trap.truth <= each.upper for each in (result, *result.history, *history))

@@ -9,14 +9,13 @@ from scipy import stats
 
 import lipquant_dask as lq
 from lipquant_dask.bounds.allowance import Allowance
+from lipquant_dask.bounds.betting.stream import writing_errors
 from lipquant_dask.bounds.bracket import Bracket, ProbabilityBracket
 from lipquant_dask.bounds.convolution import side, sums
 from lipquant_dask.bounds.convolution.cone_law import _Term
 from lipquant_dask.bounds.evidence import Cones
-from lipquant_dask.bounds.interval import writing_errors
 from lipquant_dask.bounds.partition import Partition
 from lipquant_dask.laws.tabulated import Tabulated
-from lipquant_dask.methods.sampling.plan import Plan
 from lipquant_dask.problem.accuracy import Accuracy
 from lipquant_dask.problem.lipschitz import Lipschitz
 from lipquant_dask.problem.problem import Problem, Question
@@ -160,9 +159,3 @@ def test_the_skin_that_signs_leave_out_counts_as_unknown():
     partition = Partition(problem, problem.on_cells, Cones(np.array([[1000.5]]), np.ones(1), np.zeros(1)), 0)
     skin = 1 - float(partition.law.upper[0] - partition.law.lower[0])
     assert 0 < skin <= partition.bracket.mass_unknown
-
-
-@pytest.mark.parametrize(("settled", "least"), [(None, 0.02), ((0.4, 0.6), 0)])
-def test_another_response_takes_no_more_than_the_least_chance_of_a_block(settled, least):
-    plan = Plan("s", 0, 0, "d", 16, 100, 0.5, True, (0.3, 0.7), (0.05, 0.02, 0.9), None, settled, ())
-    assert plan.thinned(0.5).chance(*np.zeros((3, 1))).tolist() == [least]

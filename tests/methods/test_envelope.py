@@ -35,6 +35,7 @@ def extreme_functions(result, x):
     ("d", "lipschitz", "tightness"),
     [(1, 6, 0.05), (1, [(-2, 5)], 0.05), (2, 6, 0.05), (2, [4.5, 3], 0.05), (2, [(-2, 5), (0, 3)], 0.05), (3, 7, 0.3)],
 )
+@pytest.mark.slow
 def test_the_papers_adversary_cannot_escape(d, lipschitz, tightness):
     def f(x):
         return np.sin(3 * x[0]) + x.sum() + np.square(x[1:]).sum() / 2
@@ -122,6 +123,7 @@ def levels():
     return run(method="levels", budget=300)
 
 
+@pytest.mark.slow
 def test_rebound_answers_other_questions(levels):
     same, doubled = levels.rebound(), levels.rebound(lipschitz=4)
     assert levels.lower < same.lower <= TRUTH <= same.upper < levels.upper

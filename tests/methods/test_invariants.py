@@ -49,6 +49,7 @@ def test_the_check_of_a_case_can_fail():
 
 @settings(max_examples=6)
 @given(seeds, st.sampled_from([2.0**-40, 2.0**60]))
+@pytest.mark.slow
 def test_with_no_constant_scaling_f_scales_the_answer(options, seed, factor):
     case = Case(seed)
     plain = case.run(lipschitz=None, f_error=0, **options)
@@ -60,6 +61,7 @@ def test_with_no_constant_scaling_f_scales_the_answer(options, seed, factor):
 
 @settings(max_examples=10)
 @given(seeds)
+@pytest.mark.slow
 def test_uncertified_bounds_hold_for_any_f_within_the_constant_shown(options, seed):
     case = Case(seed)
     result = case.run(lipschitz=None, f_error=0, **options)

@@ -78,6 +78,7 @@ def test_a_finite_end_may_prove_more_than_any_value_shows(f, lipschitz, truth):
     assert result.lower - 1e-12 <= truth <= result.upper + 1e-12 < result.lower + 1
 
 
+@pytest.mark.slow
 def test_the_bounds_lie_just_outside_those_of_the_envelopes():
     problem = SLOPES["borehole"]
     result = run(problem.model, problem.law, 0.95, problem.lipschitz, budget=24, batch=8)
@@ -99,6 +100,7 @@ def test_a_table_has_the_bounds_of_the_envelopes_at_its_rows(d, question):
     assert (result.lower, result.upper) == pytest.approx(truth, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_signs_certify_far_more_than_the_two_worst_corners():
     weights = np.array([1, 0.8, 0.5, 0.3, 0.1])
     result = run(lambda x: x @ weights, [stats.uniform()] * 5, 0.95, "increasing", budget=90, batch=30)
@@ -106,6 +108,7 @@ def test_signs_certify_far_more_than_the_two_worst_corners():
     assert result.lower < truth < result.upper < result.lower + weights.sum() / 2
 
 
+@pytest.mark.slow
 def test_tol_is_met_without_spending_the_budget():
     result = run(np.sum, NORMALS[:6], 0.9, NEAR_ONE[:6], tol=0.9, budget=100)
     assert (result.status, result.calls < 20) == ("tol", True)
@@ -123,6 +126,7 @@ def test_under_confidence_a_rare_tail_gets_the_certain_bounds():
     assert "lipschitz" not in result.message
 
 
+@pytest.mark.slow
 def test_the_summary_does_not_recite_many_inputs_and_the_plots_are_narrow():
     result = run(np.sum, NORMALS, 0.9, NEAR_ONE, budget=4, batch=2)
     assert "x1" not in str(result)
@@ -133,6 +137,7 @@ def test_the_summary_does_not_recite_many_inputs_and_the_plots_are_narrow():
     assert np.ptp(heights) < 5 * (result.upper - result.lower) < 10
 
 
+@pytest.mark.slow
 def test_boxes_take_over_where_a_heavy_tail_makes_the_grids_coarse():
     result = run(lambda x: x[0], [stats.pareto(0.5)] * 5, 0.9, [(1, 1)] + [(0, 0)] * 4, budget=3)
     assert result.lower <= 100 <= result.upper < result.lower + 0.1

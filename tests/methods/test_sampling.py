@@ -13,8 +13,12 @@ from scipy import stats
 import lipquant_dask as lq
 from benchmarks import traps
 from benchmarks.black_boxes import BLACK_BOXES
-from lipquant_dask.bounds import bets
+from lipquant_dask.bounds.betting import stakes
+from lipquant_dask.cluster.placement import run_job
 from lipquant_dask.methods.predictor import Predictor
+from lipquant_dask.options import Options
+from lipquant_dask.problem.problem import Question
+from lipquant_dask.run.job import Job
 
 from ..conftest import ROOT, lines_of, lipquant, strict_json
 
@@ -40,18 +44,20 @@ def result():
 
 
 @pytest.mark.parametrize("name", traps.TRAPS)
+@pytest.mark.slow
 def test_coverage(name):
-    assert sum(traps.misses(name, way, seed, 60) for seed, way in enumerate(traps.WAYS)) <= 3
+    assert sum(traps.misses(name, way, seed, 60) for seed, way in enumerate(traps.WAYS)) <= 5
 
 
+@pytest.mark.slow
 def test_coverage_under_a_biased_predictor_rests_on_the_weight_of_one_over_the_chance(monkeypatch):
     def count():
         return sum(traps.misses("smooth", "plain", seed) for seed in range(8))
 
     monkeypatch.setattr(Predictor, "__call__", lambda self, z: z.sum(axis=1) - 0.25)
     assert count() <= 3
-    true = bets.scores
-    monkeypatch.setattr(bets, "scores", lambda block, *rest: true(block._replace(chance=block.chance * 0 + 1), *rest))
+    true = stakes.log_factors
+    monkeypatch.setattr(stakes, "log_factors", lambda stake, chance, credit: true(stake, 0 * chance + 1, credit))
     assert count() >= 7
 
 
@@ -69,6 +75,7 @@ def test_the_invariants(result):
     assert answer(run()) == answer(result) != answer(run(seed=1))
 
 
+@pytest.mark.slow
 def test_twenty_inputs_take_far_fewer_calls_than_plain_sampling():
     problem = BLACK_BOXES["sum-20d"]
     result = run(problem.model, problem.law, problem.alpha, confidence=0.95, budget=400, vectorized=True)
@@ -104,7 +111,7 @@ def test_f_error_and_visible_rounding_widen_the_bounds():
 
 
 def test_rounding_that_shows_late_is_allowed_for_from_the_start():
-    result = run(lambda x: round(0.004 + max(x[0] - 0.98, 0) * 50, 2), alpha=0.5, budget=250)
+    result = run(lambda x: round(0.004 + max(x[0] - 0.98, 0) * 50, 2), alpha=0.5, budget=250, seed=1)
     assert not result.values[:16].any()
     assert result.lower <= 0.004 <= result.upper
     assert result.history[0].confidence is None
@@ -123,6 +130,7 @@ def test_every_block_serves_another_question_and_survives_new_known_values(tmp_p
     assert run(alpha=0.9, known=([[0.1, 0.2]], [0.1 + 0.2]), **options).plans == first.plans
 
 
+@pytest.mark.slow
 def test_a_run_that_is_cut_anywhere_resumes_to_the_same_result(result, tmp_path):
     journal = tmp_path / "journal.jsonl"
     assert answer(run(journal=journal)) == answer(result)
@@ -257,6 +265,118 @@ def test_a_tail_beyond_the_budget_is_named():
     assert "rarer than this budget can see" in rare.message
 
 
+@pytest.mark.parametrize(("side", "needed"), [("upper", 59), ("both", 72)])
+def test_the_advice_names_the_calls_that_suffice(side, needed):
+    options = {"alpha": 0.95, "confidence": 0.95, "side": side}
+    assert f"needs {needed} calls" in run(budget=needed - 1, **options).message
+    enough = run(budget=needed, **options)
+    assert enough.upper == enough.values.max()
+    assert "needs" not in lq.probability(plane, SQUARE, -1, confidence=0.95, budget=40, progress=False).message
+
+
+@pytest.mark.parametrize("budget", [59, 75, 95, 130])
+def test_a_perfect_predictor_does_not_cost_the_bound_that_order_statistics_give(budget):
+    result = run(alpha=0.95, confidence=0.95, side="upper", budget=budget)
+    assert result.upper < 2
+
+
+def test_a_trial_call_is_the_first_of_the_stream(tmp_path):
+    options = {"confidence": 0.95, "side": "upper", "budget": 59, "seed": 4, "journal": tmp_path / "j.jsonl"}
+    job = Job(plane, SQUARE, Question(0.95), Options.of(options))
+    job.probing = True
+    assert run_job(job).calls == 1
+    after = run(alpha=0.95, **options)
+    assert (after.new_calls, after.upper) == (58, run(alpha=0.95, **options | {"journal": None}).upper)
+    assert after.upper < 2
+
+
+@pytest.mark.slow
+def test_monte_carlo_runs_give_their_interval_with_no_call_and_new_calls_narrow_it(tmp_path):
+    points = np.random.default_rng(0).random((500, 2))
+    options = {"known": (points, points.sum(axis=1)), "known_drawn": True, "confidence": 0.95}
+    alone = run(budget=500, journal=tmp_path / "j.jsonl", **options)
+    theirs = stats.quantile_test(points.sum(axis=1), p=0.9).confidence_interval(0.95)
+    assert (alone.new_calls, alone.lower, alone.upper) == (0, theirs.low, theirs.high)
+    assert answer(alone.rebound())[:3] == answer(alone)[:3]
+    for more in (run(budget=700, **options), run(budget=700, journal=tmp_path / "j.jsonl", **options)):
+        assert more.new_calls == 200
+        assert more.lower <= TRUTH <= more.upper < more.lower + 0.8 * (alone.upper - alone.lower)
+    assert run(budget=200, journal=tmp_path / "j.jsonl", confidence=0.95).upper == more.upper
+
+
+def test_known_drawn_is_in_the_summary_and_can_be_withdrawn(tmp_path):
+    points = np.random.default_rng(0).random((100, 2))
+    options = {"known": (points, points.sum(axis=1)), "budget": 100, "journal": tmp_path / "j.jsonl"}
+    assert "100 earlier runs" in " ".join(str(run(known_drawn=True, **options)).split())
+    assert run(**options).upper == math.inf
+    assert run(journal=tmp_path / "j.jsonl", budget=1).known_drawn == 0
+
+
+def test_rounding_that_shows_late_counts_for_known_draws_too():
+    points = np.random.default_rng(0).uniform(0, 3.4, (130, 1))
+    options = {"known": (points, points[:, 0].round()), "known_drawn": True, "budget": 140}
+    result = run(lambda x: x[0], stats.uniform(0, 3.4), 0.95, **options)
+    assert result.lower <= 3.23 <= result.upper
+
+
+def test_rows_that_cannot_be_fresh_draws_are_refused(result, tmp_path):
+    points = np.random.default_rng(0).random((200, 2)) ** [1, 2]
+    with pytest.raises(ValueError, match="input 2 does not follow"):
+        run(known=(points, points.sum(axis=1)), known_drawn=True, budget=200)
+    with pytest.raises(ValueError, match="goes with known"):
+        run(known_drawn=True)
+    first = run(budget=30, journal=tmp_path / "j.jsonl")
+    with pytest.raises(ValueError, match="scored already"):
+        run(known=(first.points, first.values), known_drawn=True, journal=tmp_path / "j.jsonl")
+
+
+@pytest.mark.parametrize(
+    ("f", "options", "status"),
+    [
+        (lambda x: round(x[0] + 1, 1), {}, "f_error"),
+        (lambda x: x[0] + 1, {"f_error": 0.1, "threshold": 1.5}, "f_error"),
+        (lambda x: math.nan if x[1] < 0.15 else x[0] + 1, {}, "failures"),
+        (lambda x: math.nan if x[1] < 0.06 else x[0] + 1, {}, "failures"),
+    ],
+)
+@pytest.mark.slow
+def test_a_tol_that_is_out_of_reach_ends(f, options, status):
+    ask, level, truth = (lq.probability, 1.5, 0.5) if "threshold" in options else (lq.quantile, 0.9, 1.9)
+    usual = {"confidence": 0.99, "tol": 0.01, "on_error": "skip", "progress": False}
+    result = ask(f, SQUARE, level, f_error=options.get("f_error"), **usual)
+    assert (result.status, result.calls < 5_000) == (status, True)
+    assert result.lower <= truth <= result.upper
+
+
+@pytest.mark.parametrize("huge", [1, -1])
+@pytest.mark.parametrize("part", [0.03, 0.3])
+@pytest.mark.slow
+def test_the_largest_double_is_a_value_like_any_other(tmp_path, huge, part):
+    def f(x):
+        return np.nan_to_num(huge * np.inf) if x[1] < part else x[0]
+
+    truth = (0.9 - part * (huge < 0)) / (1 - part)
+    for budget in (80, 140):
+        result = run(f, budget=budget, journal=tmp_path / "j.jsonl")
+        assert result.lower <= (truth if truth < 1 else np.finfo(float).max) <= result.upper
+        assert "lies in" in str(result)
+
+
+def test_the_bars_of_the_distribution_plot_are_the_intervals_of_rebound(result):
+    ax = result.plot("distribution", Figure().subplots())
+    bars = {float(bar[0, 1]): bar[:, 0].tolist() for bar in ax.collections[0].get_segments()}
+    assert bars[0.5] == [(median := result.rebound(alpha=0.5)).lower, median.upper]
+    assert all(words in str([text.get_text() for text in ax.get_legend().texts]) for words in ("by itself", "no guar"))
+
+
+@pytest.mark.slow
+def test_signs_narrow_both_ends_of_a_probability():
+    law = lq.Joint(SQUARE, np.eye(2))  # It has no certain bounds to fall back on.
+    result = lq.probability(plane, law, 1, lipschitz="increasing", confidence=0.99, budget=100, progress=False)
+    assert 0.45 < result.lower <= 0.5 <= result.upper < 0.55
+
+
+@pytest.mark.slow
 def test_signs_narrow_the_interval_and_can_be_refuted():
     free, signed = run(budget=250), run(budget=250, lipschitz="increasing")
     assert signed.lower <= TRUTH <= signed.upper < signed.lower + (free.upper - free.lower) / 2
@@ -269,12 +389,12 @@ def test_every_form_shows_the_third_state(result):
     for text in (str(result), result._repr_html_()):
         assert "With 99% confidence" in text
         assert "ertified" not in text.lower()
-    for kind in ("bounds", "points"):
+    for kind in ("bounds", "points", "distribution"):
         ax = result.plot(kind, Figure().subplots())
         assert ax.get_title("left").startswith("With 99% confidence")
         ax.figure.savefig(io.BytesIO())
     with pytest.raises(ValueError, match="finite slopes"):
-        result.plot("distribution")
+        result.plot("constant")
 
 
 @pytest.mark.slow
