@@ -151,6 +151,7 @@ def test_ceilings_serve_only_the_slopes_and_the_response_that_gave_them(tmp_path
     """The slopes are false of `gap`, whose 0.8 quantile is 1 - sqrt(0.4)."""
     first = run(tmp_path / "j.jsonl", lipschitz="increasing", budget=80)
     assert any(plan.get("strata", {}).get("slopes") for plan in first.plans)
+    assert first.rebound(alpha=0.3).value < first.rebound(alpha=0.3).upper  # The ceilings would push it there.
     assert (gap := first.rebound(response="gap")).lower <= TRUTH - 1 <= gap.upper
     assert run(tmp_path / "j.jsonl", budget=80).upper > first.upper
 

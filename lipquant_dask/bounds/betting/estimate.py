@@ -21,25 +21,31 @@ class Estimate:
     places: Floats = field(default_factory=lambda: np.empty(0))
     masses: Floats = field(default_factory=lambda: np.empty(0))
 
-    def after(self, block: Block, values: Floats, is_predicted: bool, worth: float) -> Estimate:
+    def after(self, question: Question, block: Block, values: Floats, is_predicted: bool, worth: float) -> Estimate:
         """Each of the block's calls is `worth` so many plain ones. One that failed corrects nothing."""
         good, strata = ~np.isnan(values), block.strata
-        places, masses = values[good], np.ones(np.count_nonzero(good))
-        if strata is not None:
-            if not is_predicted and (strata.all_chances[strata.expected > 0] == 0).any():
+        if strata is None:
+            return self._joined(Estimate(values[good], np.ones(np.count_nonzero(good))))
+        called = block.called[good].astype(np.intp)
+        counts = block.uncalled + np.bincount(block.called.astype(np.intp), minlength=len(strata))
+        places, masses = values[good], 1 / strata.chances[called]
+        if is_predicted:
+            ends = np.concatenate([strata.edges[:1], strata.edges, strata.edges[-1:]])
+            spots = np.outer(ends[:-1], 1 - SPREAD) + np.outer(ends[1:], SPREAD)
+            left = (counts - np.bincount(called, masses, len(strata))) / len(SPREAD)
+            places = np.append(places, np.resize(spots, (len(strata), len(SPREAD))))
+            masses = np.append(masses, left.repeat(len(SPREAD)))
+        new = Estimate(places, masses * worth * max(len(block), 1) / counts.sum())
+        if strata.slopes:
+            # A settled draw is placed at its ceiling or its floor. That biases any answer that lies beyond it.
+            below, above = (strata.guesses[np.isfinite(strata.ceilings(sign)) & (counts > 0)] for sign in (1, -1))
+            level = question.level(new.answer(question))
+            if not is_predicted or (below > level).any() or (above < level).any():
                 return self
-            called = block.called[good].astype(np.intp)
-            counts = block.uncalled + np.bincount(block.called.astype(np.intp), minlength=len(strata))
-            masses = 1 / strata.chances[called]
-            if is_predicted:
-                ends = np.concatenate([strata.edges[:1], strata.edges, strata.edges[-1:]])
-                spots = np.resize(
-                    np.outer(ends[:-1], 1 - SPREAD) + np.outer(ends[1:], SPREAD), (len(strata), len(SPREAD))
-                )
-                left = (counts - np.bincount(called, masses, len(strata))) / len(SPREAD)
-                places, masses = np.append(places, spots), np.append(masses, left.repeat(len(SPREAD)))
-            masses *= worth * max(len(block), 1) / counts.sum()
-        return Estimate(np.append(self.places, places), np.append(self.masses, masses))
+        return self._joined(new)
+
+    def _joined(self, other: Estimate) -> Estimate:
+        return Estimate(np.append(self.places, other.places), np.append(self.masses, other.masses))
 
     def answer(self, question: Question) -> float:
         total = self.masses.sum()

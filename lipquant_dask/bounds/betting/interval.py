@@ -98,7 +98,8 @@ class Interval:
                 worths.append(worth)
             new._wealth[sign] = wealth
         new.calls, new._horizon = self.calls + len(block), horizon and horizon - len(block)
-        new.estimate = self.estimate.after(block, values, block.response == self._response, min(worths, default=1.0))
+        is_own, worth = block.response == self._response, min(worths, default=1.0)
+        new.estimate = self.estimate.after(self._problem.question, block, values, is_own, worth)
         if len(block):
             new._earlier = np.hstack([self._earlier, _ranked(block, values)])
         return new
@@ -120,9 +121,7 @@ class Interval:
         mass, chances = strata.expected / strata.expected.sum(), strata.all_chances
         # The ceilings hold only for the response and the slopes that gave them, and its errors may since have grown.
         slack = max(float(outcomes.errors(np.array([strata.largest]))[0]) - strata.slack, 0) if strata.slopes else 0.0
-        ceilings = (
-            strata.ceilings(sign) + slack if is_own and strata.slopes == self._slopes else np.full(len(mass), np.inf)
-        )
+        ceilings = strata.ceilings(sign) + (slack if is_own and strata.slopes == self._slopes else np.inf)
         likely = likely_values(strata) if is_own else self._likely_by_rank(strata)
         if self._problem.question.alpha:
             marks = sign * strata.edges + slack if is_own else sign * self._earlier[1]
