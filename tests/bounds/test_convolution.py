@@ -50,7 +50,7 @@ def test_a_sum_lies_above_the_true_one_in_law(negligible):
 def test_the_boxes_hold_each_atom_once_and_their_ceilings_hold_f(lipschitz, sign):
     law = [stats.binom(4, 0.4, loc=0.1)] * 5
     problem = Problem(Question(0.7), law, lipschitz, Accuracy(0))
-    (evidence := Evidence(problem)).take(points := problem.law.draw(np.random.default_rng(0), 40), points.sum(axis=1))
+    (evidence := Evidence(problem)).take(points := problem.law.draw(np.random.default_rng(1), 40), points.sum(axis=1))
     boxes = Side(problem, problem.question, problem.on_cells, evidence.cones(1), sign, 1)._boxes
     lower, upper = boxes.corners(problem.law.factors())
     atoms = np.array(list(itertools.product(np.arange(5) + 0.1, repeat=5)))
