@@ -13,6 +13,10 @@ Ints: TypeAlias = NDArray[np.intp]
 Bools: TypeAlias = NDArray[np.bool_]
 
 EPS = float(np.finfo(float).eps)
+#: A sum taken in another order, or on another processor, moves a value by about this part.
+REORDERING = 64 * EPS
+#: Larger values, such as those that stand for infinity, are fitted as this, so that sums with them stay finite.
+LARGEST = 1e250
 
 
 def just_below(x: Any) -> Floats:

@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 #: All that one call gave, by name: a finite number, or else why there is none.
 Responses: TypeAlias = dict[str, float | str]
+
+
+def as_responses(values: Mapping[str, float]) -> Responses:
+    """From a row of a result, where nan stands for no number."""
+    return {name: "f gave no finite number" if math.isnan(y) else y for name, y in values.items()}
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ import numpy as np
 
 from ..arrays import Floats, row_keys
 from ..calls.call import Fault, Outcome
-from ..errors import JournalError, Responses
+from ..errors import JournalError, Responses, as_responses
 from ..models.files import LINKED
 from ..models.reach import Reach
 from ..record import Record
@@ -221,8 +221,7 @@ def _agrees(stored: Evaluations, result: Record) -> bool:
 
 
 def _responses_at(result: Record, row: int) -> Responses:
-    values = {name: float(column[row]) for name, column in (result.responses or {}).items()}
-    return {name: "f gave no finite number" if math.isnan(y) else y for name, y in values.items()}
+    return as_responses({name: float(column[row]) for name, column in (result.responses or {}).items()})
 
 
 def is_being_written(path: Path) -> bool:

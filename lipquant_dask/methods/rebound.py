@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import Failure, LipschitzError, Responses, suggestion
+from ..errors import Failure, LipschitzError, as_responses, suggestion
 from ..problem.problem import Question
 from ..record import Record, Round
 from .envelope.envelope import Envelope
@@ -73,7 +73,7 @@ def of_response(result: AnyRecord, name: str) -> AnyRecord:
         )
     good = [(x, values) for x, values in rows if not math.isnan(values[name])]
     failed = [
-        failures.get(x) or Failure(x, "value", f"f gave no finite number for {name!r}", "", _stored(values))
+        failures.get(x) or Failure(x, "value", f"f gave no finite number for {name!r}", "", as_responses(values))
         for x, values in rows
         if math.isnan(values[name])
     ]
@@ -91,10 +91,6 @@ def of_response(result: AnyRecord, name: str) -> AnyRecord:
         certified=False,
         status="rebound",
     )
-
-
-def _stored(values: dict[str, float]) -> Responses:
-    return {key: "f gave no finite number" if math.isnan(y) else y for key, y in values.items()}
 
 
 def sampled_quantiles(result: Record, alphas: Sequence[float]) -> Floats:

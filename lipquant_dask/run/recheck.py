@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import EPS, Floats, Ints, points_of
+from ..arrays import REORDERING, Floats, Ints, points_of
 from ..calls.backend import Backend
 from ..calls.call import Outcome
 from ..errors import JournalError
@@ -17,8 +17,6 @@ log = logging.getLogger("lipquant_dask")
 
 #: Of the values nearest the answer, so many are chosen to lie far apart. Three more lie elsewhere.
 NEAR_THE_ANSWER = 3
-#: A sum taken in another order, or on another processor, moves a value by about this part.
-REORDERING = 64 * EPS
 #: The other responses have no stated error. They may differ by so many times what they do between two fresh calls.
 NOISE_FACTOR = 4
 

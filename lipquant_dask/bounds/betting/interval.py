@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ...arrays import EPS, Floats, just_below
+from ...arrays import EPS, LARGEST, Floats, just_below
 from ...problem.problem import Problem
 from .block import ERROR_SCORES, Block, Strata
 from .estimate import Estimate
@@ -151,7 +151,7 @@ class Interval:
         ranks, values, weights = self._earlier[:, ~np.isnan(self._earlier[1])]
         if not len(values):
             return np.zeros((len(strata), len(ERROR_SCORES)))
-        values, count = values.clip(-1e250, 1e250), max(int(NEIGHBOURS * len(values)), FEWEST_NEIGHBOURS)
+        values, count = values.clip(-LARGEST, LARGEST), max(int(NEIGHBOURS * len(values)), FEWEST_NEIGHBOURS)
         zones, table = special.ndtr(np.linspace(-2.5, 2.5, 9)), []
         for zone in zones:
             near = np.argsort(np.nan_to_num(np.abs(ranks - zone), nan=1), kind="stable")[:count]

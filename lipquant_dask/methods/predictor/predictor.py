@@ -6,14 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Floats
+from ...arrays import LARGEST, Floats
 from .patches import Patches
 from .surface import Surface
 
 #: With up to this many inputs, local interpolation wins once the points are dense, and costs far less to fit.
 FEW_INPUTS = 4
-#: Larger values, such as those that stand for infinity, are fitted as this, so that sums with them stay finite.
-LARGEST = 1e250
 
 
 class Predictor:

@@ -10,13 +10,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from ...arrays import Floats, row_keys
+from ...arrays import LARGEST, Floats, row_keys
 from ...bounds.betting.block import Block
 from ...bounds.betting.interval import Interval
 from ...bounds.betting.outcomes import Outcomes
 from ...bounds.betting.stream import digest_of, draw_in_strata, first_draw, generator
 from ...problem.problem import Problem
-from ..predictor.predictor import LARGEST
 from . import allocation
 from .settling import settling_points
 from .stratification import Stratification

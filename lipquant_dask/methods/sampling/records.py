@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import EPS, Bools, Floats, points_of, row_keys
+from ...arrays import REORDERING, Bools, Floats, points_of, row_keys
 from ...bounds.betting.block import Block
 from ...bounds.betting.interval import latest
 from ...bounds.betting.outcomes import Outcomes
@@ -151,8 +151,10 @@ class Records:
 
     def head_start(self) -> int:
         """1 if the only call so far is a trial at the first draw of the stream."""
+        if self.next_index:
+            return 0
         first = row_keys(self._problem.lattice.written(first_draw(self._problem.law, self.stream)))
-        return int(not self.next_index and list(self._outcomes.by_point) == first)
+        return int(list(self._outcomes.by_point) == first)
 
     def to_repeat(self, scored: int) -> Floats:
         """Where f must be called again before the next block is scored."""
@@ -163,7 +165,7 @@ class Records:
     def check_repeats(self, points: Floats, values: Floats, others: Sequence[str]) -> None:
         """`others` are the other responses that the same calls repeated exactly."""
         old = self._outcomes.at(points)
-        differs = np.abs(values - old) > 2 * self._problem.f_error + 64 * EPS * np.abs(old)
+        differs = np.abs(values - old) > 2 * self._problem.f_error + REORDERING * np.abs(old)
         if differs.any() or np.isnan(values).all():
             k = int(differs.argmax())
             then = "failed" if np.isnan(values[k]) else repr(float(values[k]))

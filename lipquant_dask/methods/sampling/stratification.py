@@ -54,7 +54,7 @@ class Stratification:
         self.set_chances(edges, np.ones(len(edges) + 1))
 
     def set_chances(self, edges: Floats, chances: Floats) -> None:
-        """Each stratum is expected to hold at least a little, whatever the trial draws show."""
+        """Also counts the trial draws that fall in each of the new strata."""
         count = len(chances) * (1 if self.open_range is None else 3)
         expected = np.bincount(self.prediction.strata(edges, self.open_range, self.strata.slack), minlength=count)
         self.strata = replace(self.strata, edges=edges, chances=chances, expected=expected)
