@@ -11,8 +11,9 @@ import lipquant_dask as lq
 from lipquant_dask.bounds.allowance import Allowance
 from lipquant_dask.bounds.betting.stream import writing_errors
 from lipquant_dask.bounds.bracket import Bracket, ProbabilityBracket
+from lipquant_dask.bounds.by_law import distribution_by_law
 from lipquant_dask.bounds.convolution import side, sums
-from lipquant_dask.bounds.convolution.cone_law import _Term
+from lipquant_dask.bounds.convolution.cone_law import ConeLaw, _Term
 from lipquant_dask.bounds.evidence import Cones
 from lipquant_dask.bounds.partition import Partition
 from lipquant_dask.laws.tabulated import Tabulated
@@ -121,6 +122,29 @@ def test_terms_that_are_two_steps_too_low_are_seen(monkeypatch, form):
     monkeypatch.setattr(_Term, "law", lowered)
     with pytest.raises((AssertionError, lq.LipschitzError)):
         check_by_law(form)
+
+
+def check_band():
+    """The slopes are exact, so the band of the distribution function is all but tight at each level."""
+    problem = Problem(Question(0.5), [stats.expon()] * 6, [(1, 1)] * 6, Accuracy(0))
+    cones = Cones(np.ones((1, 6)), np.full(1, 6.0), np.zeros(1))
+    shares = np.linspace(0.05, 0.95, 10)
+    least, most = distribution_by_law(problem, cones, stats.gamma(6).ppf(shares), 0.5, 1)
+    assert (least <= shares).all()
+    assert (shares <= most).all()
+    assert (most - least).max() < 0.01
+
+
+def test_the_band_by_law_holds_the_distribution_function():
+    check_band()
+
+
+@pytest.mark.parametrize("checked", [check_band, lambda: check_by_law("ranges")], ids=["band", "quantile"])
+def test_a_sum_of_terms_narrowed_by_a_hundredth_is_seen(monkeypatch, checked):
+    true = ConeLaw._rise
+    monkeypatch.setattr(ConeLaw, "_rise", lambda *given: (rise := true(*given)) - np.abs(rise) / 100)
+    with pytest.raises((AssertionError, lq.LipschitzError)):
+        checked()
 
 
 @pytest.mark.parametrize("factor", [0.995, 1.005])
