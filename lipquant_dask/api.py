@@ -75,7 +75,7 @@ def quantile(f: Callable[..., Any], law: Any, alpha: float, **options: Any) -> R
 
 
 @_takes_options
-def probability(f: Callable[..., Any], law: Any, threshold: float, **options: Any) -> Result:
+def probability(f: Callable[..., Any], law: Any, threshold: float, *, below: bool = False, **options: Any) -> Result:
     """Bound ``P(f(X) > threshold)``. All else is as in `quantile`, and `tol` is a width in probability.
 
     Parameters
@@ -83,9 +83,11 @@ def probability(f: Callable[..., Any], law: Any, threshold: float, **options: An
     f, law
         As in `quantile`.
     threshold : float
+    below : bool
+        Bound ``P(f(X) <= threshold)`` instead, as for a limit state.
     **options
     """
-    return _run(Job(f, law, Question.probability(threshold), Options.of(options)))
+    return _run(Job(f, law, Question.probability(threshold, below), Options.of(options)))
 
 
 def _run(job: Job) -> Result:
@@ -99,6 +101,7 @@ def submit(
     alpha: float | None = None,
     *,
     threshold: float | None = None,
+    below: bool = False,
     name: str | None = None,
     **options: Any,
 ) -> Run:
@@ -109,7 +112,7 @@ def submit(
 
     Parameters
     ----------
-    f, law, alpha, threshold
+    f, law, alpha, threshold, below
         As in `quantile` and `probability`.
     name : str, optional
         The name by which `attach` finds the run. By default one is made up.
@@ -122,7 +125,7 @@ def submit(
     """
     from .cluster import detached
 
-    job = Job(f, law, Question.of(alpha, threshold), Options.of(options))
+    job = Job(f, law, Question.of(alpha, threshold, below), Options.of(options))
     if job.options.workers or job.options.progress:
         raise ValueError("workers and progress would end with this process. Give a client, and use status().")
     return detached.start(job, _client(job.options.client), name)

@@ -128,6 +128,12 @@ class Record:
     repeats: int = 0
     #: The rows of `known` that were stated to be draws from the law, and are scored.
     known_drawn: int = 0
+    #: Whether the probability is that of f <= threshold.
+    below: bool = False
+
+    @property
+    def question(self) -> Question:
+        return Question(self.alpha, self.threshold, self.below)
 
     @property
     def guarantee(self) -> str:

@@ -76,6 +76,7 @@ class Result(Record):
         law: Any = None,
         f_error: float | None = None,
         response: str | None = None,
+        below: bool | None = None,
     ) -> Result:
         """Bounds from the same evaluations for another question, constant, law or response. f is not called.
 
@@ -91,12 +92,13 @@ class Result(Record):
         """
         if alpha is None and threshold is None:
             alpha, threshold = self.alpha, self.threshold
+        question = Question.of(alpha, threshold, self.below and alpha is None if below is None else below)
         calls = self
         if checked("response", response) not in (None, self.response):
             if self.f_error_stated and f_error is None:
                 raise ValueError(f"f_error was stated for {self.response!r}. Give it for {response!r} too.")
             calls = of_response(self, str(response))
-        return rebound(calls, Question.of(alpha, threshold), law, lipschitz, checked("f_error", f_error))
+        return rebound(calls, question, law, lipschitz, checked("f_error", f_error))
 
     def sampled_quantiles(self, alphas: Sequence[float]) -> Floats:
         return sampled_quantiles(self, alphas)

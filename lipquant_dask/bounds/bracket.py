@@ -135,34 +135,42 @@ def _running_sums(retired: Floats, mass: Floats, order: Ints, row: int, unknown:
 
 
 class ProbabilityBracket(Bracket):
-    """P(f > threshold) is at least the mass of the lows above it, and at most that of the highs."""
+    """P(f > threshold) is at least the mass of the lows above it, and at most that of the highs.
 
-    def __init__(self, outside: float, threshold: float, doubt: float = 0.0) -> None:
+    P(f <= threshold) is bracketed by its negative. That too rises with f, and unlike 1 - P it keeps a rare one's digits.
+    """
+
+    def __init__(self, outside: float, question: Question, doubt: float = 0.0) -> None:
         super().__init__(outside)
-        self.lower, self.upper = 0.0, 1.0
-        self._threshold, self._doubt = threshold, doubt
+        self.lower, self.upper = sorted((0.0, float(question.direction)))
+        self._question, self._doubt = question, doubt
 
     def bound(self, sign: int, ends: Floats, mass: Floats) -> float:
-        exceeding = float(self._exceeding(ends, mass)[self.row(sign)])
-        if sign < 0:
-            return self._clip((exceeding - self._doubt) * (1 - EPS))
-        return self._clip((exceeding + self.mass_unknown + self._doubt) * (1 + 2 * EPS))
+        counted, direction = float(self._counted(ends, mass)[self.row(sign)]), self._question.direction
+        if self.row(sign) == LEAST:
+            return self._clip(direction * (counted - self._doubt) * (1 - EPS))
+        return self._clip(direction * (counted + self.mass_unknown + self._doubt) * (1 + 2 * EPS))
 
     def row(self, sign: int) -> int:
-        return MOST if sign > 0 else LEAST
+        return MOST if sign == self._question.direction else LEAST
 
     def estimate(self, values: Floats, mass: Floats) -> float:
-        return self._clip(float(self._exceeding(values, mass)[COMPUTED]))
+        return self._clip(self._question.direction * float(self._counted(values, mass)[COMPUTED]))
 
     def band(self, lower: float, upper: float) -> tuple[float, float]:
-        return self._threshold, self._threshold
+        return self._question.level(lower), self._question.level(upper)
 
-    def _exceeding(self, ends: Floats, mass: Floats) -> Floats:
-        return add_masses(self.mass_above, mass[:, ends > self._threshold])
+    def _counted(self, ends: Floats, mass: Floats) -> Floats:
+        retired = self.mass_below if self._question.below else self.mass_above
+        return add_masses(retired, mass[:, self._question.counts(ends)])
 
 
 def new_bracket(question: Question, law: Law) -> Bracket:
     if question.alpha is not None:
         return QuantileBracket(law.outside, law.alphas(question.alpha))
-    assert question.threshold is not None
-    return ProbabilityBracket(law.outside, question.threshold, law.doubt)
+    return ProbabilityBracket(law.outside, question, law.doubt)
+
+
+def as_asked(question: Question, lower: float, upper: float) -> tuple[float, float]:
+    """A bracket's bounds as bounds on the answer."""
+    return (abs(upper), abs(lower)) if question.below else (lower, upper)

@@ -24,7 +24,7 @@ class Tail(NamedTuple):
 
     def answer(self, question: Question) -> float:
         if question.threshold is not None:
-            return float(self.mass @ (self.guess > question.threshold))
+            return float(self.mass @ question.counts(self.guess))
         order = np.argsort(self.guess)[:: 1 if question.alpha == question.tail else -1]
         count = int(np.searchsorted(self.mass[order].cumsum(), question.tail))
         return float(self.guess[order[min(count, len(order) - 1)]])

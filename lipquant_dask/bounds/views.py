@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats
-from ..problem.problem import Problem
-from .bracket import LEAST, MOST, ProbabilityBracket
+from ..problem.problem import Problem, Question
+from .bracket import LEAST, MOST, ProbabilityBracket, as_asked
 from .by_law import MANY_INPUTS, bounds_by_law, distribution_by_law, has_bounds_by_law
 from .evidence import Cones, Evidence
 from .partition import Partition
@@ -48,10 +48,10 @@ class Views:
         bound = replace(self._problem.on_cells, scale=self._problem.on_cells.scale * factor)
         cones = self._evidence.cones(max(factor, 1))
         lower, upper = Partition(self._problem, bound, cones, self._work).bounds
-        if not self._by_law:
-            return lower, upper
-        by_law = bounds_by_law(self._problem, bound, cones, EFFORT)
-        return max(lower, by_law.lower), min(upper, by_law.upper)
+        if self._by_law:
+            by_law = bounds_by_law(self._problem, bound, cones, EFFORT)
+            lower, upper = max(lower, by_law.lower), min(upper, by_law.upper)
+        return as_asked(self._problem.question, lower, upper)
 
     def envelope(self) -> tuple[Floats, Floats, Floats]:
         """For d = 1: inputs, and the least and the most that f can be at each."""
@@ -73,7 +73,7 @@ class Views:
 
     def distribution(self, levels: Floats) -> tuple[Floats, Floats]:
         """The least and the most that P(f(X) <= level) can be."""
-        bracket = _KeepAll(self._problem.law.outside, 0.0)
+        bracket = _KeepAll(self._problem.law.outside, Question(threshold=0.0))
         partition = Partition(self._problem, self._problem.on_cells, self._few, self._work / 4, bracket)
         partition.even_out(int(self._work / 75))
         low, _, _, high = partition.boxes.ends

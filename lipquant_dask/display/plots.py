@@ -11,7 +11,6 @@ import numpy as np
 from ..bounds.views import Views
 from ..errors import suggestion
 from ..problem.lipschitz import is_open_ended
-from ..problem.problem import Question
 from ..record import Record
 from . import words
 
@@ -72,7 +71,7 @@ def _label(ax: Any, x: str, y: str) -> None:
 
 
 def _answer(result: Record) -> str:
-    return f"P(f > {result.threshold!r})" if result.alpha is None else f"{result.alpha!r} quantile"
+    return words.event(result, "f") if result.alpha is None else f"{result.alpha!r} quantile"
 
 
 def _fill(ax: Any, result: Record, x: Any, low: Any, high: Any, label: str, **style: Any) -> None:
@@ -84,7 +83,7 @@ def _views(result: Record) -> Views:
         raise ValueError("This plot needs the law, which the file could not hold. Use rebound(law=...) first.")
     if result.lipschitz is None:
         raise ValueError("This plot needs a constant. Use rebound(lipschitz=...) first.")
-    problem = result.problem(Question(result.alpha, result.threshold), result.law, result.lipschitz)
+    problem = result.problem(result.question, result.law, result.lipschitz)
     problem.confine(result.box)
     return Views(problem, result.points, result.values)
 
@@ -196,11 +195,10 @@ def _distribution(result: Record, ax: Any) -> str:
         most = np.minimum(most, np.where(levels < result.lower, result.alpha, 1))
         ax.plot(marks, [result.alpha] * 2, "|-", color=ORANGE, markersize=12, label=f"the {_answer(result)}")
     else:
-        least = np.maximum(least, (1 - result.upper) * (levels >= marks[0]))
-        most = np.minimum(most, np.where(levels <= marks[0], 1 - result.lower, 1))
-        ax.plot(
-            marks * 2, [1 - result.upper, 1 - result.lower], "_-", color=ORANGE, markersize=12, label="the threshold"
-        )
+        ends = (result.lower, result.upper) if result.below else (1 - result.upper, 1 - result.lower)
+        least = np.maximum(least, ends[0] * (levels >= marks[0]))
+        most = np.minimum(most, np.where(levels <= marks[0], ends[1], 1))
+        ax.plot(marks * 2, ends, "_-", color=ORANGE, markersize=12, label="the threshold")
     _fill(ax, result, levels, least, most, "where the function can be")
     _label(ax, "t", "P(f(X) \N{LESS-THAN OR EQUAL TO} t)")
     ax.legend(loc="best")

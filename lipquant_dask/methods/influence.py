@@ -11,7 +11,6 @@ from scipy import special
 from ..arrays import Floats
 from ..bounds.subset_simulation import subset_simulation
 from ..problem.lipschitz import slope_range
-from ..problem.problem import Question
 from ..record import Influence, Record
 from .predictor import Predictor
 
@@ -28,7 +27,7 @@ def influence(result: Record) -> list[Influence]:
     For a plane in normal inputs these are close to FORM's importance factors. They also see an input that drives the
     tail at both its ends.
     """
-    question, values = Question(result.alpha, result.threshold), result.values
+    question, values = result.question, result.values
     law, level = result.problem(question, result.law, None).law, question.level(result.value)
     if len(values) < len(result.names) + 10 or not math.isfinite(level):
         return []

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import EPS, Floats
-from ..bounds.bracket import new_bracket
+from ..bounds.bracket import as_asked, new_bracket
 from ..bounds.evidence import Evidence
 from ..problem.lipschitz import Constant
-from ..problem.problem import Problem
+from ..problem.problem import Problem, Question
 from ..record import Candidate  # Results pickled by release 0.1.0 look for it here.
 
 #: With no stated constant, a run does not stop on values that show no slope before it has seen this many.
@@ -35,6 +35,14 @@ class Standing:
     #: With the level method and no stated constant: each guess, and the calls that sharing points saved.
     candidates: tuple[Candidate, ...] = ()
     saved: int = 0
+
+    @classmethod
+    def of_bracket(
+        cls, question: Question, value: float, lower: float, upper: float, lipschitz: Constant | None
+    ) -> Standing:
+        """From a `Bracket`'s estimate and bounds. The estimate is moved between them."""
+        value, (lower, upper) = abs(value) if question.below else value, as_asked(question, lower, upper)
+        return cls(min(max(value, lower), upper), lower, upper, lipschitz)
 
     @property
     def width(self) -> float:
@@ -63,7 +71,10 @@ class Method(ABC):
         #: The least budget that would buy another level, where the next does not fit.
         self.next_budget: int | None = None
         nothing = new_bracket(problem.question, problem.law)
-        self.standing = self._ignorance = Standing(math.nan, nothing.lower, nothing.upper, problem.constant)
+        self._ignorance = Standing(
+            math.nan, *as_asked(problem.question, nothing.lower, nothing.upper), problem.constant
+        )
+        self.standing = self._ignorance
         self._milestone = 0, math.inf
         #: What a resumed run must be told of this one's choices, and the calls and standing after each of them.
         self.plans: list[dict[str, Any]] = []
@@ -126,6 +137,7 @@ class Method(ABC):
             "next_budget": self.next_budget,
             "alpha": problem.question.alpha,
             "threshold": problem.question.threshold,
+            "below": problem.question.below,
             "f_error": problem.f_error,
             "rounding": self.rounding(),
             "f_error_stated": problem.accuracy.f_error is not None,

@@ -36,7 +36,7 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
         raise ValueError("No evaluation lies within the law's box, so there is nothing to bound with.")
 
     method = Envelope(problem, budget=len(result.values), tol=None, batch=None)
-    unchanged = question == Question(result.alpha, result.threshold) and law is None and f_error is None
+    unchanged = question == result.question and law is None and f_error is None
     try:
         method.learn(result.points, result.values)
     except LipschitzError as error:
@@ -46,7 +46,7 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
     agree = max(result.lower, method.standing.lower) <= min(result.upper, method.standing.upper)
     same_terms = problem.constant == stated and method.rounding() <= 2 * result.rounding and not problem.law.doubt
     if unchanged and result.certified and same_terms and agree:
-        method.stand(method.standing.value, result.lower, result.upper, problem.constant)
+        method.stand(replace(method.standing, lower=result.lower, upper=result.upper))
     answer = method.answer("rebound")
     answer["certified"] &= stated_throughout
     only_round = Round(result.calls, certified=answer["certified"], **vars(method.standing))
@@ -95,7 +95,7 @@ def of_response(result: AnyRecord, name: str) -> AnyRecord:
 
 def sampled_quantiles(result: Record, alphas: Sequence[float]) -> Floats:
     """As `Record.sampled_quantiles`. The blocks are read once, and the certain bounds are left out."""
-    method = _rescored(result, Question(result.alpha, result.threshold), result.law, None, Sampling)
+    method = _rescored(result, result.question, result.law, None, Sampling)
     return np.array([method.for_another(alpha) for alpha in alphas]).T
 
 

@@ -23,16 +23,19 @@ MIXED_UNITS = 100
 
 @dataclass(frozen=True)
 class Question:
-    """The `alpha`-quantile of f(X), or else P(f(X) > `threshold`)."""
+    """The `alpha`-quantile of f(X), or else P(f(X) > `threshold`), or with `below` P(f(X) <= `threshold`)."""
 
     alpha: float | None = None
     threshold: float | None = None
+    below: bool = False
 
     @classmethod
-    def of(cls, alpha: Any, threshold: Any) -> Question:
+    def of(cls, alpha: Any, threshold: Any, below: Any = False) -> Question:
         if (alpha is None) == (threshold is None):
             raise ValueError("Give either alpha, for a quantile, or threshold, for a probability.")
-        return cls.probability(threshold) if alpha is None else cls.quantile(alpha)
+        if alpha is not None and _switch(below):
+            raise ValueError("below goes with threshold. For a quantile in the lower tail, give an alpha such as 0.01.")
+        return cls.probability(threshold, below) if alpha is None else cls.quantile(alpha)
 
     @classmethod
     def quantile(cls, alpha: Any) -> Question:
@@ -41,10 +44,20 @@ class Question:
         return cls(alpha=float(alpha))
 
     @classmethod
-    def probability(cls, threshold: Any) -> Question:
+    def probability(cls, threshold: Any, below: Any = False) -> Question:
         if not math.isfinite(_number(threshold, "threshold")):
             raise ValueError(f"threshold must be finite, not {threshold!r}.")
-        return cls(threshold=float(threshold))
+        return cls(threshold=float(threshold), below=_switch(below))
+
+    @property
+    def direction(self) -> int:
+        """1 if the answer rises with f, and -1 if it falls."""
+        return -1 if self.below else 1
+
+    def counts(self, values: Floats) -> Bools:
+        """Whether each of these values of f is in the event whose probability is asked for."""
+        assert self.threshold is not None
+        return values <= self.threshold if self.below else values > self.threshold
 
     @property
     def tail(self) -> float:
@@ -61,6 +74,12 @@ class Question:
             return 1e-12 if d == 1 else 1e-9
         digits = (7 if d == 1 else 4) - math.log10(self.tail)
         return 10.0 ** (-3 * math.ceil(digits / 3 - 1e-3))
+
+
+def _switch(below: Any) -> bool:
+    if not isinstance(below, bool | np.bool_):
+        raise TypeError(f"below must be true or false, not {below!r:.80}.")
+    return bool(below)
 
 
 def _number(value: Any, name: str) -> float:

@@ -46,9 +46,7 @@ def load_study(file: Path, overrides: dict[str, Any]) -> Study:
     options.setdefault("discrete", inputs.counts)
     usual = options.get("response")
     own = _own_keys(top, response := overrides.get("response", usual), responses_of(model))
-    asking = own if {"alpha", "threshold"} & own.entries.keys() else top
-    with asking.blame("alpha" if "alpha" in asking.entries else "threshold"):
-        question = Question.of(asking.entries.get("alpha"), asking.entries.get("threshold"))
+    question = _question(top, own)
     options |= _options(own) | {"journal": _journal(top), "lipschitz": lipschitz_of(top, own, inputs.names)}
     if usual not in (None, response) and "lipschitz" not in own.entries and options["lipschitz"] is not None:
         log.warning("The study's lipschitz is %s's, and is not used. State one under [responses.%s].", usual, response)
@@ -77,6 +75,20 @@ def _journal(top: Section) -> str | None:
     if isinstance(journal, bool):
         return str(folder / f"{top.file.stem}.journal.jsonl") if journal else None
     return str(folder / path_of(top.typed("journal", str)))
+
+
+def _question(top: Section, own: Section) -> Question:
+    """`own` holds the keys of the chosen response. If it has a threshold, it must say for itself which side fails."""
+    asking = own if {"alpha", "threshold"} & own.entries.keys() else top
+    if "threshold" in own.entries and "below" not in own.entries and top.entries.get("below"):
+        raise own.error("The study has below = true. Say below = true or false for this threshold too.", "threshold")
+    side = own if "below" in own.entries else asking
+    with asking.blame("alpha" if "alpha" in asking.entries else "threshold"):
+        Question.of(asking.entries.get("alpha"), asking.entries.get("threshold"))
+    with side.blame("below"):
+        return Question.of(
+            asking.entries.get("alpha"), asking.entries.get("threshold"), side.entries.get("below", False)
+        )
 
 
 def _options(section: Section) -> dict[str, Any]:

@@ -80,8 +80,8 @@ def test_the_dropped_mass_of_one_retired_box_is_seen(monkeypatch, question, heap
 
 @pytest.mark.parametrize("factors", [(1.01, 1, 1), (1, 1, 0.99)], ids=["lower", "upper"])
 def test_a_side_of_the_probability_bracket_moved_by_a_hundredth_is_seen(monkeypatch, factors):
-    true = ProbabilityBracket._exceeding
-    monkeypatch.setattr(ProbabilityBracket, "_exceeding", lambda *given: true(*given) * factors)
+    true = ProbabilityBracket._counted
+    monkeypatch.setattr(ProbabilityBracket, "_counted", lambda *given: true(*given) * factors)
     with pytest.raises(AssertionError):
         check("envelope", "ranges", "probability")
 

@@ -52,7 +52,7 @@ class Estimate:
         if not total > 0:
             return np.nan
         if question.alpha is None:
-            return float(np.clip(self.masses @ (self.places > question.level(0)) / total, 0, 1))
+            return float(np.clip(self.masses @ question.counts(self.places) / total, 0, 1))
         order = np.argsort(self.places, kind="stable")
         short = int(np.count_nonzero(self.masses[order].cumsum() < question.alpha * total))
         return float(self.places[order[min(short, len(order) - 1)]])

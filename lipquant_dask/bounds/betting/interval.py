@@ -20,6 +20,7 @@ from .stream import slopes_name, writing_errors
 from .wealth import Wealth
 
 #: The signs of y that each choice of `side` bets on: f for the upper bound, and -f for the lower.
+#: For P(f <= threshold) it is the other way round.
 SIDES = {"both": (1, -1), "upper": (1,), "lower": (-1,)}
 #: A quantile's claims share their credits in at most so many stretches of t.
 STRETCHES = 100
@@ -46,7 +47,7 @@ class Interval:
 
     def __init__(self, problem: Problem, confidence: float, side: str, response: str | None) -> None:
         self._problem, self._response, self._slopes = problem, response, slopes_name(problem)
-        self.signs = SIDES[side]
+        self.signs = SIDES[side] if side == "both" else (problem.question.direction * SIDES[side][0],)
         self.risk = (1 - confidence) / len(self.signs)
         alpha, threshold = problem.question.alpha, problem.question.threshold
         if alpha is not None:
@@ -67,7 +68,8 @@ class Interval:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        upper, of_the_opposite, doubt = self._wealth[1].bound, self._wealth[-1].bound, self._problem.law.doubt
+        direction, doubt = self._problem.question.direction, self._problem.law.doubt
+        upper, of_the_opposite = self._wealth[direction].bound, self._wealth[-direction].bound
         if self._problem.question.alpha is not None:
             lower = -of_the_opposite
         else:

@@ -61,7 +61,7 @@ class Side:
         frontier, near = self._frontier, z[self._frontier.near]
 
         limit = frontier.bound(frontier.heights)
-        tail = question.tail if question.alpha else max(min(limit, 1 - limit), law.outside, LEAST_MASS)
+        tail = question.tail if question.alpha else max(min(abs(limit), 1 - abs(limit)), law.outside, LEAST_MASS)
         shortening = FAR_CELLS if tail < FAR_TAIL else 1
         self._cells = CELLS * effort * min(max(law.dimension / 8, 1), 2) * shortening
         self._longest = LONGEST_GRID * law.dimension * shortening

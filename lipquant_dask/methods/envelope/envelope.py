@@ -220,7 +220,7 @@ class Envelope(Method):
                 return self._assess_on_boxes(partition)
         lower = max(found.lower, rough.lower, partition.bounds[0])
         upper = min(found.upper, rough.upper, partition.bounds[1])
-        self.stand(forecast.value, lower, upper, problem.constant)
+        self.stand(Standing.of_bracket(problem.question, forecast.value, lower, upper, problem.constant))
         return self._judge(floor_of(found), forecast.rounding, found.rounding)
 
     def _assess_on_boxes(self, partition: Partition) -> None:
@@ -242,7 +242,8 @@ class Envelope(Method):
             by_law = effort.finish_by_law(problem, partition.cones)
             lower, upper = max(lower, by_law.lower), min(upper, by_law.upper)
         self._scout = Scout(problem, forecast, last)
-        self.stand(self._scout.value, lower, upper, problem.constant_times(self._factor))
+        constant = problem.constant_times(self._factor)
+        self.stand(Standing.of_bracket(problem.question, self._scout.value, lower, upper, constant))
         self._judge(floor, forecast.rounding)
 
     def _predictor_of(self, cones: Cones, trend: Floats | None = None) -> Predictor:
@@ -287,8 +288,9 @@ class Envelope(Method):
         is_blind = len(values) <= 2 * self._d + 2 and (values == self.problem.question.threshold).all()
         return not is_blind and super()._is_near(floor, rounding)
 
-    def stand(self, value: float, lower: float, upper: float, constant: Constant | None) -> None:
+    def stand(self, new: Standing) -> None:
         """Earlier bounds under the same constant still hold."""
-        if constant == self.standing.lipschitz:
+        lower, upper = new.lower, new.upper
+        if new.lipschitz == self.standing.lipschitz:
             lower, upper = max(lower, self.standing.lower), min(upper, self.standing.upper)
-        self.standing = Standing(min(max(value, lower), upper), lower, upper, constant)
+        self.standing = Standing(min(max(new.value, lower), upper), lower, upper, new.lipschitz)

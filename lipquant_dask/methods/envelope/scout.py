@@ -58,14 +58,14 @@ class Scout:
         self.value = forecast.value
         self._tail = Tail(forecast.z, forecast.guess, forecast.mass[COMPUTED])
         above = self._tail.mass @ (forecast.guess > forecast.level) / (self._tail.mass.sum() or 1)
-        rarer_side = problem.question.tail if problem.question.alpha else min(self.value, 1 - self.value)
+        rarer_side = problem.question.tail if problem.question.alpha else min(abs(self.value), 1 - abs(self.value))
         coarse = min(above, 1 - above) < WELL_SEEN and self._tail.mass.sum() > rarer_side
         if coarse and problem.law.has_normal_scores:
             count = FINAL_DRAWS if last else DRAWS
             self._tail = subset_simulation(
                 problem.law, forecast.predictor.surface, problem.question, count, forecast.rng
             )
-            self.value = self._tail.answer(problem.question)
+            self.value = problem.question.direction * self._tail.answer(problem.question)
 
     def seekers(self, size: int, pending: Floats) -> Floats:
         """Up to most of a batch of points, where the predictor is least sure of the side that much mass lies on."""

@@ -101,7 +101,9 @@ class Candidates(Method):
         lower, upper = bracket.bounds(*leaves.intervals(factor), mass)
         best_lower, best_upper = bracket.bounds(*leaves.limits(factor), mass)
         lower, upper = min(lower, estimate), max(upper, estimate)
-        self.standing = Standing(estimate, lower, upper, self.problem.constant_times(factor))
+        self.standing = Standing.of_bracket(
+            self.problem.question, estimate, lower, upper, self.problem.constant_times(factor)
+        )
         self._judge(best_upper - best_lower, reach.rounding(factor))
         return estimate
 

@@ -57,8 +57,8 @@ class Levels(Method):
         estimate = bracket.estimate(reach.value, mass)
         best_lower, best_upper = bracket.bounds(*reach.limits(1.0), mass)
         live = bracket.narrow(low, high, mass)
-        value = min(max(estimate, bracket.lower), bracket.upper)
-        self.standing = Standing(value, bracket.lower, bracket.upper, self.problem.constant)
+        question, constant = self.problem.question, self.problem.constant
+        self.standing = Standing.of_bracket(question, estimate, bracket.lower, bracket.upper, constant)
         self._judge(best_upper - best_lower, reach.rounding(1.0))
         return live
 
