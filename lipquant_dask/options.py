@@ -94,7 +94,10 @@ class Options:
         None, COUNT, "Use at most this many points, stored and failed ones included.", flag=int
     )
     tol: float | None = _option(
-        None, POSITIVE, "Stop once upper - lower is at most this. One of budget and tol is needed.", flag=float
+        None, POSITIVE, "Stop once upper - lower is at most this. One of budget, tol and rtol is needed.", flag=float
+    )
+    rtol: float | None = _option(
+        None, POSITIVE, "Stop once upper - lower is at most this part of the size of the value.", flag=float
     )
     lipschitz: Any = _option(
         None,
@@ -183,8 +186,10 @@ class Options:
         return options
 
     def _check_together(self) -> None:
-        if self.budget is None and self.tol is None:
-            raise ValueError("Say when to stop: give budget (a number of calls), tol (a width) or both.")
+        if self.budget is None and self.tol is None and self.rtol is None:
+            raise ValueError(
+                "Say when to stop: give budget (a number of calls), tol (a width) or rtol (a relative one)."
+            )
         if self.client is not None and self.workers is not None:
             raise ValueError("Give a cluster to use (client) or a number of local workers, not both.")
         if self.method == "sampling" and self.confidence is None:

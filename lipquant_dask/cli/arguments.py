@@ -26,7 +26,7 @@ EXIT_CODES: list[tuple[type[BaseException] | tuple[type[BaseException], ...], in
     (KeyboardInterrupt, 130, "interrupted"),
 ]
 #: The options that decide which points a study asks for.
-SHAPING = ("journal", "budget", "tol", "method", "confidence", "side", "seed", "response", "discrete")
+SHAPING = ("journal", "budget", "tol", "rtol", "method", "confidence", "side", "seed", "response", "discrete")
 
 
 def parser() -> argparse.ArgumentParser:

@@ -80,6 +80,7 @@ def check(args: Namespace, out: TextIO) -> None:
             options,
             budget=1,
             tol=None,
+            rtol=None,
             on_error="raise",
             client=client,
             workers=None,

@@ -20,6 +20,7 @@ FEW_INPUTS = 4
 
 REASONS = {
     "tol": "The bounds are within tol.",
+    "rtol": "The bounds are within rtol.",
     "budget": "The budget is spent. For narrower bounds raise it; with a journal no call is repeated.",
     "precision": "More calls cannot narrow the bounds: what is left is rounding, or a jump in the law of f(X).",
     "tail_mass": "The mass outside the box keeps the bounds apart. To narrow them, lower tail_mass.",

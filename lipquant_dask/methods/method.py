@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,25 @@ from ..record import Candidate  # Results pickled by release 0.1.0 look for it h
 FLAT_CALLS = 200
 #: A run stops when no number of calls could take more than this part off its width.
 STALLED = 0.01
+
+
+class Tolerance(NamedTuple):
+    """`tol` and `rtol`. A run stops when it meets either."""
+
+    absolute: float | None = None
+    relative: float | None = None
+
+    def at(self, value: float) -> float | None:
+        """The width that is narrow enough beside this value. It is positive, unless neither is given."""
+        if self.relative is None:
+            return self.absolute
+        return max(self.absolute or 1e-300, self.relative * abs(value) if math.isfinite(value) else 0.0)
+
+    def met_by(self, width: float, value: float) -> str | None:
+        """The status with which to stop, if any."""
+        if self.absolute is not None and width <= self.absolute:
+            return "tol"
+        return "rtol" if width <= (self.at(value) or -1) else None
 
 
 @dataclass(frozen=True)
@@ -54,15 +73,15 @@ class Method(ABC):
 
     #: Whether every evaluation given to `learn` is used, and so counts against the budget.
     uses_any_point = False
-    #: The budget when only `tol` is given.
+    #: The budget when only a tolerance is given.
     most_calls = 10_000_000
     #: Whether it can be asked for more points while some are pending, and told of any that have ended.
     overlaps = False
     #: The probability with which the bounds hold, for a method whose bounds are of that kind.
     confidence: float | None = None
 
-    def __init__(self, problem: Problem, budget: int | None, tol: float | None) -> None:
-        self.problem, self.tol = problem, tol
+    def __init__(self, problem: Problem, budget: int | None, tolerance: Tolerance) -> None:
+        self.problem, self.tolerance = problem, tolerance
         self.has_no_budget = budget is None
         self.budget = self.most_calls if budget is None else budget
         self.evidence = Evidence(problem)
@@ -83,6 +102,11 @@ class Method(ABC):
     @property
     def certified(self) -> bool:
         return self.problem.constant is not None and self.confidence is None
+
+    @property
+    def tol(self) -> float | None:
+        """The width at which to stop, as the value stands now."""
+        return self.tolerance.at(self.standing.value)
 
     @property
     def retractions(self) -> int:
@@ -195,8 +219,8 @@ class Method(ABC):
             return
         if self.problem.question.alpha is None:
             rounding = EPS * self.standing.upper
-        if self.tol is not None and self.standing.width <= self.tol:
-            self.status = "tol"
+        if met := self.tolerance.met_by(self.standing.width, self.standing.value):
+            self.status = met
         elif self._is_near(floor, rounding) and (self.evidence.allowance.settled or not self._allowance()):
             self.status = "precision" if grids > self.standing.width / 3 else self._obstacle(rounding)
         elif self._failures_hold_it_back():

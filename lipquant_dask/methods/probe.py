@@ -5,14 +5,14 @@ from __future__ import annotations
 from ..arrays import Floats
 from ..bounds.betting.stream import first_draw, stream_name
 from ..problem.problem import Problem
-from .method import Method
+from .method import Method, Tolerance
 
 
 class Probe(Method):
     """Where a run would begin: at the centre of the box or, if it will sample, at the first draw of its `seed`."""
 
     def __init__(self, problem: Problem, seed: int | None) -> None:
-        super().__init__(problem, budget=1, tol=None)
+        super().__init__(problem, budget=1, tolerance=Tolerance())
         self._seed = seed
 
     def ask(self, slots: int, count: int | None) -> Floats:

@@ -14,6 +14,7 @@ from ..errors import Failure, LipschitzError, as_responses, suggestion
 from ..problem.problem import Question
 from ..record import Record, Round
 from .envelope.envelope import Envelope
+from .method import Tolerance
 from .sampling.sampling import Sampling, Terms
 from .sampling.with_slopes import sampling_for
 
@@ -35,7 +36,7 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
     if not len(problem.in_domain(result.points, result.values)[1]):
         raise ValueError("No evaluation lies within the law's box, so there is nothing to bound with.")
 
-    method = Envelope(problem, budget=len(result.values), tol=None, batch=None)
+    method = Envelope(problem, budget=len(result.values), tolerance=Tolerance(), batch=None)
     unchanged = question == result.question and law is None and f_error is None
     try:
         method.learn(result.points, result.values)
@@ -117,7 +118,7 @@ def _rescored(
     problem = result.problem(question, law, result.lipschitz, f_error)
     problem.domain = result.box
     terms = Terms(result.confidence or 0.95, result.side, result.seed, result.response)
-    method = kind(problem, result.calls, None, None, terms)
+    method = kind(problem, result.calls, Tolerance(), None, terms)
     method.recall(result.plans)
     failed = np.reshape([failure.point for failure in result.failures], (-1, problem.d))
     method.learn(np.vstack([result.points, failed]), np.append(result.values, np.full(len(failed), np.nan)))

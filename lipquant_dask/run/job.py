@@ -19,7 +19,7 @@ from ..laws.openturns_adapter import input_names
 from ..methods.envelope.envelope import Envelope
 from ..methods.levels.candidates import Candidates
 from ..methods.levels.known import Levels
-from ..methods.method import Method
+from ..methods.method import Method, Tolerance
 from ..methods.probe import Probe
 from ..methods.sampling.sampling import Terms
 from ..methods.sampling.with_slopes import sampling_for
@@ -61,7 +61,8 @@ class Job:
             raise ValueError(f"The model has {len(self.names)} input(s), {self.names}, and the law has {d}.")
         self.problem.lattice.check_fields(self.names)
         self.f = told_of_counts(f, self.problem)
-        if options.budget is None and question.alpha and (options.tol or 0) <= 2 * self.problem.f_error:
+        only_tol = options.budget is None and options.rtol is None
+        if only_tol and question.alpha and (options.tol or 0) <= 2 * self.problem.f_error:
             raise ValueError("The bounds cannot come closer than twice f_error. Raise tol, or give a budget.")
         usual = "envelope" if self.problem.open_ended or options.discrete else "levels"
         self.options = replace(options, method=options.method or usual)
@@ -173,17 +174,18 @@ class Job:
 
     def _method(self) -> Method:
         problem, options = self.problem, self.options
+        tolerance = Tolerance(options.tol, options.rtol)
         if self.probing:
             return Probe(problem, None if options.confidence is None else options.seed)
         if options.confidence is not None:
             known = self._known_rows, options.known_drawn
             terms = Terms(options.confidence, options.side, options.seed, options.response, *known)
-            return sampling_for(problem, options.budget, options.tol, options.batch, terms)
+            return sampling_for(problem, options.budget, tolerance, options.batch, terms)
         if options.method == "envelope":
-            return Envelope(problem, options.budget, options.tol, options.batch)
+            return Envelope(problem, options.budget, tolerance, options.batch)
         if problem.constant is None:
-            return Candidates(problem, options.budget, options.tol, options.first_candidate)
-        return Levels(problem, options.budget, options.tol)
+            return Candidates(problem, options.budget, tolerance, options.first_candidate)
+        return Levels(problem, options.budget, tolerance)
 
 
 class _Nowhere(Backend):

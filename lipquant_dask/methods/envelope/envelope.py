@@ -16,7 +16,7 @@ from ...bounds.evidence import Cones
 from ...bounds.partition import Partition
 from ...problem.lipschitz import Constant, Lipschitz
 from ...problem.problem import Problem
-from ..method import STALLED, Method, Standing
+from ..method import STALLED, Method, Standing, Tolerance
 from ..predictor import Predictor
 from ..predictor.surface import CENTRES
 from . import effort
@@ -52,8 +52,8 @@ class Envelope(Method):
     uses_any_point = overlaps = True
     most_calls = 100_000
 
-    def __init__(self, problem: Problem, budget: int | None, tol: float | None, batch: int | None) -> None:
-        super().__init__(problem, budget, tol)
+    def __init__(self, problem: Problem, budget: int | None, tolerance: Tolerance, batch: int | None) -> None:
+        super().__init__(problem, budget, tolerance)
         self._batch, self._slots, self._d = batch, 1, problem.law.dimension
         self._failed = np.empty((0, problem.d))
         self._pending: dict[bytes, Floats] = {}
@@ -208,10 +208,10 @@ class Envelope(Method):
             """The draws can miss where the envelope is wide, so what the grids cannot explain is open to calls too."""
             return min(found.width - (limit - floor), floor + 2 * found.rounding) if found.width < math.inf else floor
 
-        found = rough
+        found, tol = rough, self.tolerance.at(forecast.value)
         if last or floor_of(rough) > (1 - 10 * STALLED) * rough.width:
             found = effort.finish_by_law(problem, cones)
-        elif self.tol and (tried := effort.try_by_law_for(problem, cones, rough, limit, self.tol)).width <= self.tol:
+        elif tol and (tried := effort.try_by_law_for(problem, cones, rough, limit, tol)).width <= tol:
             found = tried
         if found is not rough and found.rounding > found.width / 3:
             # Under a heavy tail the grids can be so coarse that boxes win after all, given their full work.
@@ -270,10 +270,18 @@ class Envelope(Method):
         if self.calls >= self.budget:
             effort.finish(partition)
             return True
-        if self.tol is None:
+        if (tol := self._tol_on(partition)) is None:
             return False
-        self._loss = effort.try_for(partition, self.tol)
-        return partition.width <= self.tol
+        self._loss = effort.try_for(partition, tol)
+        return partition.width <= tol
+
+    def _tol_on(self, partition: Partition) -> float | None:
+        """The value of the last round will not do for `rtol`, since a resumed run has none."""
+        if self.tolerance.relative is None:
+            return self.tolerance.absolute
+        boxes = partition.boxes
+        guesses = self._predictor((boxes.lower / 2 + boxes.upper / 2).T).clip(boxes.ends[0], boxes.ends[3])
+        return self.tolerance.at(partition.bracket.estimate(guesses, boxes.mass))
 
     def _forecast_from(self, partition: Partition, last: bool) -> BoxForecast:
         spare = min(100 * self.calls, SPARE_DRAWS)

@@ -13,9 +13,9 @@ from ...bounds.evidence import Evidence
 from ...bounds.grid import Grid, Reach
 from ...problem.problem import Problem
 from ...record import Candidate
-from ..method import Method, Standing
+from ..method import Method, Standing, Tolerance
 
-#: With `tol` alone there is no budget to share, so this one is tried, then four times as much, and so on.
+#: With a tolerance alone there is no budget to share, so this one is tried, then four times as much, and so on.
 FIRST_TRIAL_BUDGET = 256
 #: No memory holds more calls than this, so a larger budget is shared as if it were this one.
 LARGEST_SHARED_BUDGET = 10**10
@@ -35,8 +35,8 @@ class Candidates(Method):
     candidate's cells are the whole batch, and candidates retire from the top.
     """
 
-    def __init__(self, problem: Problem, budget: int | None, tol: float | None, first: float | None) -> None:
-        super().__init__(problem, budget, tol)
+    def __init__(self, problem: Problem, budget: int | None, tolerance: Tolerance, first: float | None) -> None:
+        super().__init__(problem, budget, tolerance)
         #: L0, as a factor on the problem's bound. It is zero until a level shows a slope.
         self._first = first or 0.0
         self._start(FIRST_TRIAL_BUDGET if budget is None else min(budget, LARGEST_SHARED_BUDGET))
@@ -83,7 +83,7 @@ class Candidates(Method):
 
     def _needs_a_larger_trial(self) -> bool:
         """With no budget given: whether this trial's ran out, for every candidate that the values allow."""
-        if not self.has_no_budget or self.status == "tol" or 4 * self.budget > self.most_calls:
+        if not self.has_no_budget or self.status in ("tol", "rtol") or 4 * self.budget > self.most_calls:
             return False
         return self.status == "budget" or self._live <= self._unrefuted()
 

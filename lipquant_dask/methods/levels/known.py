@@ -9,7 +9,7 @@ from ...bounds.bracket import new_bracket
 from ...bounds.evidence import Evidence
 from ...bounds.grid import Grid, Reach
 from ...problem.problem import Problem
-from ..method import Method, Standing
+from ..method import Method, Standing, Tolerance
 
 
 class Levels(Method):
@@ -19,8 +19,8 @@ class Levels(Method):
     whose value lies within twice ``L * radius`` of the estimate.
     """
 
-    def __init__(self, problem: Problem, budget: int | None, tol: float | None) -> None:
-        super().__init__(problem, budget, tol)
+    def __init__(self, problem: Problem, budget: int | None, tolerance: Tolerance) -> None:
+        super().__init__(problem, budget, tolerance)
         #: The calls of each level so far, and of each level of an attempt that had to be taken back.
         self._costs: list[int] = []
         self._start()

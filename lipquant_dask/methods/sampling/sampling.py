@@ -15,7 +15,7 @@ from ...bounds.betting.block import Block
 from ...bounds.betting.interval import Interval
 from ...bounds.betting.outcomes import Outcomes
 from ...problem.problem import Problem, Question
-from ..method import FLAT_CALLS, Method, Standing
+from ..method import FLAT_CALLS, Method, Standing, Tolerance
 from .design import next_block
 from .records import Records
 
@@ -48,9 +48,9 @@ class Sampling(Method):
     most_calls = 100_000
 
     def __init__(
-        self, problem: Problem, budget: int | None, tol: float | None, batch: int | None, terms: Terms
+        self, problem: Problem, budget: int | None, tolerance: Tolerance, batch: int | None, terms: Terms
     ) -> None:
-        super().__init__(problem, budget, tol)
+        super().__init__(problem, budget, tolerance)
         self.confidence, self._terms, self._batch = terms.confidence, terms, batch
         self._outcomes = Outcomes(problem)
         self._records = Records(problem, self._outcomes, terms.seed, terms.response)
@@ -180,8 +180,9 @@ class Sampling(Method):
     def _reason_to_stop(self) -> str | None:
         if len(self.to_repeat()):
             return None
-        if self.tol and any(self._width(standing) <= self.tol for _, standing in self.scored):
-            return "tol"
+        narrowest = min((self._width(standing) for _, standing in self.scored), default=math.inf)
+        if met := self.tolerance.met_by(narrowest, self.standing.value):
+            return met
         if self.calls >= self.budget:
             return "budget"
         return self._obstacle_to_tol() if self.has_no_budget and self.scored else None

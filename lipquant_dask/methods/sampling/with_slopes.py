@@ -9,18 +9,20 @@ import numpy as np
 from ...arrays import Floats
 from ...problem.problem import Problem
 from ..envelope.envelope import Envelope
-from ..method import Standing
+from ..method import Standing, Tolerance
 from .sampling import Sampling, Terms
 
 #: The certain bounds are worked out in full if they seem within this factor of the sampled width.
 WITHIN_REACH = 1.5
 
 
-def sampling_for(problem: Problem, budget: int | None, tol: float | None, batch: int | None, terms: Terms) -> Sampling:
+def sampling_for(
+    problem: Problem, budget: int | None, tolerance: Tolerance, batch: int | None, terms: Terms
+) -> Sampling:
     """Under signs, a deck's rounding makes the sampled bounds those of another law than the certain ones."""
     same_law = not (problem.open_ended and any(problem.lattice.formats)) and np.array_equal(problem.domain, problem.box)
     is_certain = problem.constant is not None and problem.why_no_boxes() is None and same_law
-    return (SamplingWithSlopes if is_certain else Sampling)(problem, budget, tol, batch, terms)
+    return (SamplingWithSlopes if is_certain else Sampling)(problem, budget, tolerance, batch, terms)
 
 
 class SamplingWithSlopes(Sampling):
@@ -40,7 +42,9 @@ class SamplingWithSlopes(Sampling):
             points = super().ask(slots, count)
             if self.status != "exhausted":
                 return points
-            self._envelope = Envelope(self.problem, None if self.has_no_budget else self.budget, self.tol, self._batch)
+            self._envelope = Envelope(
+                self.problem, None if self.has_no_budget else self.budget, self.tolerance, self._batch
+            )
             self._envelope.learn(*self._outcomes.arrays())
         points = np.empty((0, self.problem.d)) if self._envelope.status else self._envelope.ask(slots, count)
         self._score()
@@ -67,13 +71,13 @@ class SamplingWithSlopes(Sampling):
         points, values = self._outcomes.successes()
         width = WITHIN_REACH * self._width(sampled) * (2 / len(self._interval.signs))
         if len(values) and 0 < width < math.inf and self._envelope is None:
-            trial = Envelope(self.problem, len(values) + 1, width, None)
+            trial = Envelope(self.problem, len(values) + 1, Tolerance(width), None)
             trial.learn(points, values)
             self._narrow_to(trial.standing, sampled)
             if trial.standing.width > width:
                 return
         if len(values):
-            final = Envelope(self.problem, len(values), None, None)
+            final = Envelope(self.problem, len(values), Tolerance(), None)
             final.learn(points, values)
             self._narrow_to(final.standing, sampled)
 
