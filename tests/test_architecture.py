@@ -29,7 +29,7 @@ ALLOWED = {
     "methods": {"laws", "problem", "bounds", "record"},
     "calls": {"problem", "models"},
     "journal": {"laws", "problem", "record", "models", "calls"},
-    "display": {"problem", "bounds", "record", "options", ""},
+    "display": {"laws", "problem", "bounds", "record", "options", ""},
     "result": {"problem", "record", "options", "methods", "journal", "display"},
     "run": {"laws", "problem", "record", "options", "methods", "models", "journal", "calls", "result"},
     "cluster": {"problem", "record", "options", "journal", "calls", "result", "run"},

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..laws.base import Law
 from ..problem.problem import Question
 
@@ -21,44 +21,51 @@ class Tail(NamedTuple):
     z: Floats
     guess: Floats
     mass: Floats
+    #: The independent draw from which each descends, and its normal scores, where these are known.
+    ancestors: Ints | None = None
+    scores: Floats | None = None
 
     def answer(self, question: Question) -> float:
         if question.threshold is not None:
             return float(self.mass @ question.counts(self.guess))
-        order = np.argsort(self.guess)[:: 1 if question.alpha == question.tail else -1]
-        count = int(np.searchsorted(self.mass[order].cumsum(), question.tail))
-        return float(self.guess[order[min(count, len(order) - 1)]])
+        return self.level_beyond(1 if question.alpha != question.tail else -1, question.tail)
+
+    def level_beyond(self, sign: int, mass: float) -> float:
+        """The prediction above which, or with `sign` -1 below which, lies this much mass."""
+        order = np.argsort(self.guess)[::-sign]
+        return float(self.guess[order[min(int(np.searchsorted(self.mass[order].cumsum(), mass)), len(order) - 1)]])
+
+
+def rarer_side(question: Question, guesses: Floats) -> int:
+    """1 if the upper tail decides the answer, and -1 if the lower does. `guesses` are at plain draws."""
+    if question.threshold is None:
+        return 1 if question.alpha != question.tail else -1
+    return 1 if np.median(guesses) <= question.threshold else -1
 
 
 def subset_simulation(
     law: Law, predict: Callable[[Floats], Floats], question: Question, count: int, rng: np.random.Generator
 ) -> Tail:
     """Subset simulation (Au and Beck) in normal scores, with `count` draws at each step towards the answer."""
-    has_atoms = law.has_atoms.any()
-
-    def points(u: Floats) -> Floats:
-        return law.nearest_atoms(law.from_normal(u)) if has_atoms else law.from_normal(u)
-
-    u = rng.normal(size=(count, len(law.lower)))
-    guess = predict(points(u))
-    upwards = question.alpha != question.tail if question.threshold is None else np.median(guess) <= question.threshold
-    sign, mass, stride, steps = 1 if upwards else -1, 1.0, 0.6, []
+    u, ancestors = rng.normal(size=(count, len(law.lower))), np.arange(count)
+    guess = predict(law.at_scores(u))
+    sign, mass, stride, steps = rarer_side(question, guess), 1.0, 0.6, []
     while True:
         level = np.quantile(sign * guess, 1 - KEPT)
         beyond = sign * guess > level
         arrived = mass * KEPT <= question.tail if question.threshold is None else level >= sign * question.threshold
         if arrived or mass < LEAST_MASS or not beyond.any():
-            steps.append((u, guess, np.full(count, mass / count)))
-            scores, guesses, masses = map(np.concatenate, zip(*steps, strict=True))
-            return Tail(points(scores), guesses, masses)
-        steps.append((u[~beyond], guess[~beyond], np.full(np.count_nonzero(~beyond), mass / count)))
+            steps.append((u, guess, np.full(count, mass / count), ancestors))
+            scores, guesses, masses, roots = map(np.concatenate, zip(*steps, strict=True))
+            return Tail(law.at_scores(scores), guesses, masses, roots, scores)
+        steps.append((u[~beyond], guess[~beyond], np.full(np.count_nonzero(~beyond), mass / count), ancestors[~beyond]))
         mass *= beyond.mean()
         parents = np.resize(np.flatnonzero(beyond), count)
-        u, guess = u[parents], guess[parents]
+        u, guess, ancestors = u[parents], guess[parents], ancestors[parents]
         for _ in range(MOVES):
             # This step leaves the standard normal law as it is, so only the level can refuse it.
             trial = np.sqrt(1 - stride**2) * u + stride * rng.normal(size=u.shape)
-            trial_guess = predict(points(trial))
+            trial_guess = predict(law.at_scores(trial))
             accepted = sign * trial_guess > level
             u[accepted], guess[accepted] = trial[accepted], trial_guess[accepted]
             stride = min(stride * np.exp(accepted.mean() - 0.4), 0.95)

@@ -12,6 +12,7 @@ from importlib.metadata import version
 from typing import Any
 
 from .. import __version__
+from ..laws.copula import KINDS
 from ..record import Influence, Record
 from . import plots, words
 
@@ -83,8 +84,8 @@ def page(
 def _with_correlations(result: Record, laws: Sequence[str]) -> list[str]:
     texts = list(laws)
     for k, row in enumerate(getattr(result.law, "correlation", ())):
-        pairs = [f"{rank:g} with {result.names[j]}" for j, rank in enumerate(row) if rank and j != k]
-        texts[k] += f"; rank correlation {', '.join(pairs)}" if pairs else ""
+        pairs = [f"{each:g} with {result.names[j]}" for j, each in enumerate(row) if each and j != k]
+        texts[k] += f"; {KINDS[result.law.kind]} correlation {', '.join(pairs)}" if pairs else ""
     return texts
 
 

@@ -32,7 +32,7 @@ class Law(ABC):
     #: The number of rows, if this is the law of a table.
     samples: int | None = None
     has_masses = True
-    #: Whether `from_normal` and `to_normal` work.
+    #: Whether `at_scores` works; and if the law also has masses, `from_normal` and `to_normal`.
     has_normal_scores = False
     #: Whether the coordinates are independent.
     is_product = False
@@ -51,6 +51,10 @@ class Law(ABC):
         repeats_itself = (first == other).all(axis=0) & (np.count_nonzero(np.diff(first, axis=0), axis=0) > 2)
         if (first != again).any() or repeats_itself.any():
             raise ValueError("The law's rvs must take all its randomness from random_state, a Generator.")
+
+    def at_scores(self, u: Floats) -> Floats:
+        """The isoprobabilistic map: points z that have this law if the rows of u are standard normal."""
+        raise NotImplementedError
 
     def from_normal(self, u: Floats) -> Floats:
         """About the points z that have the same ranks, along each axis, as these standard normals."""

@@ -4,29 +4,25 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from ..arrays import Floats, real_array
+from ..arrays import real_array
 from .base import Law
 from .copula import Joint
 from .correlated_normal import Correlated
 from .independent import Independent
-from .openturns_adapter import converted, is_openturns, one_input
+from .openturns_adapter import Dependent, converted, is_openturns, one_input
 from .sampler_only import Drawn, can_be_drawn_from, sampler_of
 from .scipy_adapter import is_distribution, is_number
 from .seed import Seed
 from .table import Samples
+from .transformed import SideBySide, WithCopula
 from .user_masses import Custom
 
 MULTIVARIATE_NORMAL = type(stats.multivariate_normal())
-
-
-def _side_by_side(parts: list[Law], rng: np.random.Generator, count: int) -> Floats:
-    return np.hstack([part.draw(rng, count) for part in parts])
 
 
 def private_copy(source: Any) -> Any:
@@ -54,14 +50,13 @@ def as_law(source: Any, tail_mass: float) -> Law:
         return Correlated(real_array(source.mean, "law.mean"), real_array(source.cov, "law.cov"), tail_mass)
     if is_distribution(source):
         return as_law([source], tail_mass)
-    if isinstance(source, Joint):
-        return _marked(Drawn(sampler_of(source), source.doubt), (isinstance(each, Seed) for each in source.marginals))
+    if isinstance(source, Joint | Dependent):
+        return _marked(WithCopula(source, tail_mass), (isinstance(each, Seed) for each in source.marginals))
     if can_be_drawn_from(source):
         return Drawn(sampler_of(source))
     if isinstance(source, list | tuple) and any(can_be_drawn_from(x) and not is_distribution(x) for x in source):
         parts = [Independent([part], tail_mass) if is_number(part) else as_law(part, tail_mass) for part in source]
-        law = Drawn(partial(_side_by_side, parts), sum(part.doubt for part in parts))
-        return _marked(law, np.concatenate([part.seeds for part in parts]))
+        return SideBySide(parts)
     if isinstance(source, list | tuple) and any(map(is_distribution, source)):
         return _marked(Independent(source, tail_mass), (isinstance(each, Seed) for each in source))
     if not isinstance(source, list | tuple) and not hasattr(source, "__array__"):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats
 from .base import Law, with_error
-from .marginal_masses import NORMAL_SCORES, as_marginal
+from .marginal_masses import NORMAL_SCORES, Discrete, as_marginal
 from .tabulated import Tabulated
 
 
@@ -34,6 +34,15 @@ class Independent(Law):
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         return self.to_inputs(np.column_stack([marginal.distribution.draw(rng, count) for marginal in self._marginals]))
+
+    def at_scores(self, u: Floats) -> Floats:
+        z = self.from_normal(u)
+        for axis, marginal in enumerate(self._marginals):
+            if isinstance(marginal, Discrete):
+                z[:, axis] = marginal.at_scores(u[:, axis]).clip(
+                    np.nextafter(self.lower[axis], np.inf), self.upper[axis]
+                )
+        return z
 
     def from_normal(self, u: Floats) -> Floats:
         # The scores are evenly spaced, so each one's place among them needs no search.

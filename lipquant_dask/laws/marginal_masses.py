@@ -165,6 +165,19 @@ class Discrete(Marginal):
         below, above = (self._closed(self._atom(self._rank(x) + step)) for step in (0, 1))
         return np.where(np.abs(above - x) < x - below, above, below)
 
+    def at_scores(self, u: Floats) -> Floats:
+        """The atoms that have the ranks of these standard normals."""
+        x = np.interp(u, *self._steps)
+        return self._closed(self._atom(self._rank(just_below(x)) + 1))
+
+    @cached_property
+    def _steps(self) -> tuple[Floats, Floats]:
+        """The scores at which some atoms end, and those atoms. None that lies between them is heavy."""
+        ranks = self._rank(self.nearest_atom(self.at_normal_scores))
+        atoms = self._closed(self._atom(np.union1d(ranks, np.maximum(ranks - 1, ranks[0]))))
+        tails = self.tails(atoms)[0]
+        return np.where(atoms < self.median, 1, -1) * special.ndtri(np.abs(tails)).clip(-40), atoms
+
     def _closed(self, x: Floats) -> Floats:
         return x + self.distribution.loc
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from ..arrays import Floats
 
@@ -24,8 +25,9 @@ FORMULAS = {
 }
 FORMULAS |= {"Histogram", "InverseGamma", "Laplace", "Logistic", "LogNormal", "LogUniform", "Normal", "Rayleigh"}
 FORMULAS |= {"Trapezoidal", "Triangular", "TruncatedNormal", "Uniform", "WeibullMax", "WeibullMin"}
-#: The classes whose word is taken that their inputs are independent.
-PRODUCTS = {"JointDistribution", "ComposedDistribution", "BlockIndependentDistribution", "IndependentCopula", "Normal"}
+#: The classes that are made of marginals and a copula; and those whose word is taken that their inputs are independent.
+JOINED = {"JointDistribution", "ComposedDistribution"}
+PRODUCTS = JOINED | {"BlockIndependentDistribution", "IndependentCopula", "Normal"}
 #: OpenTURNS ends an unbounded law where it has this much mass left, and may take its tails as zero beyond.
 CUT_OFF = 1e-13
 
@@ -69,6 +71,19 @@ def converted(source: Any) -> Any:
         return [one_input(law.getMarginal(j)) for j in range(d)]
     if kind == "Normal":
         return stats.multivariate_normal(np.array(law.getMean()), np.array(law.getCovariance()), allow_singular=True)
+    return _dependent(law)
+
+
+def _dependent(law: Any) -> Sampler:
+    """The copula of any other kind of law is found by numerical inversion, which is too slow."""
+    if law.getImplementation().getClassName() in JOINED or law.isCopula() or law.isElliptical():
+        # Some copulas have no conditional laws, and a singular one may have wrong ones.
+        with contextlib.suppress(RuntimeError, TypeError):
+            dependent, rng = Dependent(law), np.random.default_rng(0)
+            mapped = dependent.dependent_scores(rng.normal(size=(500, law.getDimension())))
+            drawn = special.ndtri(Sampler(law.getCopula()).rvs(500, rng).clip(1e-16, 1 - 1e-16))
+            if np.abs(mapped.T @ mapped - drawn.T @ drawn).max() / 500 < 0.4:
+                return dependent
     return Sampler(law)
 
 
@@ -82,7 +97,9 @@ def one_input(source: Any) -> Any:
         table = stats.rv_discrete(values=(atoms, masses / masses.sum()))
         table.stated_doubt = 2 * abs(1 - masses.sum()) + CUT_OFF * (not law.getRange().getFiniteUpperBound()[0])
         return table
-    return Continuous(law) if law.getDimension() == 1 and law.isContinuous() else Sampler(law)
+    if law.getDimension() > 1:
+        return _dependent(law)
+    return Continuous(law) if law.isContinuous() else Sampler(law)
 
 
 def _column(function: Any, x: Any) -> Floats:
@@ -104,6 +121,23 @@ class Sampler:
         finally:
             ot.RandomGenerator.SetState(state)
         return rows[:, 0] if rows.shape[1] == 1 else rows
+
+
+class Dependent(Sampler):
+    """Marginals joined by a copula."""
+
+    doubt = 0.0
+
+    def __init__(self, law: Any) -> None:
+        super().__init__(law)
+        self.marginals = [law.getMarginal(j) for j in range(law.getDimension())]
+
+    def dependent_scores(self, u: Floats) -> Floats:
+        """By the inverse of Rosenblatt's transformation."""
+        import openturns as ot
+
+        ranks = ot.Function(ot.InverseRosenblattEvaluation(self._law.getCopula()))(ot.Sample(u))
+        return special.ndtri(np.array(ranks).clip(1e-16, 1 - 1e-16))
 
 
 class Continuous(Sampler):

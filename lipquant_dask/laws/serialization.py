@@ -23,7 +23,10 @@ def named_family(name: str) -> Any:
 def to_spec(law: Any) -> dict[str, Any] | None:
     """None for a law that is code: a caller's own, OpenTURNS', or one of SciPy's newer kind."""
     if isinstance(law, Joint):
-        return (inputs := to_spec(law.marginals)) and inputs | {"correlation": law.correlation.tolist()}
+        return (inputs := to_spec(law.marginals)) and inputs | {
+            "correlation": law.correlation.tolist(),
+            "kind": law.kind,
+        }
     if law is None or hasattr(law, "mass"):
         return None
     if isinstance(law, MULTIVARIATE_NORMAL):
@@ -64,7 +67,7 @@ def from_spec(spec: dict[str, Any] | None) -> Any:
     if any(map(_is_ambiguous, spec["inputs"])):
         return None
     inputs = [_frozen(part) for part in spec["inputs"]]
-    return Joint(inputs, spec["correlation"]) if "correlation" in spec else inputs
+    return Joint(inputs, spec["correlation"], spec.get("kind", "spearman")) if "correlation" in spec else inputs
 
 
 def _is_ambiguous(entry: dict[str, Any]) -> bool:

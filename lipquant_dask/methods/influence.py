@@ -38,7 +38,7 @@ def influence(result: Record) -> list[Influence]:
         return []
     plain = law.draw(rng := np.random.default_rng(0), DRAWS)
     if law.has_normal_scores:
-        z, guess, mass = subset_simulation(
+        z, guess, mass, *_ = subset_simulation(
             law, lambda z: surface(law.to_inputs(z)[:, inputs]), question, DRAWS // 2, rng
         )
         x = law.to_inputs(z)

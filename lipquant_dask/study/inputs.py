@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import suggestion
+from ..laws.copula import KINDS
 from ..problem.lipschitz import slope_range
 from ..text import match
 from .keys import TOP_KEYS, path_of
@@ -30,6 +31,10 @@ class Inputs(NamedTuple):
 def inputs_of(top: Section, folder: Path) -> Inputs:
     if top.typed("decimal", str) not in (None, ".", ","):
         raise top.error('decimal must be "." or ",".', "decimal")
+    if (kind := normal(top.typed("correlation_kind", str, "spearman"))) not in KINDS:
+        raise top.error(f"correlation_kind cannot be {kind!r}. {suggestion(kind, KINDS)}", "correlation_kind")
+    if "correlation_kind" in top.entries and "correlation" not in top.entries:
+        raise top.error("correlation_kind goes with correlation. Give that too, or leave it out.", "correlation_kind")
     listed = "samples" in top.entries and isinstance(top.entries.get("inputs"), list)
     names = top.typed("inputs", tuple) if listed else tuple(top.child("inputs").names)
     if len(names) > MOST_INPUTS:
@@ -45,7 +50,7 @@ def inputs_of(top: Section, folder: Path) -> Inputs:
     laws = [constants[name] if name in constants else law_of(tables[name], TOP_KEYS) for name in names]
     counts = any(normal(table.entries.get("law", "")) == "integer" for table in tables.values())
     with top.blame("correlation"):
-        law = joined(laws, names, top.entries.get("correlation"))
+        law = joined(laws, names, top.entries.get("correlation"), kind)
     return Inputs(names, law, [_as_written(tables[name]) for name in names], [], counts)
 
 

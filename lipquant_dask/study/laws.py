@@ -94,14 +94,14 @@ def law_of(section: Section, top_keys: list[str]) -> Any:
         return law
 
 
-def joined(laws: list[Any], names: tuple[str, ...], correlation: Any) -> Any:
-    """`correlation` is a matrix of rank correlations, a list of entries such as ["a", "b", 0.5], or None."""
+def joined(laws: list[Any], names: tuple[str, ...], correlation: Any, kind: str) -> Any:
+    """`correlation` is a matrix, a list of entries such as ["a", "b", 0.5], or None."""
     if correlation is None:
         return laws
     if not isinstance(correlation, list) or not all(isinstance(row, list) and row for row in correlation):
         raise ValueError('correlation must be a list of entries such as ["a", "b", 0.5], or a matrix.')
     if correlation and not isinstance(correlation[0][0], str):
-        return Joint(laws, correlation)
+        return Joint(laws, correlation, kind, names)
     matrix, pairs = np.eye(len(names)), set()
     for entry in correlation:
         if len(entry) != 3 or type(entry[2]) not in (int, float):
@@ -111,7 +111,7 @@ def joined(laws: list[Any], names: tuple[str, ...], correlation: Any) -> Any:
             raise ValueError(f"{entry} repeats an input or a pair. Give each pair of two inputs once.")
         pairs.add(frozenset((first, second)))
         matrix[first, second] = matrix[second, first] = entry[2]
-    return Joint(laws, matrix)
+    return Joint(laws, matrix, kind, names)
 
 
 def _place_of(name: Any, names: tuple[str, ...]) -> int:

@@ -96,7 +96,7 @@ class Side:
 
     def _draw(self, envelope: UpperEnvelope, count: int) -> tuple[Floats, Frontier]:
         sign, rng = self._sign, np.random.default_rng(0)
-        z, values, mass = subset_simulation(
+        z, values, mass, *_ = subset_simulation(
             self._law, lambda z: sign * np.minimum(envelope(z), self._cap), self._question, count, rng
         )
         return z, Frontier(self._question, self._bracket, sign, mass, sign * values, count // 5)

@@ -39,7 +39,7 @@ class TailForecast(Forecast):
     def _draw(self, count: int) -> tuple[Floats, Floats, Floats, Floats]:
         self.bracket = new_bracket(self.problem.question, self.law)
         if self.law.samples is None:
-            z, _, mass = subset_simulation(self.law, self.predict, self.problem.question, count, self.rng)
+            z, _, mass, *_ = subset_simulation(self.law, self.predict, self.problem.question, count, self.rng)
         else:
             z, mass = self._rows(2 * count)
         return z, np.tile(mass, (3, 1)), *self.envelopes(z)

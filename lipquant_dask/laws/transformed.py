@@ -1,0 +1,54 @@
+"""Dependent inputs whose boxes have no known masses, but which are a known map of standard normals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..arrays import Floats
+from .base import Law
+from .independent import Independent
+from .sampler_only import Drawn, sampler_of
+
+
+class HasCopula(Protocol):
+    marginals: list[Any]
+    doubt: float
+
+    def dependent_scores(self, u: Floats) -> Floats:
+        """Each input's own normal score, from rows of independent ones."""
+
+
+class WithCopula(Drawn):
+    has_normal_scores = True
+
+    def __init__(self, source: HasCopula, tail_mass: float) -> None:
+        super().__init__(sampler_of(source), source.doubt)
+        self._source, self._tail_mass = source, tail_mass
+
+    def at_scores(self, u: Floats) -> Floats:
+        return self._marginals.at_scores(self._source.dependent_scores(u))
+
+    @cached_property
+    def _marginals(self) -> Independent:
+        return Independent(self._source.marginals, self._tail_mass)
+
+
+class SideBySide(Drawn):
+    """Independent groups of inputs, each with its own law."""
+
+    def __init__(self, parts: Sequence[Law]) -> None:
+        super().__init__(partial(_draws, parts), sum(part.doubt for part in parts))
+        self._parts, self.has_normal_scores = parts, all(part.has_normal_scores for part in parts)
+        self.seeds = np.concatenate([part.seeds for part in parts])
+
+    def at_scores(self, u: Floats) -> Floats:
+        groups = np.split(u, np.cumsum([len(part.lower) for part in self._parts]), axis=1)
+        return np.hstack([part.to_inputs(part.at_scores(own)) for part, own in zip(self._parts, groups, strict=False)])
+
+
+def _draws(parts: Sequence[Law], rng: np.random.Generator, count: int) -> Floats:
+    return np.hstack([part.draw(rng, count) for part in parts])
