@@ -107,9 +107,9 @@ class Options:
     )
     method: str | None = _option(
         None,
-        _one_of("levels", "envelope", "sampling"),
-        "levels (the paper's), envelope (far fewer calls) or sampling. By default levels; but sampling with "
-        "confidence, and envelope with signs or discrete.",
+        _one_of("levels", "envelope", "sampling", "kriging"),
+        "levels (the paper's), envelope (far fewer calls), sampling, or kriging (an estimate of a rare tail). "
+        "By default levels; but sampling with confidence, and envelope with signs or discrete.",
         flag=str,
     )
     confidence: float | None = _option(
@@ -118,7 +118,7 @@ class Options:
     side: str = _option(
         "both", _one_of("both", "upper", "lower"), "With confidence: spend all the risk on this bound.", flag=str
     )
-    seed: int = _option(0, _number(0, whole=True), "With confidence: the seed of the draws.", flag=int)
+    seed: int = _option(0, _number(0, whole=True), "With confidence or kriging: the seed of the draws.", flag=int)
     batch: int | None = _option(
         None, COUNT, "Points in each round, but for the level method. By default it fills the cluster.", flag=int
     )
@@ -198,8 +198,10 @@ class Options:
             raise ValueError(
                 f'confidence selects the sampling method. Leave out method="{self.method}", or confidence.'
             )
-        if self.method != "sampling" and (self.side != "both" or self.seed):
-            raise ValueError("side and seed go with confidence. Give that too, or leave them out.")
+        if self.method != "sampling" and (self.side != "both" or (self.seed and self.method != "kriging")):
+            raise ValueError(
+                "side and seed go with confidence, and seed with kriging too. Give that, or leave them out."
+            )
         if self.known_drawn and (self.known is None or self.confidence is None):
             raise ValueError("known_drawn goes with known and confidence. Give both, or leave it out.")
         if self.first_candidate is not None and (self.method not in (None, "levels") or self.lipschitz is not None):

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
+
+from scipy import special
 
 from .arrays import Floats
 from .errors import Failure
@@ -62,6 +64,34 @@ class Influence:
     in_tail: float
 
 
+@dataclass(frozen=True)
+class DesignPoint:
+    """An estimate of the likeliest point of one region of the tail."""
+
+    #: By the inputs' names, in their own units.
+    point: dict[str, float]
+    #: From the origin, in normal scores: FORM's reliability index for this region.
+    distance: float
+    #: The region's part of the tail.
+    share: float
+
+    def __repr__(self) -> str:
+        place = ", ".join(
+            f"{name} = {x:.4g}" if isinstance(x, float) else f"{name} = {x}" for name, x in self.point.items()
+        )
+        return (
+            f"<Estimated design point: {place}; at a distance of {self.distance:.2f}, for {self.share:.0%} of the tail>"
+        )
+
+
+class ReliabilityIndex(NamedTuple):
+    """Minus the standard normal quantile of a probability. Its `lower` bound comes from the probability's upper."""
+
+    value: float
+    lower: float
+    upper: float
+
+
 class Watcher:
     """Follows a run. By default it does nothing."""
 
@@ -111,7 +141,7 @@ class Record:
     confidence: float | None = None
     side: str = "both"
     seed: int = 0
-    #: The records of the sampling method's blocks, on which `rebound` bets again.
+    #: For `rebound`: the records of the sampling method's blocks, or of kriging's predictions.
     plans: tuple[dict[str, Any], ...] = ()
     #: For `rebound`: whether `f_error` was stated, whether a program printed the values, and the rows of `points`
     #: that came from `known`.
@@ -130,6 +160,8 @@ class Record:
     known_drawn: int = 0
     #: Whether the probability is that of f <= threshold.
     below: bool = False
+    #: With kriging: the plain draws behind the estimate, if the law has no normal scores.
+    draws: int | None = None
 
     @property
     def question(self) -> Question:
@@ -142,11 +174,36 @@ class Record:
             return "certain"
         return "none" if self.confidence is None else "confidence"
 
+    @property
+    def is_kriged(self) -> bool:
+        """Whether the bounds are kriging's likely range. `rebound` with slopes leaves only the `method` as it was."""
+        return self.method == "kriging" and self.lipschitz is None
+
+    @property
+    def reliability_index(self) -> ReliabilityIndex | None:
+        """None for a quantile."""
+        if self.alpha is not None:
+            return None
+        return ReliabilityIndex(*(0.0 - special.ndtri([self.value, self.upper, self.lower])).tolist())
+
+    def influence(self) -> tuple[Influence, ...]:
+        raise NotImplementedError
+
+    def design_points(self) -> tuple[DesignPoint, ...]:
+        raise NotImplementedError
+
     def sampled_quantiles(self, alphas: Sequence[float]) -> Floats:
         """For a plot of a sampled result. Three rows: the lower bound, the estimate and the upper bound of each."""
         raise NotImplementedError
 
-    def problem(self, question: Question, law: Any, lipschitz: Any, f_error: float | None = None) -> Problem:
+    def problem(
+        self,
+        question: Question,
+        law: Any,
+        lipschitz: Any,
+        f_error: float | None = None,
+        usual_tail_mass: float | None = None,
+    ) -> Problem:
         """A problem for these evaluations to answer."""
         if f_error is None and (self.f_error_stated or self.f_error):
             f_error = self.f_error
@@ -154,7 +211,9 @@ class Record:
         law = columns_in_order(law, self.names, "law")
         lipschitz = entries_in_order(lipschitz, self.names, "lipschitz")
         accuracy = Accuracy(f_error, self.printed, known)
-        problem = Problem(question, law, lipschitz, accuracy, self.tail_mass, formats=self.formats)
+        problem = Problem(
+            question, law, lipschitz, accuracy, self.tail_mass, formats=self.formats, usual_tail_mass=usual_tail_mass
+        )
         if problem.d != len(self.names):
             raise ValueError(f"The law has {problem.d} input(s), and the evaluations {len(self.names)}.")
         return problem

@@ -9,10 +9,11 @@ from typing import Any
 from .arrays import Floats
 from .display import words
 from .journal import results
+from .methods.influence import analyse
 from .methods.rebound import of_response, rebound, sampled_quantiles
 from .options import checked
 from .problem.problem import Question
-from .record import Record, Round
+from .record import DesignPoint, Influence, Record, Round
 
 # Results pickled by release 0.1.0 look for `Round` here.
 __all__ = ["Result", "Round"]
@@ -24,7 +25,9 @@ class Result(Record):
     Attributes
     ----------
     value, lower, upper : float
-        The estimate, and the bounds that enclose both it and the true answer.
+        The estimate, and the bounds that enclose both it and the true answer. With kriging they are a likely range.
+    reliability_index : (value, lower, upper) or None
+        For a probability p: minus the standard normal quantile of p, and its bounds.
     certified : bool
         Whether the bounds follow from what the caller stated. If not, they hold if `lipschitz` does.
     confidence : float or None
@@ -82,6 +85,7 @@ class Result(Record):
 
         What is left out stays as it was. Stating `lipschitz` certifies a run that had no constant.
         A result with `confidence` keeps it for another question, and becomes certain if `lipschitz` is stated.
+        So does kriging's, which otherwise gives a new estimate.
         The old constant holds only on `box`: if much mass lies beyond that, state `lipschitz` again to certify.
         It says nothing of another `response`, and neither does a stated `f_error`.
 
@@ -100,6 +104,22 @@ class Result(Record):
             calls = of_response(self, str(response))
         return rebound(calls, question, law, lipschitz, checked("f_error", f_error))
 
+    def influence(self) -> tuple[Influence, ...]:
+        """What drives the tail: each input's estimated `share` of it, the largest first.
+
+        Each also has the input's `name`, and its median under the law (`usual`) and `in_tail`.
+        It is empty if the calls are too few to predict f.
+        """
+        return analyse(self).influences
+
+    def design_points(self) -> tuple[DesignPoint, ...]:
+        """Estimates of the likeliest point of failure: one for each region of the tail, the largest first.
+
+        Each has its `point`, by the inputs' names; its `distance` in normal scores; and its `share` of the tail.
+        It is empty if the calls are too few to predict f.
+        """
+        return analyse(self).design_points
+
     def sampled_quantiles(self, alphas: Sequence[float]) -> Floats:
         return sampled_quantiles(self, alphas)
 
@@ -112,7 +132,7 @@ class Result(Record):
             The bounds against calls; where the points went; the band around the distribution function;
             the bounds against the assumed constant.
         ax : Axes, optional
-            For "points" with d > 2, a (d - 1, d - 1) array of them.
+            For "points", a square array of them. With k rows it shows the k + 1 inputs that drive the tail most.
         """
         from .display.plots import plot  # Matplotlib is an extra.
 

@@ -137,7 +137,7 @@ def _running_sums(retired: Floats, mass: Floats, order: Ints, row: int, unknown:
 class ProbabilityBracket(Bracket):
     """P(f > threshold) is at least the mass of the lows above it, and at most that of the highs.
 
-    P(f <= threshold) is bracketed by its negative. That too rises with f, and unlike 1 - P it keeps a rare one's digits.
+    P(f <= threshold) is bracketed by its negative. That too rises with f, and unlike 1 - P keeps a rare one's digits.
     """
 
     def __init__(self, outside: float, question: Question, doubt: float = 0.0) -> None:

@@ -28,7 +28,7 @@ class Tail(NamedTuple):
     def answer(self, question: Question) -> float:
         if question.threshold is not None:
             return float(self.mass @ question.counts(self.guess))
-        return self.level_beyond(1 if question.alpha != question.tail else -1, question.tail)
+        return self.level_beyond(rarer_side(question, self.guess), question.tail)
 
     def level_beyond(self, sign: int, mass: float) -> float:
         """The prediction above which, or with `sign` -1 below which, lies this much mass."""
@@ -36,8 +36,8 @@ class Tail(NamedTuple):
         return float(self.guess[order[min(int(np.searchsorted(self.mass[order].cumsum(), mass)), len(order) - 1)]])
 
 
-def rarer_side(question: Question, guesses: Floats) -> int:
-    """1 if the upper tail decides the answer, and -1 if the lower does. `guesses` are at plain draws."""
+def rarer_side(question: Question, guesses: Floats | float) -> int:
+    """1 if the upper tail decides the answer, or -1 for the lower. `guesses` are at plain draws, or their median."""
     if question.threshold is None:
         return 1 if question.alpha != question.tail else -1
     return 1 if np.median(guesses) <= question.threshold else -1

@@ -53,6 +53,7 @@ def scheduler_of(args: Namespace) -> Iterator[Any]:
 def headline(result: Result) -> dict[str, Any]:
     """The result without its evaluations."""
     small = {each.name: getattr(result, each.name) for each in fields(result) if each.name not in BULKY}
+    small["reliability_index"] = (index := result.reliability_index) and index._asdict()
     return plain(small | {"failures": len(result.failures), "guarantee": result.guarantee, "message": result.message})
 
 

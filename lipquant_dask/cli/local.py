@@ -20,7 +20,6 @@ from ..display import words
 from ..display.progress import watchers_for
 from ..journal import file as journal
 from ..journal.results import plain, write_whole
-from ..methods.influence import influence
 from ..record import Round, Watcher
 from ..run.signals import signals_as_interrupts
 from ..study.study import journal_of
@@ -49,7 +48,7 @@ def check(args: Namespace, out: TextIO) -> None:
         print(f"  {name}: {words.span(low, high)}" + f", where {slope}" * bool(slope), file=out)
     for line in study.inputs.account:
         print(line, file=out)
-    if options.confidence is None and not options.discrete:
+    if options.method in ("levels", "envelope") and not options.discrete:
         codes = job.problem.lattice.formats or [()] * len(job.names)
         between = job.problem.law.has_atoms & has_room(*job.problem.box) & [not each for each in codes]
         if between.any() and job.problem.law.samples is None:
@@ -61,8 +60,13 @@ def check(args: Namespace, out: TextIO) -> None:
     if options.confidence is not None:
         level = words.percent(options.confidence)
         print(f"The bounds will hold with {level} confidence. A rare draw may lie further out.", file=out)
+    elif options.method == "kriging":
+        print(
+            "Kriging gives an estimate with no guarantee. A call may lie further out if inputs are dependent.", file=out
+        )
     elif job.problem.constant is None:
         print("Neither lipschitz nor confidence is stated, so the result will not be certified.", file=out)
+        print('For an estimate with a likely range, set method = "kriging".', file=out)
     slots = options.workers or 1
     if study.cluster and not options.workers and not args.scheduler:
         slots = study.cluster.slots
@@ -152,7 +156,7 @@ def report(args: Namespace, out: TextIO) -> None:
     study = study_of(args)
     target = args.output or args.study.with_suffix(".html")
     result, inputs = study.job.replay(), study.inputs
-    text = page(result, study.title, study.job.f.fingerprint, inputs.written, inputs.account, influence(result))
+    text = page(result, study.title, study.job.f.fingerprint, inputs.written, inputs.account)
     _write(target, text, study.job.options.journal, args.study)
     print(f"Wrote {target}\n{words.verdict(result)}: {words.claim(result)}", file=out)
     if result.calls > (study.job.options.budget or result.calls):

@@ -29,6 +29,7 @@ BANDS: dict[str, dict[str, Any]] = {
 }
 MOST_MARKS = 20_000
 MOST_PAIRED_INPUTS = 6
+NO_LAW = "This plot needs the law, which the file could not hold. Use rebound(law=...) first."
 SAMPLED_ALPHAS = (0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99)
 
 
@@ -36,29 +37,36 @@ def plot(result: Record, kind: str, ax: Any = None) -> Any:
     if kind not in KINDS:
         raise ValueError(f"There is no plot {kind!r}. {suggestion(kind, KINDS)}")
     if kind == "distribution" and result.law is None:
-        raise ValueError("This plot needs the law, which the file could not hold. Use rebound(law=...) first.")
+        raise ValueError(NO_LAW)
     if kind not in kinds_for(result):
         raise ValueError(f"The plot {kind!r} needs bounds from finite slopes. Use rebound(lipschitz=...) first.")
     if ax is None:
         from matplotlib import pyplot
 
-        ax = axes_for(result, kind, pyplot.figure(layout="constrained"))
+        size = (10, 9) if kind == "points" and len(result.names) > 3 else None
+        ax = axes_for(result, kind, pyplot.figure(figsize=size, layout="constrained"), MOST_PAIRED_INPUTS)
     title = KINDS[kind](result, ax)
     first = np.ravel(ax)[0]
     heading = title if result.certified else f"{words.verdict(result)}: {title.lower()}"
     colour = "black" if result.certified else BANDS[result.guarantee]["edgecolor"]
-    first.set_title(heading, loc="left", fontsize=11, color=colour)
+    warning = f"\n{words.UNSEEN}" * result.is_kriged
+    title_text = first.set_title(heading + warning, loc="left", fontsize=10 if warning else 11, color=colour)
+    if np.size(ax) > 1:  # The layout would part the panels by the title's width.
+        title_text.set_in_layout(False)
+        first.figure.suptitle("\n" * bool(warning) + " ")
     return ax
 
 
 def kinds_for(result: Record) -> list[str]:
+    if result.is_kriged:
+        return ["bounds", "points"]
     if result.confidence:
         return ["bounds", "points", *["distribution"] * (result.law is not None)]
     return [kind for kind in KINDS if kind != "constant" or not is_open_ended(result.lipschitz)]
 
 
-def axes_for(result: Record, kind: str, figure: Figure) -> Any:
-    side = min(result.points.shape[1], MOST_PAIRED_INPUTS) - 1
+def axes_for(result: Record, kind: str, figure: Figure, most_paired: int) -> Any:
+    side = min(result.points.shape[1], most_paired) - 1
     if kind == "points" and side > 1:
         return figure.subplots(side, side, sharex="col", sharey="row")
     return figure.subplots()
@@ -80,7 +88,7 @@ def _fill(ax: Any, result: Record, x: Any, low: Any, high: Any, label: str, **st
 
 def _views(result: Record) -> Views:
     if result.law is None:
-        raise ValueError("This plot needs the law, which the file could not hold. Use rebound(law=...) first.")
+        raise ValueError(NO_LAW)
     if result.lipschitz is None:
         raise ValueError("This plot needs a constant. Use rebound(lipschitz=...) first.")
     problem = result.problem(result.question, result.law, result.lipschitz)
@@ -107,12 +115,25 @@ def _bounds(result: Record, ax: Any) -> str:
         # An infinite bound is drawn to the edge of the finite ones.
         finite = [x for x in (*lower, *value, *upper) if np.isfinite(x)] or [0.0]
         edges = min(finite) - np.ptp(finite), max(finite) + np.ptp(finite)
-        _fill(ax, result, calls, lower.clip(*edges), upper.clip(*edges), "bounds", step="post")
+        _fill(
+            ax,
+            result,
+            calls,
+            lower.clip(*edges),
+            upper.clip(*edges),
+            "likely range" if result.is_kriged else "bounds",
+            step="post",
+        )
         ax.step(calls, value, where="post", color="black", linewidth=1, label="estimate")
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter(LogFormatter())
         ax.xaxis.set_minor_formatter(LogFormatter())
         ax.legend()
+        if result.alpha is None and 0 < result.value < 1e-2:
+            ax.set_yscale("log")
+            ax.set_ylim(
+                min(result.lower or result.value, result.value / 30), min(max(30 * result.value, 2 * result.upper), 1)
+            )
         # The first bounds are so wide that the last would be a line.
         if 0 < (reach := 12 * (result.upper - result.lower)) < np.nanmax(upper - lower) and result.alpha is not None:
             span = max(reach, float(np.median((upper - lower)[np.isfinite(upper - lower)])))
@@ -128,8 +149,9 @@ def _points(result: Record, ax: Any) -> str:
     failed = np.array([failure.point for failure in result.failures]).reshape(-1, d)
     level = result.value if result.threshold is None else result.threshold
     size = float(np.clip(3000 / max(len(values), 1), 1, 14))
+    has_envelope = not result.confidence and not result.is_kriged
     if d == 1:
-        if not result.confidence:
+        if has_envelope:
             _fill(ax, result, *_views(result).envelope(), "where f can be")
         ax.scatter(points[:, 0], values, size, color="black", label="evaluations", zorder=3)
         ax.axhline(level, color=ORANGE, label="threshold" if result.alpha is None else _answer(result))
@@ -137,32 +159,39 @@ def _points(result: Record, ax: Any) -> str:
             ax.scatter(failed[:, 0], np.full(len(failed), level), marker="x", color=RED, label="failed", zorder=3)
         _label(ax, names[0], "f")
         ax.legend()
-        return "Where f was called" if result.confidence else "The evaluations and their envelope"
-    side, grid = min(d, MOST_PAIRED_INPUTS) - 1, np.atleast_2d(ax)
-    if grid.shape != (side, side):
-        raise ValueError(f"With {d} inputs, ax must be a {side} by {side} array of axes.")
+        return "The evaluations and their envelope" if has_envelope else "Where f was called"
+    side = len(grid := np.atleast_2d(ax))
+    if grid.shape != (side, side) or side >= d:
+        raise ValueError(f"With {d} inputs, ax must be a square array of axes, {d - 1} by {d - 1} at most.")
+    inputs = _driving_inputs(result, side + 1)
     for (row, column), panel in np.ndenumerate(grid):
         if column > row:
             panel.set_axis_off()
             continue
-        pair = [column, row + 1]
-        if side > 2:
+        pair = [inputs[column], inputs[row + 1]]
+        if side > 3:
             panel.tick_params(labelsize=7)
             panel.tick_params(axis="x", labelrotation=90)
         for which, colour, label in ((values <= level, BLUE, "f below"), (values > level, ORANGE, "f above")):
             panel.scatter(*points[which][:, pair].T, size, color=colour, linewidths=0, label=f"{label} {level:.4g}")
         if len(failed):
             panel.scatter(*failed[:, pair].T, 2 * size, marker="x", color=RED, linewidths=0.8, label="failed")
-        _label(panel, names[column] if row == side - 1 else "", "" if column else names[row + 1])
-    if d == 2 and not result.confidence:
+        _label(panel, names[pair[0]] if row == side - 1 else "", "" if column else names[pair[1]])
+    if d == 2 and has_envelope:
         corners = list(_views(result).undecided())
         region = PolyCollection(corners, color="0.8", linewidths=0.3, zorder=0, label="undecided")
         grid[0, 0].add_collection(region).set_rasterized(True)
-    if d == 2:
+    if side == 1:
         grid[0, 0].legend(loc="upper left", bbox_to_anchor=(1, 1))
     else:
         grid[0, -1].legend(*grid[0, 0].get_legend_handles_labels(), loc="center")
     return "Where f was called"
+
+
+def _driving_inputs(result: Record, count: int) -> list[int]:
+    """The numbers of those with the largest shares of the tail, in order; or if these are not known, of the first."""
+    ranked = [result.names.index(each.name) for each in result.influence()] if count < len(result.names) else []
+    return sorted(list(dict.fromkeys([*ranked, *range(len(result.names))]))[:count])
 
 
 def _sampled_distribution(result: Record, ax: Any) -> str:

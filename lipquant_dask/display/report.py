@@ -13,10 +13,13 @@ from typing import Any
 
 from .. import __version__
 from ..laws.copula import KINDS
-from ..record import Influence, Record
+from ..record import DesignPoint, Influence, Record
 from . import plots, words
 
 MOST_FAILURES = 50
+#: Pairs are shown of the inputs that have this share of the tail, but of no more than so many.
+PAIRED_SHARE, MOST_PAIRED = 0.03, 4
+NOT_SHOWN = "<p>The calls so far do not show it: they are too few, or f cannot be predicted from them.</p>"
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #1f2328 }
 table { border-collapse: collapse }
@@ -26,6 +29,7 @@ td:first-child { min-width: 6.5rem }
 h1 { overflow-wrap: anywhere }
 .plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)); gap: 1rem }
 img { width: 100% }
+img.wide { grid-column: 1 / -1; order: 1 }
 """
 
 
@@ -35,7 +39,6 @@ def page(
     model: dict[str, str],
     laws: Sequence[str],
     account: Sequence[str],
-    drivers: Sequence[Influence],
 ) -> str:
     """`laws` are in the study's own words, and `account` says how a table of samples was read."""
     versions = [(name, version(name)) for name in ("numpy", "scipy", "dask", "matplotlib")]
@@ -45,7 +48,7 @@ def page(
         ("Failed calls", len(result.failures)),
         ("Time in f, over all calls in the journal", words.duration(result.seconds)),
         ("Status", result.status),
-        *([("Seed", result.seed)] if result.confidence else []),
+        *([("Seed", result.seed)] if result.confidence or result.is_kriged else []),
     ]
     ranges = [words.span(low, high) for low, high in result.box.T]
     inputs = {"Input": result.names, "Law": _with_correlations(result, laws), "Range": ranges}
@@ -58,9 +61,10 @@ def page(
         "whenever it is called at the same point.</p>"
         + _table(zip(*inputs.values(), strict=True), list(inputs))
         + "".join(f"<p>{escape(line)}</p>" for line in account),
-        "What drives the tail": _drivers(drivers),
+        "What drives the tail": _drivers(result.influence()),
+        "The likeliest point of failure": _design_points(result.design_points()),
         "Plots": f'<div class="plots">{"".join(_image(result, kind) for kind in plots.kinds_for(result))}</div>'
-        if len(result.values) and (result.lipschitz is not None or result.confidence)
+        if len(result.values) and (result.lipschitz is not None or result.confidence or result.is_kriged)
         else "<p>Too few calls have succeeded.</p>",
         "Failures": _table(failures, ("Point", "Cause", "Message")) + f"<p>And {more} more.</p>" * bool(more)
         if failures
@@ -91,15 +95,30 @@ def _with_correlations(result: Record, laws: Sequence[str]) -> list[str]:
 
 def _drivers(drivers: Sequence[Influence]) -> str:
     if not drivers:
-        return "<p>The calls so far do not show it: they are too few, or f cannot be predicted from them.</p>"
-    rows = [
-        (each.name, f"{each.share:.0%}", *(f"{float(f'{x:.4g}'):g}" for x in (each.usual, each.in_tail)))
-        for each in drivers
-    ]
+        return NOT_SHOWN
+    rows = [(each.name, f"{each.share:.0%}", _short(each.usual), _short(each.in_tail)) for each in drivers]
     return (
         "<p>An input's share is how far its law in the tail departs from its own. These are estimates from a "
         "predictor fitted to the calls, and have no guarantee.</p>"
     ) + _table(rows, ("Input", "Share", "Median", "Median in the tail"))
+
+
+def _design_points(points: Sequence[DesignPoint]) -> str:
+    if not points:
+        return NOT_SHOWN
+    rows = [
+        ("Share of the tail", *(f"{each.share:.0%}" for each in points)),
+        ("Distance in normal scores", *(f"{each.distance:.2f}" for each in points)),
+        *((name, *(_short(each.point[name]) for each in points)) for name in points[0].point),
+    ]
+    return (
+        "<p>There is a column for each separate region of the tail, in the inputs' own units. These are estimates "
+        "from the same predictor, and have no guarantee.</p>"
+    ) + _table(rows, ("", *(f"Region {k + 1}" for k in range(len(points)))))
+
+
+def _short(number: float) -> str:
+    return f"{float(f'{number:.4g}'):g}"
 
 
 def _table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str:
@@ -109,10 +128,13 @@ def _table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str:
 
 
 def _image(result: Record, kind: str) -> str:
-    figure, png = plots.Figure(figsize=(6.4, 4.6), layout="constrained"), io.BytesIO()
-    plots.plot(result, kind, plots.axes_for(result, kind, figure))
+    driving = sum(each.share >= PAIRED_SHARE for each in result.influence()) or MOST_PAIRED
+    paired = min(max(driving, 2), MOST_PAIRED, len(result.names))
+    is_wide = kind == "points" and paired > 2
+    figure, png = plots.Figure(figsize=(10, 8) if is_wide else (6.4, 4.6), layout="constrained"), io.BytesIO()
+    plots.plot(result, kind, plots.axes_for(result, kind, figure, paired))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks.
         figure.savefig(png, format="png", dpi=140)
-    text = escape(figure.axes[0].get_title(loc="left"))
-    return f'<img alt="{text}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+    text, wide = escape(figure.axes[0].get_title(loc="left")), ' class="wide"' * is_wide
+    return f'<img alt="{text}"{wide} src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'

@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 from ..arrays import has_room
+from ..laws.seed import Seed
 from ..problem.lipschitz import is_open_ended
 from ..record import Record, Round
 
@@ -32,6 +33,14 @@ REASONS = {
     "refuted": "The values refute the stated constant. State a wider one; no call need be repeated.",
     "rebound": "These bounds come from earlier evaluations, with no new call.",
 }
+#: Those that differ for kriging.
+KRIGING_REASONS = {
+    "precision": "More calls cannot narrow the range: the tail is at the end of what the simulation can resolve.",
+    "exhausted": "The draws have ceased to bring new points.",
+    "rebound": "This estimate comes from earlier evaluations, and no call has tested it. To test it, run again.",
+}
+KRIGING = 'For an estimate with a likely range but no guarantee, use method="kriging".'
+UNSEEN = "No guarantee: an unseen region of failure can make this wrong."
 
 
 def _rounded(number: float, digits: int, rounding: str) -> str:
@@ -90,10 +99,27 @@ def verdict(of: Record | Round) -> str:
 def claim(result: Record) -> str:
     best = f", and is about {estimate(result)}" if math.isfinite(result.value) else ""
     bounds = interval(result.lower, result.upper)
+    if result.is_kriged:
+        about = f"is about {estimate(result)}, and " if best else ""
+        return f"{subject(result)} {about}likely lies in {bounds}."
     if result.confidence is not None and result.side != "both":
         lower, upper = bounds[1:-1].split(", ")
         return f"{subject(result)} is {f'at most {upper}' if result.side == 'upper' else f'at least {lower}'}{best}."
     return f"{subject(result)} {'would lie in' if result.guarantee == 'none' else 'lies in'} {bounds}{best}."
+
+
+def reliability_index(result: Record) -> str:
+    """Its value and its bounds, rounded outwards; or nothing, for a quantile or where nothing is known."""
+    index = result.reliability_index
+    if index is None or not math.isfinite(index.value):
+        return ""
+    return (
+        f"about {index.value:.3f}, in [{_thousandths(index.lower, math.floor)}, {_thousandths(index.upper, math.ceil)}]"
+    )
+
+
+def _thousandths(number: float, whole: Callable[[float], int]) -> str:
+    return f"{whole(1000 * number) / 1000 if math.isfinite(number) else number:.3f}"
 
 
 def _shown(result: Record, bound: float) -> str:
@@ -160,6 +186,8 @@ def _slopes_and_region(result: Record) -> str:
 
 def _basis(result: Record) -> str:
     """On what the bounds rest."""
+    if result.is_kriged:
+        return f"{UNSEEN} The range covers the errors of a predictor fitted to the calls, and of a simulation on it."
     conditions = [] if result.lipschitz is None else [_slopes_and_region(result)]
     if result.f_error:
         conditions.append(f"the values of f are right to within {result.f_error!r}")
@@ -200,6 +228,11 @@ def assumptions(result: Record) -> list[str]:
         lines.append(f"As stated, {result.known_drawn:,} earlier runs are taken as independent draws from the law.")
     if result.samples:
         lines.append(f"The bounds are for the {result.samples:,} samples' own law, not the one they came from.")
+    if result.draws:
+        kind, fewest = ("rows", 1) if result.samples else ("plain draws", 10)
+        lines.append(f"The {result.draws:,} {kind} show no tail rarer than about {fewest / result.draws:.1g}.")
+    if result.is_kriged and result.failures:
+        lines.append("Where calls failed, the predictor's guess stands in for f.")
     if result.outside > 1e-14 and result.confidence is None:
         lines.append(f"A mass of {result.outside:.2g} lies outside the box; nothing is assumed of f there.")
     return [*lines, *result.notes]
@@ -207,6 +240,8 @@ def assumptions(result: Record) -> list[str]:
 
 def advice(result: Record) -> str:
     text = REASONS[result.status]
+    if result.is_kriged:
+        return f"{KRIGING_REASONS.get(result.status, text)} With slopes, rebound(lipschitz=...) needs no new call."
     if result.status == "f_error" and result.rounding:
         text = "The values' few digits keep the bounds apart. Give more digits or, if they are exact, f_error=0."
     if result.status == "exhausted" and result.lipschitz is not None:
@@ -220,11 +255,12 @@ def advice(result: Record) -> str:
     if result.method == "levels" and result.status == "budget" and result.calls == 1:
         certain = 'method="envelope" for certain bounds, or ' * result.certified
         text = f"The first level needs a budget of {result.next_budget}. Raise it. Or, in any number of inputs, use "
-        text += f"{certain}confidence=0.95, which needs no constant."
+        text += f"{certain}confidence=0.95, which needs no constant. {KRIGING}"
     elif result.confidence is not None:
         text = " ".join([text, *_beyond_sight(result)])
     elif not result.certified and result.status != "refuted":
         text += " To certify, state lipschitz: rebound(lipschitz=...) needs no new call. Or run with confidence=0.95."
+        text += f" {KRIGING}"
     return text
 
 
@@ -238,20 +274,30 @@ def _beyond_sight(result: Record) -> list[str]:
         tail = min(result.alpha, 1 - result.alpha)
         sought = {"both": (result.lower, result.upper), "upper": (result.upper,), "lower": (result.lower,)}[result.side]
         unseen = not all(map(math.isfinite, sought))
+    kriging = [KRIGING] if unseen and not _has_a_seed(result) else []
     unscored = result.calls - (result.calls if result.scored is None else result.scored)
     if unscored > 0.2 * result.calls and (unseen or result.lipschitz is None):
         drawn = " If the rows of known are draws from the law, state known_drawn=True." * bool(result.known_rows)
-        return [f"{unscored} of them were not drawn for this law and seed, and only guide.{drawn}"]
+        return [f"{unscored} of them were not drawn for this law and seed, and only guide.{drawn}", *kriging]
     if not unseen or result.status in ("unfinished", "exhausted"):
         return []
     if len(result.failures) > tail * result.calls / 2:
         return ["A failed call counts as the worst case, and these leave the interval open. Mend the model there."]
     if result.lipschitz is not None:
-        return ["The tail is rarer than the draws can see. Raise the budget, or narrow the ranges in lipschitz."]
+        return [
+            "The tail is rarer than the draws can see. Raise the budget, or narrow the ranges in lipschitz.",
+            KRIGING,
+        ]
     return [
         f"The tail is rarer than this budget can see{_calls_to_see(result)}. Raise the budget, or state signs or "
-        'slopes in lipschitz. For an estimate with no guarantee, use method="envelope" without confidence.'
+        "slopes in lipschitz.",
+        *kriging,
     ]
+
+
+def _has_a_seed(result: Record) -> bool:
+    laws = getattr(result.law, "marginals", result.law)
+    return isinstance(laws, list | tuple) and any(isinstance(each, Seed) for each in laws)
 
 
 def _calls_to_see(result: Record) -> str:
@@ -271,7 +317,8 @@ def effort(result: Record) -> str:
 
 
 def _paragraphs(result: Record) -> list[str]:
-    return [" ".join(assumptions(result)), f"{effort(result)} {advice(result)}"]
+    index = [f"The reliability index is {text}."] if (text := reliability_index(result)) else []
+    return [*index, " ".join(assumptions(result)), f"{effort(result)} {advice(result)}"]
 
 
 def summary(result: Record) -> str:

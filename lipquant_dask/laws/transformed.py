@@ -16,7 +16,9 @@ from .sampler_only import Drawn, sampler_of
 
 class HasCopula(Protocol):
     marginals: list[Any]
-    doubt: float
+
+    @property
+    def doubt(self) -> float: ...
 
     def dependent_scores(self, u: Floats) -> Floats:
         """Each input's own normal score, from rows of independent ones."""

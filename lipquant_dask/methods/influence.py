@@ -1,60 +1,82 @@
-"""Which inputs drive the tail, or broke their stated slopes. These are estimates, and no bound rests on them."""
+"""Where the tail is, which inputs drive it, and which broke its stated slopes.
+
+These are estimates, and no bound rests on them.
+"""
 
 from __future__ import annotations
 
 import itertools
-import math
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats
-from ..bounds.subset_simulation import subset_simulation
+from ..arrays import LARGEST, Floats
+from ..bounds.subset_simulation import Tail
 from ..problem.lipschitz import slope_range
-from ..record import Influence, Record
-from .predictor import Predictor
+from ..record import DesignPoint, Influence, Record
+from .design_points import regions
+from .kriging.kriging import TAIL_MASS
+from .kriging.selection import fit_surface
+from .kriging.simulation import simulate
+from .kriging.validation import Validation
 
 DRAWS = 40_000
 #: Each input's law is cut at these ranks.
 CUTS = special.ndtr(np.linspace(-3, 3, 13))
 #: Nothing is said from fewer draws in the tail, or if the predictor's error is over this part of the values' spread.
-FEWEST_IN_THE_TAIL, WORST_ERROR = 200, 0.5
+FEWEST_IN_THE_TAIL, WORST_ERROR = 100, 0.4
 
 
-def influence(result: Record) -> list[Influence]:
-    """The strongest first. An input's share is that of the divergence of its law in the tail from its own law.
+class Analysis(NamedTuple):
+    influences: tuple[Influence, ...] = ()
+    design_points: tuple[DesignPoint, ...] = ()
+
+
+@lru_cache(maxsize=1)
+def analyse(result: Record) -> Analysis:
+    """From a surface through the result's evaluations. It is empty where that cannot be trusted."""
+    question, values = result.question, result.values.clip(-LARGEST, LARGEST)
+    level = question.level(result.value)
+    if result.law is None or len(values) < 10 or not abs(level) < LARGEST or values.min() == values.max():
+        return Analysis()
+    law, rng = result.problem(question, result.law, None, usual_tail_mass=TAIL_MASS).law, np.random.default_rng(0)
+    try:
+        plain = law.draw(rng, DRAWS)
+    except ValueError:  # A law of the caller's own may have no draws.
+        return Analysis()
+    inputs, earlier = ~law.seeds | law.seeds.all(), Validation(len(result.names), result.response)
+    earlier.recall(result.plans)
+    if len(values) < len(result.names) + 10 and earlier.fit is None:
+        return Analysis()
+    surface = fit_surface(result.points[:, inputs], values, level, earlier.fit)
+    if not np.median(np.abs(surface.left_out - values)) < WORST_ERROR * np.abs(values - np.median(values)).mean():
+        return Analysis()
+    tail = simulate(law, lambda x: surface(x[:, inputs]), question, DRAWS // 4, rng)
+    sign = 1 if tail.mass @ (tail.guess > level) <= 0.5 else -1
+    if np.count_nonzero(rare := (tail.guess > level) == (sign > 0)) < FEWEST_IN_THE_TAIL:
+        return Analysis()
+    weights, scores = tail.mass[rare] / tail.mass[rare].sum(), None if tail.scores is None else tail.scores[rare]
+    tail = Tail(tail.z[rare], tail.guess[rare], weights, scores=scores)
+    found = regions(law, tail, lambda x: sign * (surface.shifted(x[:, inputs], 0) - level), plain)
+    named = (dict(itertools.compress(zip(result.names, each.point.tolist(), strict=True), inputs)) for each in found)
+    return Analysis(
+        tuple(sorted(itertools.compress(_influences(result, plain, tail), inputs), key=lambda each: -each.share)),
+        tuple(DesignPoint(point, each.distance, each.share) for point, each in zip(named, found, strict=True)),
+    )
+
+
+def _influences(result: Record, plain: Floats, tail: Tail) -> list[Influence]:
+    """An input's share is that of the divergence of its law in the tail from its own law.
 
     For a plane in normal inputs these are close to FORM's importance factors. They also see an input that drives the
     tail at both its ends.
     """
-    question, values = result.question, result.values
-    law, level = result.problem(question, result.law, None).law, question.level(result.value)
-    if len(values) < len(result.names) + 10 or not math.isfinite(level):
-        return []
-    inputs = ~law.seeds | law.seeds.all()
-    fit = Predictor(result.points[:, inputs], values, level)
-    values, surface = fit.values, fit.surface
-    if not np.median(np.abs(surface.left_out - values)) < WORST_ERROR * np.median(np.abs(values - np.median(values))):
-        return []
-    plain = law.draw(rng := np.random.default_rng(0), DRAWS)
-    if law.has_normal_scores:
-        z, guess, mass, *_ = subset_simulation(
-            law, lambda z: surface(law.to_inputs(z)[:, inputs]), question, DRAWS // 2, rng
-        )
-        x = law.to_inputs(z)
-    else:
-        x, guess, mass = plain, surface(plain[:, inputs]), np.full(DRAWS, 1 / DRAWS)
-    above = guess > level
-    rare = above if mass @ above <= 0.5 else ~above
-    if np.count_nonzero(rare) < FEWEST_IN_THE_TAIL:
-        return []
-    x, weights = x[rare], mass[rare] / mass[rare].sum()
-    divergences = np.array([_divergence(*columns, weights) for columns in zip(plain.T, x.T, strict=True)])
-    usual, there = np.median(plain, axis=0), np.quantile(x, 0.5, axis=0, weights=weights, method="inverted_cdf")
-    rows = zip(
-        result.names, (divergences / (divergences.sum() or 1)).tolist(), usual.tolist(), there.tolist(), strict=True
-    )
-    return sorted((Influence(*row) for row in itertools.compress(rows, inputs)), key=lambda each: -each.share)
+    divergences = np.array([_divergence(*columns, tail.mass) for columns in zip(plain.T, tail.z.T, strict=True)])
+    usual, there = np.median(plain, axis=0), np.quantile(tail.z, 0.5, axis=0, weights=tail.mass, method="inverted_cdf")
+    columns = (divergences / (divergences.sum() or 1)).tolist(), usual.tolist(), there.tolist()
+    return [Influence(*row) for row in zip(result.names, *columns, strict=True)]
 
 
 def likeliest_misstated(result: Record) -> str | None:

@@ -157,6 +157,7 @@ class Method(ABC):
             "scored": None,
             "repeats": 0,
             "known_drawn": 0,
+            "draws": None,
             "status": status,
             "next_budget": self.next_budget,
             "alpha": problem.question.alpha,

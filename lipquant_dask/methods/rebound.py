@@ -1,4 +1,4 @@
-"""New bounds from a result's evaluations: the envelope or the sampling method, with no budget left."""
+"""New bounds from a result's evaluations: a method, with no budget left."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from ..errors import Failure, LipschitzError, as_responses, suggestion
 from ..problem.problem import Question
 from ..record import Record, Round
 from .envelope.envelope import Envelope
-from .method import Tolerance
+from .kriging.kriging import TAIL_MASS, Kriging
+from .method import Method, Tolerance
 from .sampling.sampling import Sampling, Terms
 from .sampling.with_slopes import sampling_for
 
@@ -27,6 +28,8 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
         raise ValueError("This result was loaded from a file that cannot hold its law. Pass law= again.")
     if result.method == "sampling" and result.confidence and lipschitz is None:
         return _by_sampling(result, question, result.law if law is None else law, f_error)
+    if result.is_kriged and lipschitz is None:
+        return _by_kriging(result, question, result.law if law is None else law, f_error)
     stated = result.lipschitz if result.certified or result.status == "refuted" else None
     constant = stated if lipschitz is None else lipschitz
     problem = result.problem(question, result.law if law is None else law, constant, f_error)
@@ -119,7 +122,21 @@ def _rescored(
     problem.domain = result.box
     terms = Terms(result.confidence or 0.95, result.side, result.seed, result.response)
     method = kind(problem, result.calls, Tolerance(), None, terms)
-    method.recall(result.plans)
-    failed = np.reshape([failure.point for failure in result.failures], (-1, problem.d))
-    method.learn(np.vstack([result.points, failed]), np.append(result.values, np.full(len(failed), np.nan)))
+    _teach(method, result)
     return method
+
+
+def _by_kriging(result: AnyRecord, question: Question, law: Any, f_error: float | None) -> AnyRecord:
+    problem = result.problem(question, law, None, f_error, TAIL_MASS)
+    problem.require_predictable()
+    _teach(method := Kriging(problem, result.calls, Tolerance(), None, result.seed, result.response), result)
+    only_round = Round(result.calls, certified=False, **vars(method.standing))
+    answer = method.answer("rebound")
+    answer["plans"] = result.plans  # Those of the other responses too.
+    return replace(result, **answer, new_calls=0, history=(only_round,))
+
+
+def _teach(method: Method, result: Record) -> None:
+    method.recall(result.plans)
+    failed = np.reshape([failure.point for failure in result.failures], (-1, len(result.names)))
+    method.learn(np.vstack([result.points, failed]), np.append(result.values, np.full(len(failed), np.nan)))

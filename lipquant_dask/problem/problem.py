@@ -110,10 +110,12 @@ class Problem:
         euclidean: bool = False,
         formats: Formats = (),
         discrete: bool = False,
+        usual_tail_mass: float | None = None,
     ) -> None:
         self.question, self.accuracy, self.tail_mass = question, accuracy, tail_mass
         self.f_error = accuracy.f_error or 0.0
         self.source = law = private_copy(law)
+        tail_mass = tail_mass or usual_tail_mass
         self.law = as_law(law, tail_mass or question.default_tail_mass(1))
         if tail_mass is None and self.law.outside and len(self.law.lower) > 1:
             self.law = as_law(law, question.default_tail_mass(len(self.law.lower)))
@@ -160,7 +162,15 @@ class Problem:
 
     def require_boxes(self) -> None:
         if need := self.why_no_boxes():
-            raise ValueError(f"For bounds that are certain, {need}. Give confidence, such as 0.95.")
+            estimate = ', or for an estimate of a rare tail method="kriging"' * (not self.law.seeds.any())
+            raise ValueError(f"For bounds that are certain, {need}. Give confidence, such as 0.95{estimate}.")
+
+    def require_predictable(self) -> None:
+        if self.law.seeds.any():
+            raise ValueError(
+                "Kriging cannot predict f along a seed. Give confidence, such as 0.95, in place of method."
+            )
+        self.law.check_draws()
 
     def confine(self, domain: Floats) -> bool:
         """Cut the law's box down to where the constant was stated, unless that leaves too much mass unknown."""

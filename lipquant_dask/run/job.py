@@ -17,6 +17,7 @@ from ..journal import file as journal
 from ..journal.lines import Evaluations
 from ..laws.openturns_adapter import input_names
 from ..methods.envelope.envelope import Envelope
+from ..methods.kriging.kriging import TAIL_MASS, Kriging
 from ..methods.levels.candidates import Candidates
 from ..methods.levels.known import Levels
 from ..methods.method import Method, Tolerance
@@ -38,6 +39,7 @@ from .recheck import name_values, recheck
 from .signals import signals_as_interrupts
 
 SAMPLING_TAIL_MASS = 1e-9
+UNUSED_SLOPES = "Kriging makes no use of lipschitz."
 
 
 class Job:
@@ -54,7 +56,10 @@ class Job:
         tail_mass = options.tail_mass or (SAMPLING_TAIL_MASS if options.confidence else None)
         euclidean, formats = options.first_candidate is not None, formats_of(f)
         accuracy = Accuracy(options.f_error, getattr(f, "prints", False) is True or bool(formats))
-        self.problem = Problem(question, law, lipschitz, accuracy, tail_mass, euclidean, formats, options.discrete)
+        lipschitz, usual_mass = (None, TAIL_MASS) if options.method == "kriging" else (lipschitz, None)
+        self.problem = Problem(
+            question, law, lipschitz, accuracy, tail_mass, euclidean, formats, options.discrete, usual_mass
+        )
         d = self.problem.d
         self.names = tuple(names or (f"x{j + 1}" for j in range(d)))
         if len(self.names) != d:
@@ -93,7 +98,7 @@ class Job:
                 book = journal.Journal(path, self.model(), self.names, options.same_model, options.response)
                 stores = [stack.enter_context(contextlib.closing(book)), *stores]
             backend = stack.enter_context(place)
-            notes = []
+            notes = [UNUSED_SLOPES] * (options.method == "kriging" and options.lipschitz is not None)
             if self.carried:
                 notes += self._vouch_for(self.carried.header["model"], self.carried.evaluations, backend)
                 name_values(self.carried.evaluations, self.problem.f_error, backend)
@@ -161,6 +166,9 @@ class Job:
         return self.f if isinstance(self.f, Parcel) else Parcel(self.f)
 
     def _check_method(self) -> None:
+        if self.options.method == "kriging":
+            self.problem.require_predictable()
+            return
         if self.options.method == "sampling":
             self.problem.law.check_draws()
             return
@@ -170,17 +178,19 @@ class Job:
         if self.options.method == "levels" and self.options.discrete:
             raise ValueError('The level method calls f at the centres of cells. With discrete, use method="envelope".')
         if self.options.method == "levels" and self.options.batch is not None:
-            raise ValueError('batch needs method="envelope" or confidence. The level method sends whole levels.')
+            raise ValueError('The level method sends whole levels. For batch, use another, such as method="envelope".')
 
     def _method(self) -> Method:
         problem, options = self.problem, self.options
         tolerance = Tolerance(options.tol, options.rtol)
         if self.probing:
-            return Probe(problem, None if options.confidence is None else options.seed)
+            return Probe(problem, options.seed if options.method in ("sampling", "kriging") else None)
         if options.confidence is not None:
             known = self._known_rows, options.known_drawn
             terms = Terms(options.confidence, options.side, options.seed, options.response, *known)
             return sampling_for(problem, options.budget, tolerance, options.batch, terms)
+        if options.method == "kriging":
+            return Kriging(problem, options.budget, tolerance, options.batch, options.seed, options.response)
         if options.method == "envelope":
             return Envelope(problem, options.budget, tolerance, options.batch)
         if problem.constant is None:

@@ -55,7 +55,8 @@ def load_study(file: Path, overrides: dict[str, Any]) -> Study:
     if "confidence" in overrides:
         options.pop("method", None)
     if overrides.get("method", "sampling") != "sampling":
-        options = {key: value for key, value in options.items() if key not in ("confidence", "side", "seed")}
+        set_aside = ("confidence", "side") if overrides["method"] == "kriging" else ("confidence", "side", "seed")
+        options = {key: value for key, value in options.items() if key not in set_aside}
     if overrides.get("client"):
         options.pop("workers", None)
     cluster = _cluster(top.child("cluster"), folder) if "cluster" in top.entries else None

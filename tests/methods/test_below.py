@@ -27,7 +27,7 @@ def total(x):
 def test_a_rare_probability_keeps_its_digits(d, options, relative_width):
     threshold = stats.norm.ppf(1e-12) * d**0.5
     result = lq.probability(total, [stats.norm()] * d, threshold, below=True, tail_mass=1e-18, **options, **QUIET)
-    assert result.lower <= 1e-12 * (1 + 1e-12) and 1e-12 * (1 - 1e-12) <= result.upper
+    assert result.lower <= 1e-12 * (1 + 1e-12) and result.upper >= 1e-12 * (1 - 1e-12)
     assert result.upper - result.lower < relative_width * 1e-12
     assert result.lower <= result.value <= result.upper and "P(f(X) <= -" in str(result)
     assert all(0 <= each.lower <= each.upper <= 1 for each in result.history)

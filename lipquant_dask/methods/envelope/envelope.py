@@ -14,7 +14,7 @@ from ...arrays import Floats, row_keys
 from ...bounds.by_law import MANY_INPUTS, ByLaw, bounds_by_law, has_bounds_by_law
 from ...bounds.evidence import Cones
 from ...bounds.partition import Partition
-from ...problem.lipschitz import Constant, Lipschitz
+from ...problem.lipschitz import Lipschitz
 from ...problem.problem import Problem
 from ..method import STALLED, Method, Standing, Tolerance
 from ..predictor import Predictor

@@ -12,8 +12,8 @@ from ...bounds.evidence import Evidence
 from ...bounds.partition import Partition
 from ...laws.base import Law
 from ...problem.lipschitz import Lipschitz
+from ..hazard import Hazard
 from ..predictor import Predictor
-from .hazard import Hazard
 
 DRAWS_AT_ONCE = 2_000
 

@@ -11,7 +11,7 @@ from ...bounds.bracket import COMPUTED
 from ...bounds.by_law import MANY_INPUTS
 from ...bounds.subset_simulation import Tail, subset_simulation
 from ...problem.problem import Problem
-from . import tail
+from ..kriging.learning import misplaced_mass, most_instructive
 from .forecast import Forecast
 
 #: Draws at each step of subset simulation: in every round, and in the last.
@@ -20,6 +20,8 @@ DRAWS, FINAL_DRAWS = 1_000, 30_000
 WELL_SEEN = 0.05
 #: Calls seek the threshold, up to this part of each batch, until the mass in doubt is under this part of the tail.
 SEEKING, SURE = 0.8, 0.02
+#: The predictor's deviations are multiplied by this, since it knows nothing of regions unlike those that it has seen.
+INFLATION = 2.0
 #: Exploring points are spread so many times wider than the law, so that they meet its tails. The first points in
 #: many inputs are spread this part as wide.
 WIDENING, NARROWING = 2.0, 0.4
@@ -71,5 +73,9 @@ class Scout:
         """Up to most of a batch of points, where the predictor is least sure of the side that much mass lies on."""
         forecast, level = self._forecast, self._problem.question.level(self.value)
         count = int(SEEKING * size + forecast.rng.random())
-        points, doubt = tail.most_doubtful(self._tail, forecast.predictor.surface, level, count, pending, forecast.rng)
-        return points[forecast.hazard.is_safe(points)] if doubt > SURE else points[:0]
+        tail, surface = self._tail, forecast.predictor.surface
+        above = float(tail.mass @ (tail.guess > level))
+        if 0 < above < 1 and misplaced_mass(tail, surface, level, INFLATION).sum() <= SURE * min(above, 1 - above):
+            return tail.z[:0]
+        points = most_instructive([tail], surface, level, INFLATION, count, pending, forecast.rng)
+        return points[forecast.hazard.is_safe(points)]

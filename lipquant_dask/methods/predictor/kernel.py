@@ -16,6 +16,8 @@ from ...arrays import Floats
 
 COMBINATIONS = 2
 LEAST_NUGGET = 1e-7
+#: Steps of learning from nothing, and from an earlier fit.
+COLD_STEPS, WARM_STEPS = 40, 12
 
 
 class Kernel(NamedTuple):
@@ -68,20 +70,27 @@ def distances(a: Any, b: Any) -> Any:
     return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
 
 
-def inverse(covariance: Floats) -> tuple[Floats, float]:
-    """With the logarithm of the determinant. Rounding may have left it short of positive, which a jitter mends."""
-    for jitter in (0, *np.geomspace(1e-12, 1, 7) * covariance.max()):
+def cholesky(covariance: Floats) -> Floats:
+    """The lower factor. Rounding may have left the matrix short of positive, which a jitter mends."""
+    root, failed = linalg.lapack.dpotrf(covariance, lower=True)
+    for jitter in np.geomspace(1e-12, 1, 7) * covariance.max() if failed else ():
         root, failed = linalg.lapack.dpotrf(covariance + jitter * np.eye(len(covariance)), lower=True)
         if not failed:
             break
+    return root
+
+
+def inverse(covariance: Floats) -> tuple[Floats, float]:
+    """With the logarithm of the determinant."""
+    root = cholesky(covariance)
     half = linalg.lapack.dpotri(root, lower=True)[0]
     return half + np.tril(half, -1).T, 2 * np.log(np.diag(root)).sum()
 
 
-def learn(x: Floats, y: Floats, start: Kernel, steps: int) -> tuple[float, Kernel]:
+def learn(x: Floats, y: Floats, start: Kernel, steps: int, least_nugget: float = LEAST_NUGGET) -> tuple[float, Kernel]:
     """The misfit and the kernel after so many steps of L-BFGS."""
     d = x.shape[1]
-    limits = [(-9, 3)] * d + [(-8, 8)] * (d * COMBINATIONS) + [(-12, 6), (np.log(LEAST_NUGGET), 4)]
+    limits = [(-9, 3)] * d + [(-8, 8)] * (d * COMBINATIONS) + [(-12, 6), (np.log(least_nugget), 4)]
     found = optimize.minimize(
         _misfit, start.packed(), (x, y, start.gaussian), "L-BFGS-B", True, bounds=limits, options={"maxfun": steps}
     )

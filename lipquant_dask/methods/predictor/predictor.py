@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import LARGEST, Floats
+from .kernel import COLD_STEPS, WARM_STEPS, Kernel, learn
 from .patches import Patches
-from .surface import Surface
+from .scales import Focus, Robust, Scale
+from .surface import Data, Surface
 
 #: With up to this many inputs, local interpolation wins once the points are dense, and costs far less to fit.
 FEW_INPUTS = 4
@@ -55,13 +57,25 @@ class Predictor:
 
     @cached_property
     def surface(self) -> Surface:
-        data, gaps = (self._z, self.values, self._level), np.abs(self.values - self._level)
-        plain = Surface(*data, self._start, self._smooth)
+        plain, gaps = self._fit(Robust(self.values), self._start), np.abs(self.values - self._level)
         near, far = np.quantile(gaps, [0.4, 0.9])
         # Large values far from the level can drown what happens near it.
         if not 0 < 30 * near < far or np.median(np.abs(plain.left_out - self.values)[gaps <= near]) < near:
             return plain
-        return min(plain, Surface(*data, None, self._smooth, focus=near), key=self._misplaced)
+        return min(plain, self._fit(Focus(self._level, near), None), key=self._misplaced)
+
+    def _fit(self, of_values: Scale, start: Floats | None) -> Surface:
+        """An earlier kernel may be stuck where few points left it, so start afresh whenever they have doubled."""
+        data, families = Data(self._z, self.values, Robust(self._z), of_values), (False, True)[: 1 + self._smooth]
+        x, y = data.to_learn_from
+        fits = [] if start is None else [learn(x, y, Kernel.unpacked(start[1:], each), WARM_STEPS) for each in families]
+        fresh_at = 0 if start is None else start[0]
+        if len(self.values) >= 2 * fresh_at:
+            guesses = [guess._replace(gaussian=each) for guess in Kernel.guesses(x, y) for each in families]
+            fits += [learn(x, y, guess, COLD_STEPS) for guess in guesses]
+            fresh_at = len(self.values)
+        kernel = min(fits, key=lambda fit: fit[0])[1]
+        return Surface(data, kernel, self._level, np.append(fresh_at, kernel.packed()))
 
     def _misplaced(self, surface: Surface) -> int:
         """How many evaluations it puts on the wrong side of the level, when each is left out."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from ...arrays import Bools, Floats
+from ..arrays import Bools, Floats
 
 #: A failure threatens all within so many times its distance to a success. Beyond that f may work again.
 REACH = 1.5

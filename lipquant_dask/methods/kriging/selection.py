@@ -1,0 +1,69 @@
+"""Model selection: the scales and the kernel under which the evaluations are likeliest."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Floats
+from ..predictor.kernel import COLD_STEPS, WARM_STEPS, Kernel, learn
+from ..predictor.scales import Focus, Logarithmic, Robust, Scale
+from ..predictor.surface import Data, Surface
+
+#: A range counts the nugget as error, so it must be able to all but vanish.
+LEAST_NUGGET = 1e-12
+#: All scales are tried again whenever the evaluations have grown by this factor.
+AFRESH = 1.3
+#: By Akaike's criterion, what each entry of a kernel's combinations must gain. In many inputs they can fit anything.
+PRICE = 1.0
+
+
+class _Fit(NamedTuple):
+    misfit: float
+    #: The numbers of the scales of the inputs and of the values.
+    scales: tuple[int, int]
+    kernel: Kernel
+
+
+def fit_surface(z: Floats, values: Floats, level: float, start: Floats | None) -> Surface:
+    """`start` is an earlier one's: the evaluations at the last fresh start, the two scales, and the kernel."""
+    pairs = itertools.product(_input_scales(z).items(), _value_scales(values, level).items())
+    choices = {(i, j): Data(z, values, of_inputs, of_values) for (i, of_inputs), (j, of_values) in pairs}
+
+    def fit(scales: tuple[int, int], kernel: Kernel, steps: int) -> _Fit:
+        misfit, learnt = learn(*choices[scales].to_learn_from, kernel, steps, LEAST_NUGGET)
+        misfit += PRICE * np.count_nonzero(learnt.combinations)
+        return _Fit(np.nan_to_num(misfit - choices[scales].log_jacobian, nan=np.inf), scales, learnt)
+
+    def guesses(scales: tuple[int, int]) -> list[Kernel]:
+        smooth, wavy = Kernel.guesses(*choices[scales].to_learn_from)
+        return [smooth, wavy, smooth._replace(combinations=0 * smooth.combinations)]
+
+    fits, fresh_at = [], 0.0
+    is_usable = start is not None and len(start) == 3 + len(guesses((0, 0))[0].packed())
+    if start is not None and is_usable and (scales := (int(start[1]), int(start[2]))) in choices:
+        fits = [fit(scales, Kernel.unpacked(start[3:], gaussian), WARM_STEPS) for gaussian in (False, True)]
+        fresh_at = start[0]
+    if len(values) >= AFRESH * fresh_at:
+        trials = [fit(scales, guesses(scales)[-1]._replace(gaussian=True), 2 * WARM_STEPS) for scales in choices]
+        first, second = sorted(trials, key=lambda each: each.misfit)[:2]
+        fits += [fit(each.scales, each.kernel, COLD_STEPS) for each in (first, second)]
+        fits += [fit(first.scales, guess, COLD_STEPS) for guess in guesses(first.scales)]
+        fresh_at = len(values)
+    best = min(fits, key=lambda each: each.misfit)
+    return Surface(choices[best.scales], best.kernel, level, np.hstack([fresh_at, best.scales, best.kernel.packed()]))
+
+
+def _input_scales(z: Floats) -> dict[int, Scale]:
+    logarithmic = Logarithmic(z)
+    return {0: Robust(z), 1: logarithmic} if (logarithmic.columns & (np.ptp(z, axis=0) > 0)).any() else {0: Robust(z)}
+
+
+def _value_scales(values: Floats, level: float) -> dict[int, Scale]:
+    gaps = np.abs(values - level)
+    scales: dict[int, Scale] = {0: Robust(values, outlying=1e6), 1: Focus(level, np.quantile(gaps[gaps > 0], 0.4))}
+    if Logarithmic(np.append(values, level)).columns:
+        scales[2] = Logarithmic(np.append(values, level))
+    return scales
