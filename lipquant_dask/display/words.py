@@ -60,14 +60,14 @@ def _digits(lower: float, upper: float) -> int:
     return min(max(math.ceil(math.log10(size / width)) + 3, 5), 17)
 
 
-def interval(lower: float, upper: float) -> str:
+def interval(lower: float, upper: float, fewer_digits: int = 0) -> str:
     """The bounds, rounded outwards."""
-    digits = _digits(lower, upper)
+    digits = _digits(lower, upper) - fewer_digits
     return f"[{_rounded(lower, digits, ROUND_FLOOR)}, {_rounded(upper, digits, ROUND_CEILING)}]"
 
 
-def estimate(of: Record | Round) -> str:
-    return _rounded(of.value, _digits(of.lower, of.upper), ROUND_HALF_EVEN)
+def estimate(of: Record | Round, fewer_digits: int = 0) -> str:
+    return _rounded(of.value, _digits(of.lower, of.upper) - fewer_digits, ROUND_HALF_EVEN)
 
 
 def duration(seconds: float) -> str:
@@ -100,8 +100,8 @@ def claim(result: Record) -> str:
     best = f", and is about {estimate(result)}" if math.isfinite(result.value) else ""
     bounds = interval(result.lower, result.upper)
     if result.is_kriged:
-        about = f"is about {estimate(result)}, and " if best else ""
-        return f"{subject(result)} {about}likely lies in {bounds}."
+        about = f"is about {estimate(result, 2)}, and " if best else ""
+        return f"{subject(result)} {about}likely lies in {interval(result.lower, result.upper, 2)}."
     if result.confidence is not None and result.side != "both":
         lower, upper = bounds[1:-1].split(", ")
         return f"{subject(result)} is {f'at most {upper}' if result.side == 'upper' else f'at least {lower}'}{best}."
@@ -241,7 +241,8 @@ def assumptions(result: Record) -> list[str]:
 def advice(result: Record) -> str:
     text = REASONS[result.status]
     if result.is_kriged:
-        return f"{KRIGING_REASONS.get(result.status, text)} With slopes, rebound(lipschitz=...) needs no new call."
+        text = KRIGING_REASONS.get(result.status, text)
+        return f"{text} If you know f's slopes, rebound(lipschitz=...) certifies with no new call."
     if result.status == "f_error" and result.rounding:
         text = "The values' few digits keep the bounds apart. Give more digits or, if they are exact, f_error=0."
     if result.status == "exhausted" and result.lipschitz is not None:
