@@ -108,6 +108,8 @@ def local_workers(count: int, resources: dict[str, float] | None) -> Iterator[Cl
 def end_calls(client: Client) -> None:
     """End the workers of `local_workers` now. One that closes would wait for its calls, and leave what they started."""
     cluster: Any = client.cluster
+    # It tells of each broken connection with a traceback, at times after the cluster has ceased to silence it.
+    logging.getLogger("distributed.batched").setLevel(logging.WARNING)
     for nanny in cluster.workers.values():
         if pid := nanny.pid:
             nanny.status = Status.closing_gracefully  # So that it starts no other worker.
