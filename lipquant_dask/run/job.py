@@ -178,7 +178,7 @@ class Job:
         if self.options.method == "levels" and self.options.discrete:
             raise ValueError('The level method calls f at the centres of cells. With discrete, use method="envelope".')
         if self.options.method == "levels" and self.options.batch is not None:
-            raise ValueError('The level method sends whole levels. For batch, use another, such as method="envelope".')
+            raise ValueError('batch needs another method, such as "envelope". The level method sends whole levels.')
 
     def _method(self) -> Method:
         problem, options = self.problem, self.options

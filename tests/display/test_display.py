@@ -18,7 +18,6 @@ from scipy import stats
 
 import lipquant_dask as lq
 from lipquant_dask.display import plots, words
-from lipquant_dask.methods.influence import influence
 
 from ..conftest import DATA, lipquant, need, strict_json
 
@@ -167,8 +166,15 @@ def test_the_inputs_that_drive_the_tail_are_found_even_at_both_their_ends():
         return x[1] ** 2 + 0.5 * x[2]
 
     result = lq.quantile(f, [stats.norm()] * 3, 0.99, confidence=0.9, budget=60, progress=False)
-    first, _, idle = influence(result)
+    first, _, idle = result.influence()
     assert (first.name, idle.name) == ("x2", "x1")
     assert first.share > 0.9
     assert idle.share < 0.01
-    assert not influence(replace(result, values=np.random.default_rng(0).normal(size=60)))
+    assert not replace(result, values=np.random.default_rng(0).normal(size=60)).influence()
+
+
+def test_pairs_are_shown_of_the_inputs_that_drive_the_tail():
+    result = lq.quantile(lambda x: x[7] + x[2], [stats.norm()] * 8, 0.9, confidence=0.9, budget=30, progress=False)
+    panel = result.plot("points", Figure().subplots())
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("x3", "x8")
+    assert result.plot("points").shape == (5, 5)
