@@ -44,7 +44,7 @@ def plot(result: Record, kind: str, ax: Any = None) -> Any:
         from matplotlib import pyplot
 
         size = (10, 9) if kind == "points" and len(result.names) > 3 else None
-        ax = axes_for(result, kind, pyplot.figure(figsize=size, layout="constrained"), MOST_PAIRED_INPUTS)
+        ax = axes_for(result, kind, pyplot.figure(figsize=size, layout="constrained"))
     title = KINDS[kind](result, ax)
     first = np.ravel(ax)[0]
     heading = title if result.certified else f"{words.verdict(result)}: {title.lower()}"
@@ -65,7 +65,7 @@ def kinds_for(result: Record) -> list[str]:
     return [kind for kind in KINDS if kind != "constant" or not is_open_ended(result.lipschitz)]
 
 
-def axes_for(result: Record, kind: str, figure: Figure, most_paired: int) -> Any:
+def axes_for(result: Record, kind: str, figure: Figure, most_paired: int = MOST_PAIRED_INPUTS) -> Any:
     side = min(result.points.shape[1], most_paired) - 1
     if kind == "points" and side > 1:
         return figure.subplots(side, side, sharex="col", sharey="row")
