@@ -10,9 +10,12 @@ from typing import NamedTuple
 from ..errors import suggestion
 from ..models.output.numerals import NO_VALUE, NOT_A_NUMBER, readings
 from ..text import match
+from .quotes import BREAK
 
 DELIMITERS = ";\t|, "
 TIDY = str.maketrans({"\N{MINUS SIGN}": "-", "\u200b": None, "\ufeff": None})
+#: What stands in a cell that has no value.
+MISSING = re.compile(rf"(?i:n\.?/?a\.?|none|null|missing)|#[A-Z/0]+[!?]?|{NOT_A_NUMBER}")
 UNIT = re.compile(
     r"[\[(].*[\])]|[-%]?|\xb0.?|deg\w?|[kMGmcu\xb5n]?(?:m|g|s|N|Pa|V|A|W|J|Hz|K|F|Ohm|Nm)(?:[/*^\xb2\xb3\d].*)?"
 )
@@ -23,6 +26,8 @@ class Header(NamedTuple):
     #: The number of its line, from 1, and a name, perhaps empty, for each cell of a row.
     line: int
     names: list[str]
+    #: The columns that hold numbers in the first rows.
+    numeric: frozenset[int] = frozenset()
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -50,10 +55,17 @@ def find_header(lines: list[str], names: Sequence[str]) -> Header:
         raise ValueError(_complaint(lines, names))
     _, header = max(candidates, key=lambda reading: reading[0])
     for number, line in enumerate(lines[: header.line - 1], 1):
-        cells = list(filter(None, split(line, header.delimiter)))
-        if len(cells) >= len(list(filter(None, header.names))) > 1 and all(map(is_number, cells)):
+        above = list(filter(None, split(line, header.delimiter)))
+        if any(map(is_number, above)) and all(is_number(cell) or MISSING.fullmatch(cell) for cell in above):
             raise ValueError(f"line {number} holds numbers, above the header in line {header.line}. Move or delete it.")
-    return header
+    if gap := next((name for name in header.names if not names and MISSING.fullmatch(name)), None):
+        raise ValueError(f"line {header.line} seems to be no header, but a row with {gap!r}. Put names above the rows.")
+    rows = [split(line, header.delimiter) for line in lines[header.line :] if not line.startswith("# ")]
+    # Under spaces a column of notes may hold a number by chance, so there the first row with numbers decides.
+    rows = [row for row in rows if len(row) >= len(header.names) and any(map(is_number, row))]
+    cells = (cell for row in rows[: 1 if header.delimiter == " " else None] for cell in enumerate(row))
+    numeric = frozenset(k for k, cell in cells if is_number(cell) and k < len(header.names))
+    return header._replace(names=[name.replace(BREAK, " ") for name in header.names], numeric=numeric)
 
 
 def _best_header(lines: list[str], names: Sequence[str], delimiter: str) -> tuple[tuple[int, ...], Header] | None:

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import contextlib
-import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from typing import TypeAlias
 
 import numpy as np
 
 from ..arrays import Floats
 from ..models.output.numerals import readings
-from .header import Header, is_label, is_number, split, tidy
+from .header import Header, is_label, is_number, split
+from .quotes import BREAK, leaves_a_quote_open
 from .suspects import TOTAL
 
 BYTES_AT_ONCE = 2**18
+#: Only "# " begins a comment: #DIV/0! must not make a row vanish, and #12 may name one.
+COMMENT = re.compile(r" *#+(?:\s|$)")
+#: For a column that holds more than numbers: the number for a cell, or None to read it as one.
+Readers: TypeAlias = Mapping[int, Callable[[str], float | None]]
 
 
 class Rows:
@@ -29,12 +34,18 @@ class Rows:
         The number of the line on which each row begins.
     skipped : dict
         The numbers of the other lines, by reason.
+    unlabelled : list
+        The numbers of the lines whose first cell is empty, where that names the first row.
     """
 
-    def __init__(self, content: bytes, encoding: str, header: Header, columns: list[int], decimal: str | None) -> None:
+    def __init__(
+        self, content: bytes, encoding: str, header: Header, columns: list[int], decimal: str | None, readers: Readers
+    ) -> None:
         self._content, self._encoding, self._header, self._columns = content, encoding, header, columns
         self.skipped: dict[str, list[int]] = {}
-        self._count, self._hashes_begin_rows = 0, False
+        self._readers, self._plain = readers, [k for k in columns if k not in readers]
+        self._count, self._hashes_begin_rows, self._has_labels = 0, False, False
+        self.unlabelled: list[int] = []
         self._mark = decimal or self._decimal_mark()
         most = content.count(b"\n") + 1
         self.values, self.lines = np.empty((most, len(columns))), np.empty(most, np.int32)
@@ -60,6 +71,9 @@ class Rows:
         else:
             self._file.seek(-len(stretch), io.SEEK_CUR)
         for line, cells in self._records(end):
+            self._has_labels |= not self._count and 0 not in self._columns and bool(cells[0])
+            if self._has_labels and not cells[0]:
+                self.unlabelled.append(line)
             self._keep(np.array([self._numbers(line, cells)]), line)
 
     def _keep(self, values: Floats, lines: np.ndarray | int) -> None:
@@ -70,18 +84,26 @@ class Rows:
         """None unless each line is a row of plain numbers, as wide as the header, with nothing to look into."""
         delimiter, width = self._header.delimiter, len(self._header.names)
         text = stretch.decode(self._encoding, "replace")
-        if "#" in text or (width > len(self._columns) and re.search("total|sum|gesamt", text.lower())):
+        if (
+            self._readers
+            or "#" in text
+            or BREAK in text
+            or (width > len(self._columns) and re.search("total|sum|gesamt", text.lower()))
+        ):
             return None
         if self._mark == ",":  # Exchange the marks, so that a point is what NumPy refuses.
             text, delimiter = (x.replace(".", "\0").replace(",", ".") for x in (text, delimiter))
             if delimiter == ".":
                 return None
         lines = text.removesuffix("\n").split("\n")
-        kinds = [(str(k), "f8" if k in self._columns else "U1") for k in range(width)]
+        numeric = {*self._columns, *(self._header.numeric if delimiter == " " else ())}
+        kinds = [(str(k), "f8" if k in numeric else "U1") for k in range(width)]
         with contextlib.suppress(ValueError):
             if text.count('"') % 2 == 0 and all(map(str.strip, lines[:1])):
                 table = np.loadtxt(lines, kinds, None, delimiter.strip(" ") or None, quotechar='"', ndmin=1)
                 values = np.column_stack([table[str(k)] for k in self._columns])
+                if self._has_labels and 0 not in numeric and (table["0"] == "").any():
+                    return None
                 unnamed = [str(k) for k in range(self._width, width)]
                 if len(values) == len(lines) and np.isfinite(values).all() and not any(table[k].any() for k in unnamed):
                     return values
@@ -97,16 +119,12 @@ class Rows:
         while self._file.tell() < end and (text := self._next_line()):
             line = self._line
             cells = split(text, self._header.delimiter)
+            if '"' in text and (BREAK in text or not COMMENT.match(text)):
+                self._check_quotes(line, text)
             if reason := self._reason_to_skip(line, text, cells):
                 self.skipped.setdefault(reason, []).append(line)
                 continue
-            if '"' in text:
-                cells = self._with_quotes(line, text)
-            if any(cells[self._width :]):
-                raise ValueError(
-                    f"line {line} has more cells than the header. Put text that holds the separator in quotes, and "
-                    "with decimal commas, separate by semicolons."
-                )
+            self._check_cells(line, cells)
             yield line, cells + [""] * (self._width - len(cells))
 
     def _next_line(self) -> str:
@@ -115,9 +133,8 @@ class Rows:
 
     def _reason_to_skip(self, line: int, text: str, cells: list[str]) -> str | None:
         if not any(cells):
-            return "blank"
-        # Only "# " begins a comment: #DIV/0! must not make a row vanish, and #12 may name one.
-        if re.match(r" *#+(?:\s|$)", text):
+            return "part of a quoted cell" if text.startswith(BREAK) else "blank"
+        if COMMENT.match(text):
             return "a comment"
         if not self._count:
             self._hashes_begin_rows = cells[0].startswith("#")
@@ -125,32 +142,48 @@ class Rows:
             raise ValueError(f'line {line} may be a comment or a sample. Begin it with "# ", or delete its "#".')
         if list(filter(None, cells)) == list(filter(None, self._header.names)):
             return "the header again"
-        wanted = [cells[k] for k in self._columns if k < len(cells)]
+        wanted = [cells[k] for k in self._plain if k < len(cells)]
         if not self._count and "units" not in self.skipped and any(wanted) and all(map(is_label, wanted)):
             return "units"
         return None
 
-    def _with_quotes(self, line: int, text: str) -> list[str]:
+    def _check_quotes(self, line: int, text: str) -> None:
         """A quoted cell may go on over further lines. But a stray quote would swallow the rows below it."""
-
-        def lines() -> Iterator[str]:
-            yield text.strip(" \n") + "\n"
-            while more := self._next_line():
-                cells = split(more.replace('"', ""), self._header.delimiter)
-                if len(cells) > max(self._columns) and all(is_number(cells[k]) for k in self._columns):
-                    break
-                self.skipped.setdefault("part of a quoted cell", []).append(self._line)
-                yield more
+        first, *between = (self._is_a_row(each) for each in text.split(BREAK))
+        swallows = between and ((between.pop() and first) or any(between))
+        if swallows or leaves_a_quote_open(text, self._header.delimiter):
             raise ValueError(f'line {line} opens a quote (") and does not close it. Delete it, or write it as """".')
 
-        return tidy(next(csv.reader(lines(), delimiter=self._header.delimiter, skipinitialspace=True)))
+    def _is_a_row(self, text: str) -> bool:
+        """Whether it would be one, if its quotes were plain text."""
+        cells = split(text.replace('"', "?"), self._header.delimiter)
+        return len(cells) == self._width and all(is_number(cells[k].strip("?")) for k in self._plain)
+
+    def _check_cells(self, line: int, cells: list[str]) -> None:
+        """If a cell is left out, those after it move into other columns. Only notes at the end of a row may be."""
+        if any(cells[self._width :]):
+            raise ValueError(
+                f"line {line} has more cells than the header. Put text that holds the separator in quotes, and "
+                "with decimal commas, separate by semicolons."
+            )
+        numeric, by_spaces = self._header.numeric, self._header.delimiter == " "
+        is_short = any(by_spaces or k in numeric for k in range(len(cells), self._width))
+        if is_short or (by_spaces and any(is_label(cells[k]) for k in numeric if k not in self._columns)):
+            raise ValueError(
+                f"the cells of line {line} do not match the header: one seems to be missing, and it cannot be told "
+                "which. Fill the gap, or save the table as CSV with a separator for every column."
+            )
 
     def _numbers(self, line: int, cells: list[str]) -> list[float]:
-        if any(map(TOTAL.fullmatch, cells)):
+        if any(TOTAL.fullmatch(cell) for k, cell in enumerate(cells) if k not in self._readers):
             raise ValueError(f"line {line} sums up the others and is not a sample. Delete it.")
         numbers = []
         for k in self._columns:
-            number = readings(cells[k], self._mark).get(self._mark)
+            try:
+                number = self._readers[k](cells[k]) if k in self._readers else None
+            except ValueError as error:
+                raise ValueError(f"line {line}, column {self._header.names[k]!r}: {error}") from None
+            number = readings(cells[k], self._mark).get(self._mark) if number is None else number
             if number is None or abs(number) == np.inf:
                 raise ValueError(
                     f"line {line}, column {self._header.names[k]!r}: {cells[k]!r:.60} is not a number with "
@@ -168,7 +201,7 @@ class Rows:
         records = self._records(len(self._content))
         for line, cells in records if commas_in_cells else itertools.islice(records, 100):
             self._count = 1
-            for cell in (cells[k] for k in self._columns):
+            for cell in (cells[k] for k in self._columns if k in self._plain or k in self._header.numeric):
                 marks = list(readings(cell, None))
                 if len(marks) == 1:
                     return marks[0]

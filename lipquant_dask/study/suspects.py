@@ -62,6 +62,16 @@ def sums_up(row: Floats, others: Floats, labels: list[str]) -> bool:
     return not (np.abs(others - row) <= 5 * digit).all(axis=1).any() or bool((row > others.max(axis=0)).all())
 
 
+def is_a_subtotal(row: Floats, others: Floats, unlabelled: bool) -> bool:
+    """For a row that is set apart, by a blank line or by the lack of a label. A few `others` will then do."""
+    if len(others) < 2 - unlabelled:
+        return False
+    digit, spread = _last_digits(row), others.std(axis=0)
+    is_mean = _is_near(row, others.mean(axis=0), digit / 2 * (unlabelled | (digit <= spread / 50)))
+    is_sum = _is_near(row, total := others.sum(axis=0), np.minimum(digit * len(others) / 2, 2e-3 * np.abs(total)))
+    return bool((is_sum | is_mean).all() and (unlabelled or (spread > 0).any()))
+
+
 def is_an_index(name: str, column: Floats) -> bool:
     """Whether a column only numbers the rows."""
     whole = bool((column == np.round(column)).all())

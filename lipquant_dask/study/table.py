@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from ..arrays import Floats
 from ..text import encoding_of, match, narrow, read_bytes
 from .header import Header, find_header, split
+from .quotes import on_one_line
 from .rows import Rows
-from .suspects import ENDS, STATISTIC, is_an_index, sums_up
+from .suspects import ENDS, STATISTIC, is_a_subtotal, is_an_index, sums_up
 
 MOST_BYTES, MOST_INPUTS = 256 * 2**20, 100
 #: The header must be among so many lines.
 HEADER_WITHIN = 100
+MOST_APART = 200
 
 
 class Table(NamedTuple):
@@ -30,36 +35,62 @@ class Table(NamedTuple):
 
 def read_table(path: Path, names: Sequence[str], decimal: str | None) -> Table:
     """The columns with these `names`, or else all that have a name. `decimal` is "." or ",", if stated."""
+    with opened(path, names, decimal) as file:
+        chosen, names = names, tuple(names or file.named)
+        if not 0 < len(names) <= MOST_INPUTS:
+            raise ValueError(
+                f"it has {len(names)} named columns, and a study has 1 to {MOST_INPUTS}. List those to use."
+            )
+        table = file.table(names, {})
+        for name, column in zip(names, table.rows.T, strict=True) if len(names) > 1 and not chosen else ():
+            if is_an_index(name, column):
+                others = ", ".join(f'"{other}"' for other in names if other != name)
+                raise ValueError(
+                    f"the column {name!r} may only number the rows. Say which columns are inputs: inputs = [{others}]"
+                )
+        return table
+
+
+@contextlib.contextmanager
+def opened(path: Path, names: Sequence[str], decimal: str | None) -> Iterator[TableFile]:
+    """Its header is the row that holds `names`. Any complaint about it is given its path."""
     content = narrow(read_bytes(path, MOST_BYTES, "table"))
     try:
-        return _table(content, names, decimal, path.name)
+        yield TableFile(on_one_line(content), names, decimal, path.name)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
     except MemoryError:
         raise ValueError(f"{path}: its numbers do not fit in memory. Keep fewer rows, or list fewer inputs.") from None
 
 
-def _table(content: bytes, chosen: Sequence[str], decimal: str | None, title: str) -> Table:
-    encoding = encoding_of(content)
-    top = [line.decode(encoding, "replace") for line in itertools.islice(io.BytesIO(content), HEADER_WITHIN)]
-    header = find_header(top, chosen)
-    # pandas calls a column with no name "Unnamed: 0".
-    names = tuple(chosen or (name for name in header.names if name and not re.fullmatch(r"Unnamed: [\d.]+", name)))
-    if not 0 < len(names) <= MOST_INPUTS:
-        raise ValueError(f"it has {len(names)} named columns, and a study has 1 to {MOST_INPUTS}. List those to use.")
-    columns = [_column(name, header) for name in names]
-    _refuse_commas_with_two_meanings(top, header, decimal)
-    rows = Rows(content, encoding, header, columns, decimal)
-    if not len(rows.values):
-        raise ValueError("there are no rows below the header.")
-    _refuse_summaries(content, encoding, header, rows)
-    for k, name in enumerate(() if chosen or len(names) == 1 else names):
-        if is_an_index(name, rows.values[:, k]):
-            others = ", ".join(f'"{other}"' for other in names if other != name)
-            raise ValueError(
-                f"the column {name!r} may only number the rows. Say which columns are inputs: inputs = [{others}]"
-            )
-    return Table(names, rows.values, _account(title, header, names, columns, rows))
+class TableFile:
+    def __init__(self, content: bytes, names: Sequence[str], decimal: str | None, title: str) -> None:
+        self._content, self._encoding, self._decimal, self._title = content, encoding_of(content), decimal, title
+        top = [line.decode(self._encoding, "replace") for line in itertools.islice(io.BytesIO(content), HEADER_WITHIN)]
+        self.header = find_header(top, names)
+        _refuse_commas_with_two_meanings(top, self.header, decimal)
+
+    @property
+    def named(self) -> list[str]:
+        """pandas calls a column with no name "Unnamed: 0"."""
+        return [name for name in self.header.names if name and not re.fullmatch(r"Unnamed: [\d.]+", name)]
+
+    def table(
+        self, names: tuple[str, ...], readers: Mapping[str, Callable[[str], float | None]], by_hand: bool = True
+    ) -> Table:
+        """`readers` are as in `Rows`, by name. Only a table that was made `by_hand` can have rows that sum it up."""
+        header, columns = self.header, [_column(name, self.header) for name in names]
+        by_column = {k: readers[name] for k, name in zip(columns, names, strict=True) if name in readers}
+        rows = Rows(self._content, self._encoding, header, columns, self._decimal, by_column)
+        if not len(rows.values):
+            raise ValueError("there are no rows below the header.")
+        numeric = np.array([k not in by_column or k in header.numeric for k in columns])
+        values = rows.values if numeric.all() else rows.values[:, numeric]
+        if by_hand and values.size:
+            _refuse_summaries(self._content, self._encoding, header, rows, values)
+            _refuse_subtotals(rows, values)
+        ranges = dict(zip(itertools.compress(names, numeric), values.T, strict=True))
+        return Table(names, rows.values, _account(self._title, header, ranges, columns, rows))
 
 
 def _column(name: str, header: Header) -> int:
@@ -80,8 +111,8 @@ def _refuse_commas_with_two_meanings(top: list[str], header: Header, decimal: st
         )
 
 
-def _refuse_summaries(content: bytes, encoding: str, header: Header, rows: Rows) -> None:
-    values, count = rows.values, len(rows.values)
+def _refuse_summaries(content: bytes, encoding: str, header: Header, rows: Rows, values: Floats) -> None:
+    count = len(values)
     last_lines = content[-(2**20) :].split(b"\n")
     first_of_them = content.count(b"\n") + 2 - len(last_lines)
     after_samples = True
@@ -98,7 +129,24 @@ def _refuse_summaries(content: bytes, encoding: str, header: Header, rows: Rows)
             )
 
 
-def _account(title: str, header: Header, names: tuple[str, ...], columns: list[int], rows: Rows) -> list[str]:
+def _refuse_subtotals(rows: Rows, values: Floats) -> None:
+    """Rows that follow a blank line or lack their label, unless so many do that it means nothing."""
+    after_a_blank, unlabelled = (
+        np.isin(rows.lines - 1, rows.skipped.get("blank", [])),
+        np.isin(rows.lines, rows.unlabelled),
+    )
+    apart, start = np.flatnonzero((after_a_blank | unlabelled)[1:]) + 1, 0
+    for k in apart.tolist() if len(apart) <= MOST_APART else apart[-1:].tolist():
+        is_stale = after_a_blank[k] and unlabelled[k] and k == len(values) - 1
+        if is_stale or any(is_a_subtotal(values[k], values[first:k], unlabelled[k]) for first in {0, start}):
+            raise ValueError(
+                f"line {rows.lines[k]} is set apart, and seems to sum up the rows above it. Delete it; or, if it is "
+                "a sample, write it like the others."
+            )
+        start = k + int(unlabelled[k])
+
+
+def _account(title: str, header: Header, ranges: dict[str, Floats], columns: list[int], rows: Rows) -> list[str]:
     account = [f"{title}: {len(rows.values):,} rows are used, below the header in line {header.line}."]
     skipped = {"above the header": list(range(1, header.line))} | rows.skipped
     for reason, lines in skipped.items():
@@ -107,6 +155,6 @@ def _account(title: str, header: Header, names: tuple[str, ...], columns: list[i
             account.append(f"Skipped as {reason}: line{'s' * (len(lines) > 1)} {listed}.")
     if unused := [name or f"number {k + 1}" for k, name in enumerate(header.names) if k not in columns]:
         account.append(f"Columns not used: {', '.join(unused[:12])}{', ...' * (len(unused) > 12)}.")
-    for name, column in zip(names, rows.values.T, strict=True):
-        account.append(f"{name} ranges from {float(column.min())!r} to {float(column.max())!r}.")
+    for name, column in ranges.items():
+        account.append(f"{name} ranges from {float(np.fmin.reduce(column))!r} to {float(np.fmax.reduce(column))!r}.")
     return account
