@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import CommandError
-from ..fields import Formats, rounded
+from ..fields import Formats, is_held, rounded
 from ..text import digest, narrow, read_bytes
 from . import template
 from .files import MOST_BYTES, Files, PathLike, listed
@@ -155,7 +155,7 @@ class Command:
         """An input has one value, in however many formats it is written."""
         given = list(map(float, x))
         point = list(map(rounded, given, self.formats)) if self.formats else given
-        if point != given and in_a_run.get():
+        if in_a_run.get() and not all(map(is_held, given, self.formats)):
             raise CommandError(
                 f"The fields of the deck would round {given} to {point}, and the run would not know. Give it the "
                 "Command itself, or a function that passes its point on unchanged and has f.formats = command.formats."

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from ..fields import CODE, Formats, field
-from ..text import decode, match
+from ..text import decode, encoding_of, match
 
 log = logging.getLogger("lipquant_dask")
 
@@ -30,14 +30,14 @@ def _parsed(word: bytes, names: Sequence[str]) -> tuple[int, str] | None:
     return (place, code) if place is not None and CODE.fullmatch(code) else None
 
 
-def fill(template: bytes, names: Sequence[str], point: Sequence[float]) -> bytes:
-    """With no code, a number is written so that it reads back bit for bit."""
+def fill(template: bytes, names: Sequence[str], point: Sequence[float | str]) -> bytes:
+    """Text is written in the template's own encoding."""
 
     def value(found: re.Match[bytes]) -> bytes:
         if (parsed := _parsed(found[1], names)) is None:
             return found[0]
         k, code = parsed
-        return (field(point[k], code, names[k]) if code else repr(point[k])).encode()
+        return (text := field(point[k], code, names[k])).encode("ascii" if text.isascii() else encoding_of(template))
 
     return PLACEHOLDER.sub(value, template)
 

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 
 from ..arrays import EPS, Bools, Floats
-from ..fields import Formats, field, rounded
+from ..fields import Formats, field, is_held, rounded
 from ..laws.base import Law
 
 
@@ -35,6 +35,16 @@ class Lattice:
                 raise ValueError(f"{{{{{name}:{codes[0]}}}}} has too few digits for values {span}. Give it more.")
             for code, number in itertools.product(codes, [greatest, *np.linspace(least, greatest, 997).tolist()]):
                 field(number, code, name)
+
+    def check_atoms(self, names: tuple[str, ...]) -> None:
+        """An end of a discrete law has mass, and only finite slopes can allow for its being moved inwards."""
+        for axis, ends in self._ends.items() if self._law.is_product else ():
+            for atom, end in zip(self._box[:, axis].tolist(), ends, strict=True) if self._law.has_atoms[axis] else ():
+                if rounded(atom, codes := self.formats[axis]) != rounded(end, codes):
+                    placeholder = f"{{{{{names[axis]}:{codes[0]}}}}}"
+                    raise ValueError(
+                        f"{placeholder} cannot hold the value {atom:.15g} of its law. Give it more digits."
+                    )
 
     def whole_inputs(self) -> Bools:
         """With `discrete`, those that seem to be counts. A rare value may yet have a fraction."""
@@ -66,6 +76,8 @@ def _inwards(end: float, direction: int, codes: tuple[str, ...]) -> float:
     """The first number from `end` on, in this direction, that the codes write exactly."""
     if abs(end) < sys.float_info.min:
         return 0.0
+    if direction * (rounded(end, codes) - end) < 0 and is_held(end, codes):
+        return math.nextafter(end, math.inf) if direction > 0 else end  # The box is open below.
     step = math.ulp(end)
     found = rounded(end, codes)
     while direction * (found - end) < 0:

@@ -65,6 +65,8 @@ class Job:
         if len(self.names) != d:
             raise ValueError(f"The model has {len(self.names)} input(s), {self.names}, and the law has {d}.")
         self.problem.lattice.check_fields(self.names)
+        if self.problem.constant is None or self.problem.open_ended:
+            self.problem.lattice.check_atoms(self.names)
         self.f = told_of_counts(f, self.problem)
         only_tol = options.budget is None and options.rtol is None
         if only_tol and question.alpha and (options.tol or 0) <= 2 * self.problem.f_error:

@@ -27,7 +27,7 @@ def test_templates_keep_the_decks_own_text(tmp_path, encoding, newline):
     (tmp_path / "deck").write_text(DECK, encoding, newline=newline)
     script = f"import shutil; shutil.copy('deck', {str(tmp_path / 'filled')!r}); print(1)"
     lq.Command([sys.executable, "-c", script], ["x", "y y"], templates=["deck"], folder=tmp_path)([0.1 + 0.2, 1e-300])
-    expected = "title \xb5 {a} ${b} $c {{other}} {0.30000000000000004}\nx=0.30000000000000004 y=1e-300\n"
+    expected = "title \xb5 {a} ${b} $c {{other}} {0.30000000000000004}\nx=0.30000000000000004 y=1.0e-300\n"
     assert (tmp_path / "filled").read_bytes() == expected.encode("cp1252" if encoding == "cp1252" else "utf-8")
 
 
