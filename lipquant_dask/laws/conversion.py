@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Iterable
 from typing import Any
@@ -14,7 +15,7 @@ from .base import Law
 from .copula import Joint
 from .correlated_normal import Correlated
 from .independent import Independent
-from .openturns_adapter import Dependent, converted, is_openturns, one_input
+from .openturns_adapter import Dependent, converted, is_openturns, is_same_law, one_input
 from .sampler_only import Drawn, can_be_drawn_from, sampler_of
 from .scipy_adapter import is_distribution, is_number
 from .seed import Seed
@@ -27,10 +28,10 @@ MULTIVARIATE_NORMAL = type(stats.multivariate_normal())
 
 def private_copy(source: Any) -> Any:
     """The law as it is now, whatever the caller does to theirs later."""
-    try:
-        return copy.deepcopy(source)
-    except Exception:  # A law of the caller's own may hold a file or a lock.
-        return copy.copy(source) if isinstance(source, list) else source
+    with contextlib.suppress(Exception):  # A law of the caller's own may hold a file or a lock.
+        if is_same_law(source, copied := copy.deepcopy(source)):
+            return copied
+    return copy.copy(source) if isinstance(source, list) else source
 
 
 def _marked(law: Law, seeds: Iterable[Any]) -> Law:

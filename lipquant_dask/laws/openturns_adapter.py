@@ -25,11 +25,13 @@ FORMULAS = {
 }
 FORMULAS |= {"Histogram", "InverseGamma", "Laplace", "Logistic", "LogNormal", "LogUniform", "Normal", "Rayleigh"}
 FORMULAS |= {"Trapezoidal", "Triangular", "TruncatedNormal", "Uniform", "WeibullMax", "WeibullMin"}
+FORMULAS.add(IN_PYTHON := "PythonDistribution")
 #: The classes that are made of marginals and a copula; and those whose word is taken that their inputs are independent.
 JOINED = {"JointDistribution", "ComposedDistribution"}
 PRODUCTS = JOINED | {"BlockIndependentDistribution", "IndependentCopula", "Normal"}
 #: OpenTURNS ends an unbounded law where it has this much mass left, and may take its tails as zero beyond.
 CUT_OFF = 1e-13
+MOST_ATOMS = 1_000_000
 
 
 def is_openturns(source: Any) -> bool:
@@ -59,14 +61,50 @@ def _named(description: Any) -> list[str | None]:
     return [None if not name or name in made_up else name for name in names]
 
 
+def _kind(law: Any) -> str:
+    """The class behind a `Distribution`. One that is written in Python shows none."""
+    implementation = law.getImplementation()
+    return implementation.getClassName() if hasattr(implementation, "getClassName") else IN_PYTHON
+
+
+def is_same_law(law: Any, other: Any) -> bool:
+    """A copy of some of OpenTURNS' laws has other masses. Other laws are taken on trust."""
+    parts, others = (x if isinstance(x, list | tuple) else getattr(x, "marginals", None) for x in (law, other))
+    if not hasattr(law, "computeCDF"):
+        return (
+            not isinstance(parts, list | tuple)
+            or not any(map(_holds_one, parts[:1_000]))
+            or all(map(is_same_law, parts, others or ()))
+        )
+    return np.array_equal(_marks(law), _marks(other), equal_nan=True)
+
+
+def _holds_one(part: Any) -> bool:
+    return hasattr(part, "computeCDF") or hasattr(part, "marginals")
+
+
+def _marks(source: Any) -> Floats:
+    """Each marginal's distribution function and density, at its quartiles."""
+    import openturns as ot
+
+    law, marks = ot.Distribution(source), []
+    for part in map(law.getMarginal, range(law.getDimension())):
+        with contextlib.suppress(RuntimeError, TypeError):
+            x = part.computeQuantile([0.25, 0.5, 0.75])
+            marks += [np.ravel(x), np.ravel(part.computeCDF(x)), np.ravel(part.computePDF(x))]
+    return np.array(marks)
+
+
 def converted(source: Any) -> Any:
     """An array of samples, a list of marginals, SciPy's multivariate normal, or else what can only be drawn from."""
     import openturns as ot
 
     if not hasattr(source, "computeCDF"):
         return np.array(source)
+    if isinstance(source, ot.SciPyDistribution):
+        return [one_input(source)]
     law = ot.Distribution(source)
-    kind, d = law.getImplementation().getClassName(), law.getDimension()
+    kind, d = _kind(law), law.getDimension()
     if d == 1 or (kind in PRODUCTS and law.hasIndependentCopula()):
         return [one_input(law.getMarginal(j)) for j in range(d)]
     if kind == "Normal":
@@ -76,7 +114,7 @@ def converted(source: Any) -> Any:
 
 def _dependent(law: Any) -> Sampler:
     """The copula of any other kind of law is found by numerical inversion, which is too slow."""
-    if law.getImplementation().getClassName() in JOINED or law.isCopula() or law.isElliptical():
+    if _kind(law) in JOINED or law.isCopula() or law.isElliptical():
         # Some copulas have no conditional laws, and a singular one may have wrong ones.
         with contextlib.suppress(RuntimeError, TypeError):
             dependent, rng = Dependent(law), np.random.default_rng(0)
@@ -90,16 +128,39 @@ def _dependent(law: Any) -> Sampler:
 def one_input(source: Any) -> Any:
     import openturns as ot
 
+    if isinstance(source, ot.SciPyDistribution):
+        return source._dist
     law = ot.Distribution(source)
     if law.getDimension() == 1 and law.isDiscrete():
-        atoms = np.unique(np.array(law.getSupport()))
-        masses = _column(law.computePDF, atoms)
-        table = stats.rv_discrete(values=(atoms, masses / masses.sum()))
-        table.stated_doubt = 2 * abs(1 - masses.sum()) + CUT_OFF * (not law.getRange().getFiniteUpperBound()[0])
-        return table
+        return _discrete(law)
     if law.getDimension() > 1:
         return _dependent(law)
     return Continuous(law) if law.isContinuous() else Sampler(law)
+
+
+def _discrete(law: Any) -> Any:
+    """A table of its atoms, if they can be listed."""
+    ends, doubt = law.getRange(), 0.0
+    try:
+        atoms = np.unique(np.array(law.getSupport()))
+        masses = _column(law.computePDF, atoms)
+    except (RuntimeError, TypeError):  # Such a law's density is not to be trusted either.
+        low, high = ends.getLowerBound()[0], ends.getUpperBound()[0]
+        if not law.isIntegral() or high - low > MOST_ATOMS:
+            return Sampler(law)
+        atoms = np.arange(np.floor(low), np.ceil(high) + 1)
+        masses, doubt = np.diff(_column(law.computeCDF, atoms), prepend=0).clip(0), CUT_OFF
+    # Half way between atoms, since OpenTURNS takes those that are very close for one.
+    rows = np.unique(np.searchsorted(masses.cumsum(), np.linspace(0.01, 0.99, 30)).clip(max=len(atoms) - 2))
+    between = atoms[rows] / 2 + atoms[rows + 1] / 2
+    if len(atoms) > 1 and np.abs(_column(law.computeCDF, between) - masses.cumsum()[rows]).max() > 1e-8:
+        raise ValueError(
+            f"The masses of this {_kind(law)} do not add up to its distribution function. OpenTURNS damages some laws "
+            "when they are copied or pickled. Make it anew, or give its atoms as lq.Choice(values, weights)."
+        )
+    table = stats.rv_discrete(values=(atoms, masses / masses.sum()))
+    table.stated_doubt = doubt + 2 * abs(1 - masses.sum()) + CUT_OFF * (not ends.getFiniteUpperBound()[0])
+    return table
 
 
 def _column(function: Any, x: Any) -> Floats:
@@ -149,7 +210,11 @@ class Continuous(Sampler):
         low = ends.getLowerBound()[0] if ends.getFiniteLowerBound()[0] else -np.inf
         high = ends.getUpperBound()[0] if ends.getFiniteUpperBound()[0] else np.inf
         self._support, self.stated_doubt = (low, high), CUT_OFF
-        self.integrates = law.getImplementation().getClassName() not in FORMULAS
+        self.integrates = _kind(law) not in FORMULAS
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Floats:
+        """A law that is written in Python may draw from a generator of its own."""
+        return self.ppf(random_state.random(size)) if _kind(self._law) == IN_PYTHON else super().rvs(size, random_state)
 
     def support(self) -> tuple[float, float]:
         return self._support

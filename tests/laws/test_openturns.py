@@ -1,10 +1,13 @@
 """OpenTURNS' distributions as laws, against the real package."""
 
+import pickle
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import lipquant_dask as lq
+from lipquant_dask.laws.openturns_adapter import is_same_law
 
 from ..conftest import package
 
@@ -90,3 +93,37 @@ def test_no_description_is_passed_over(ot, names):
     for law in ([nameless, first], lq.Joint([second, first], np.eye(2))):
         with pytest.raises(ValueError, match="in the model's order"):
             run(f, law, 0.5, confidence=0.9)
+
+
+def test_a_copy_that_is_another_law_is_not_used(ot):
+    law = ot.DiscreteCompoundDistribution(ot.Poisson(2), ot.Poisson(3))
+    result = run(sum, law, 0.9, lipschitz=1, budget=40)
+    assert result.lower <= 12 <= result.upper < result.lower + 1
+    damaged = pickle.loads(pickle.dumps(law))
+    if damaged.computePDF(8) != law.computePDF(8):
+        assert not is_same_law([1, law], [1, damaged])
+        with pytest.raises(ValueError, match="copied or pickled"):
+            run(sum, damaged, 0.9, lipschitz=1)
+
+
+def test_laws_that_are_written_in_python_or_list_no_atoms(ot):
+    class Wedge(ot.PythonDistribution):
+        def getRange(self):
+            return ot.Interval(0, 1)
+
+        def computeCDF(self, x):
+            return min(max(x[0], 0), 1) ** 2
+
+    gamma = ot.SciPyDistribution(stats.gamma(2))
+    for law, truth in [
+        (Wedge(1), 0.9**0.5),
+        (ot.JointDistribution([ot.Distribution(Wedge(1)), ot.Dirac(0)]), 0.9**0.5),
+        (gamma, stats.gamma(2).ppf(0.9)),
+        (ot.Distribution(gamma), stats.gamma(2).ppf(0.9)),
+        (ot.Distribution(ot.SciPyDistribution(stats.poisson(2))), 4),
+        (ot.MaximumDistribution([ot.Poisson(2), ot.Poisson(3)]), 6),
+    ]:
+        result = run(sum, law, 0.9, lipschitz=1, budget=60)
+        assert result.lower <= truth <= result.upper < result.lower + 0.01
+    sampled = run(sum, ot.Distribution(gamma), 0.5, confidence=0.99, budget=16)
+    assert sampled.lower <= stats.gamma(2).median() <= sampled.upper
