@@ -42,10 +42,15 @@ def descriptions(source: Any) -> list[str | None] | None:
     """The name of each input of a law that is or holds OpenTURNS', with None for one that was never named."""
     parts = source if isinstance(source, list | tuple) else getattr(source, "marginals", None)
     if is_openturns(source):
-        return _named(source.getDescription())
+        return _described(source)
     if not isinstance(parts, list | tuple) or not any(map(is_openturns, parts)):
         return None
-    return [name for part in parts for name in (_named(part.getDescription()) if is_openturns(part) else [None])]
+    return [name for part in parts for name in (_described(part) if is_openturns(part) else [None])]
+
+
+def _described(law: Any) -> list[str | None]:
+    """One that is written in Python may have no description."""
+    return _named(law.getDescription()) if hasattr(law, "getDescription") else [None] * int(law.getDimension())
 
 
 def input_names(f: Any) -> tuple[str, ...] | None:
@@ -150,10 +155,8 @@ def _discrete(law: Any) -> Any:
             return Sampler(law)
         atoms = np.arange(np.floor(low), np.ceil(high) + 1)
         masses, doubt = np.diff(_column(law.computeCDF, atoms), prepend=0).clip(0), CUT_OFF
-    # Half way between atoms, since OpenTURNS takes those that are very close for one.
-    rows = np.unique(np.searchsorted(masses.cumsum(), np.linspace(0.01, 0.99, 30)).clip(max=len(atoms) - 2))
-    between = atoms[rows] / 2 + atoms[rows + 1] / 2
-    if len(atoms) > 1 and np.abs(_column(law.computeCDF, between) - masses.cumsum()[rows]).max() > 1e-8:
+    rows = np.unique(np.searchsorted(masses.cumsum(), np.linspace(0.01, 0.99, 30)).clip(max=len(atoms) - 1))
+    if np.abs(_column(law.computeCDF, atoms[rows]) - masses.cumsum()[rows]).max() > 1e-8:
         raise ValueError(
             f"The masses of this {_kind(law)} do not add up to its distribution function. OpenTURNS damages some laws "
             "when they are copied or pickled. Make it anew, or give its atoms as lq.Choice(values, weights)."
