@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .api import attach, probability, quantile, submit
     from .errors import EvaluationError, LipschitzError
+    from .laws.choice import Choice
     from .laws.copula import Joint
     from .laws.seed import Seed
     from .models.command import Command
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 __all__ = [
+    "Choice",
     "Command",
     "EvaluationError",
     "Joint",
@@ -33,6 +35,7 @@ _HOMES = {
     "LipschitzError": "errors",
     "Result": "result",
     "UMBridge": "models.server",
+    "Choice": "laws.choice",
     "Joint": "laws.copula",
     "Seed": "laws.seed",
 }

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from scipy import special
 
 from .arrays import Floats
+from .codes import Choices, decoded, texts_of
 from .errors import Failure
 from .fields import Formats
 from .problem.accuracy import Accuracy
@@ -56,12 +57,12 @@ class Round:
 
 @dataclass(frozen=True)
 class Influence:
-    """One input's estimated part in the tail; and its median under the law, and in the tail."""
+    """One input's estimated part in the tail; and its median under the law, and in the tail, or its commonest text."""
 
     name: str
     share: float
-    usual: float
-    in_tail: float
+    usual: float | str
+    in_tail: float | str
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class DesignPoint:
     """An estimate of the likeliest point of one region of the tail."""
 
     #: By the inputs' names, in their own units.
-    point: dict[str, float]
+    point: dict[str, float | str]
     #: From the origin, in normal scores: FORM's reliability index for this region.
     distance: float
     #: The region's part of the tail.
@@ -162,6 +163,12 @@ class Record:
     below: bool = False
     #: With kriging: the plain draws behind the estimate, if the law has no normal scores.
     draws: int | None = None
+    #: The texts that each input can be, if any can. In `points` a code stands for each.
+    choices: Choices = ()
+
+    def inputs(self, point: Iterable[float]) -> dict[str, float | str]:
+        """A row of `points`, or a failure's `point`, by the inputs' names and with any text in place of its code."""
+        return dict(zip(self.names, decoded(map(float, point), texts_of(self.choices)), strict=True))
 
     @property
     def question(self) -> Question:

@@ -73,3 +73,9 @@ def match(word: str, names: Sequence[str]) -> int | None:
 
 def digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
+
+
+def as_cell(cell: str) -> str:
+    """A spreadsheet would run a cell that begins with a sign as a formula, wherever it splits the cells."""
+    parts = " ".join(cell.split()).split(";")
+    return ";".join(f"'{part}" if part.lstrip(' "').startswith(("=", "+", "-", "@")) else part for part in parts)

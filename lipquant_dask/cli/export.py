@@ -7,8 +7,10 @@ import io
 from typing import Any
 
 from ..arrays import points_of
+from ..codes import decoded
 from ..journal.file import Contents
 from ..journal.lines import Evaluations
+from ..text import as_cell
 
 
 def as_csv(contents: Contents) -> str:
@@ -19,23 +21,18 @@ def as_csv(contents: Contents) -> str:
     columns: list[str | None] = [*([None] if plain or not names else []), *names]
     writer = csv.writer(table, lineterminator="\n")
     headings = [*contents.header["inputs"], *(name or "value" for name in columns), "failure", "message"]
-    writer.writerow(map(_as_text, headings))
+    writer.writerow(map(as_cell, headings))
     for key, point in zip(evaluations.keys, points_of(evaluations.keys, evaluations.d).tolist(), strict=True):
-        writer.writerow([*point, *_cells(evaluations, key, columns)])
+        inputs = [as_cell(x) if isinstance(x, str) else x for x in decoded(point, evaluations.texts)]
+        writer.writerow([*inputs, *_cells(evaluations, key, columns)])
     return table.getvalue()
 
 
 def _cells(evaluations: Evaluations, key: bytes, columns: list[str | None]) -> list[Any]:
     entries: dict[Any, float | str] = dict(evaluations.responses.get(key, {}))
     if not entries and (failure := evaluations.failures.get(key)):
-        return [*[""] * len(columns), _as_text(failure.cause), _as_text(failure.message)]
+        return [*[""] * len(columns), as_cell(failure.cause), as_cell(failure.message)]
     entries = entries or {None: evaluations.values[key]}
     reasons = " ".join(f"{name}: {entry}" for name, entry in entries.items() if isinstance(entry, str))
     numbers = {name: entry for name, entry in entries.items() if not isinstance(entry, str)}
-    return [*(numbers.get(name, "") for name in columns), "value" if reasons else "", _as_text(reasons)]
-
-
-def _as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that begins with a sign as a formula, wherever it splits the cells."""
-    parts = " ".join(cell.split()).split(";")
-    return ";".join(f"'{part}" if part.lstrip(' "').startswith(("=", "+", "-", "@")) else part for part in parts)
+    return [*(numbers.get(name, "") for name in columns), "value" if reasons else "", as_cell(reasons)]

@@ -44,11 +44,11 @@ def check(args: Namespace, out: TextIO) -> None:
     print(f"{args.study} is valid. The model will be called within:", file=out)
     constant = job.problem.constant
     slopes = words.slopes(job.names, constant) if isinstance(constant, tuple) else [""] * len(job.names)
-    for name, low, high, slope in zip(job.names, *job.problem.box, slopes, strict=True):
-        print(f"  {name}: {words.span(low, high)}" + f", where {slope}" * bool(slope), file=out)
+    for name, span, slope in zip(job.names, words.spans(job.problem.box, job.problem.law.choices), slopes, strict=True):
+        print(f"  {name}: {span}" + f", where {slope}" * bool(slope), file=out)
     for line in study.inputs.account:
         print(line, file=out)
-    if options.method in ("levels", "envelope") and not options.discrete:
+    if options.method in ("levels", "envelope") and not job.problem.discrete:
         codes = job.problem.lattice.formats or [()] * len(job.names)
         between = job.problem.law.has_atoms & has_room(*job.problem.box) & [not each for each in codes]
         if between.any() and job.problem.law.samples is None:
@@ -95,7 +95,7 @@ def check(args: Namespace, out: TextIO) -> None:
     each, source = result.seconds / calls, "One call" if result.new_calls else "The journal"
     key = row_keys(result.points)[0]
     print(
-        f"{source} gives f({result.points[0].tolist()}) = {job.known.responses.get(key, float(result.values[0]))!r}.",
+        f"{source} gives f({list(result.inputs(result.points[0]).values())}) = {job.known.responses.get(key, float(result.values[0]))!r}.",
         file=out,
     )
     if read_from := job.known.sources.get(key):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import os
 import pickle
 import re
 import sys
@@ -119,11 +118,10 @@ def start(job: Job, client: Client, name: str | None, stem: str = "run") -> Run:
         raise ValueError(f"A run's name may have up to 100 letters, digits, dots and dashes, not {name!r:.80}.")
     if name in run_names(client):
         raise ValueError(f"This scheduler already has a run named {name!r}. Choose another name.")
-    journal = job.options.journal and os.path.abspath(job.options.journal)
     model = job.model()  # Now, while f and its files are at hand.
     # A crash of f must not take the driver with it, and each run's modules need a process of their own.
     job.f, job.isolate = job.parcel(), True
-    job.options = replace(job.options, client=None, known=None, journal=journal)
+    job.options = replace(job.options, client=None, known=None)
     versions.check_scheduler(client)
     versions.check_workers(client, job.f.packages, list(client.nthreads()))
     client.set_metadata([MODELS, name], model)
@@ -134,7 +132,7 @@ def start(job: Job, client: Client, name: str | None, stem: str = "run") -> Run:
     # Submitting only queues a message. The submitter may exit at once, so see that it has arrived.
     while not future.done() and not client.run_on_scheduler(registry.is_safe, name):
         time.sleep(0.02)
-    if not journal:
+    if not job.options.journal:
         log.warning("This run has no journal on shared storage: if the scheduler stops, its evaluations are lost.")
     return Run(name, client)
 

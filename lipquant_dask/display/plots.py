@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..bounds.views import Views
+from ..codes import code_of
 from ..errors import suggestion
 from ..problem.lipschitz import is_open_ended
 from ..record import Record
@@ -147,6 +148,7 @@ def _points(result: Record, ax: Any) -> str:
     shown = slice(None, None, len(result.values) // MOST_MARKS + 1)
     points, values = result.points[shown], result.values[shown]
     failed = np.array([failure.point for failure in result.failures]).reshape(-1, d)
+    points, failed = _with_places_for_texts(result, points), _with_places_for_texts(result, failed)
     level = result.value if result.threshold is None else result.threshold
     size = float(np.clip(3000 / max(len(values), 1), 1, 14))
     has_envelope = not result.confidence and not result.is_kriged
@@ -158,6 +160,7 @@ def _points(result: Record, ax: Any) -> str:
         if len(failed):
             ax.scatter(failed[:, 0], np.full(len(failed), level), marker="x", color=RED, label="failed", zorder=3)
         _label(ax, names[0], "f")
+        _name_the_ticks(result, ax.xaxis, 0)
         ax.legend()
         return "The evaluations and their envelope" if has_envelope else "Where f was called"
     side = len(grid := np.atleast_2d(ax))
@@ -177,6 +180,8 @@ def _points(result: Record, ax: Any) -> str:
         if len(failed):
             panel.scatter(*failed[:, pair].T, 2 * size, marker="x", color=RED, linewidths=0.8, label="failed")
         _label(panel, names[pair[0]] if row == side - 1 else "", "" if column else names[pair[1]])
+        _name_the_ticks(result, panel.xaxis, pair[0])
+        _name_the_ticks(result, panel.yaxis, pair[1])
     if d == 2 and has_envelope:
         corners = list(_views(result).undecided())
         region = PolyCollection(corners, color="0.8", linewidths=0.3, zorder=0, label="undecided")
@@ -186,6 +191,20 @@ def _points(result: Record, ax: Any) -> str:
     else:
         grid[0, -1].legend(*grid[0, 0].get_legend_handles_labels(), loc="center")
     return "Where f was called"
+
+
+def _with_places_for_texts(result: Record, points: Any) -> Any:
+    """A text that is no longer among the choices is left out."""
+    points = points.copy()
+    for axis, texts in enumerate(result.choices):
+        places = {code_of(text): k for k, text in enumerate(texts)}
+        points[:, axis] = [places.get(x, np.nan) for x in points[:, axis]] if texts else points[:, axis]
+    return points
+
+
+def _name_the_ticks(result: Record, axis: Any, column: int) -> None:
+    if texts := result.choices and result.choices[column]:
+        axis.set_ticks(range(len(texts)), [text[-20:] for text in texts], parse_math=False, usetex=False)
 
 
 def _driving_inputs(result: Record, count: int) -> list[int]:

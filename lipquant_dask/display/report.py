@@ -50,11 +50,13 @@ def page(
         ("Status", result.status),
         *([("Seed", result.seed)] if result.confidence or result.is_kriged else []),
     ]
-    ranges = [words.span(low, high) for low, high in result.box.T]
+    ranges = words.spans(result.box, result.choices)
     inputs = {"Input": result.names, "Law": _with_correlations(result, laws), "Range": ranges}
     if isinstance(result.lipschitz, tuple):
         inputs["Slope"] = words.slopes_of(result)
-    failures = [(list(each.point), each.cause, each.message) for each in result.failures[:MOST_FAILURES]]
+    failures = [
+        (list(result.inputs(each.point).values()), each.cause, each.message) for each in result.failures[:MOST_FAILURES]
+    ]
     more = len(result.failures) - len(failures)
     sections = {
         "Assumptions": "<p>The claim rests on what is stated above, on these laws, and on f giving the same value "
@@ -117,8 +119,8 @@ def _design_points(points: Sequence[DesignPoint]) -> str:
     ) + _table(rows, ("", *(f"Region {k + 1}" for k in range(len(points)))))
 
 
-def _short(number: float) -> str:
-    return f"{float(f'{number:.4g}'):g}"
+def _short(number: float | str) -> str:
+    return number if isinstance(number, str) else f"{float(f'{number:.4g}'):g}"
 
 
 def _table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str:

@@ -11,7 +11,8 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decima
 from functools import partial
 from typing import Any
 
-from ..arrays import has_room
+from ..arrays import Floats, has_room
+from ..codes import Choices
 from ..laws.seed import Seed
 from ..problem.lipschitz import is_open_ended
 from ..record import Record, Round
@@ -155,7 +156,13 @@ def _slope_range(name: str, least: float, most: float) -> str:
     return f"{least!r} <= " * math.isfinite(least) + f"df/d{name}" + f" <= {most!r}" * math.isfinite(most)
 
 
-def span(low: float, high: float) -> str:
+def spans(box: Floats, choices: Choices) -> list[str]:
+    """What each input can be."""
+    sides = zip(*box.tolist(), choices or [()] * box.shape[1], strict=True)
+    return [" or ".join(map(repr, texts)) if texts else _span(low, high) for low, high, texts in sides]
+
+
+def _span(low: float, high: float) -> str:
     """A side of the box. That of a constant, or of a discrete input, begins one double early."""
     low = 0.0 if abs(low) < 1e-320 else low
     return f"{high:.6g}" if math.nextafter(low, math.inf) >= high else f"{low:.6g} to {high:.6g}"
@@ -242,10 +249,12 @@ def advice(result: Record) -> str:
     text = REASONS[result.status]
     if result.is_kriged:
         text = KRIGING_REASONS.get(result.status, text)
-        return f"{text} If you know f's slopes, rebound(lipschitz=...) certifies with no new call."
+        return text + " If you know f's slopes, rebound(lipschitz=...) certifies with no new call." * (
+            not result.choices
+        )
     if result.status == "f_error" and result.rounding:
         text = "The values' few digits keep the bounds apart. Give more digits or, if they are exact, f_error=0."
-    if result.status == "exhausted" and result.lipschitz is not None:
+    if result.status == "exhausted" and (result.lipschitz is not None or result.choices):
         text = "The draws have ceased to bring new points, and this law allows no bounds that are certain."
     if result.status in ("precision", "tail_mass") and result.formats:
         text = f"The deck's fields may keep the bounds apart: give them more digits. Or else: {text}"

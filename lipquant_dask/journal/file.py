@@ -19,6 +19,7 @@ import numpy as np
 
 from ..arrays import Floats, row_keys
 from ..calls.call import Fault, Outcome
+from ..codes import texts_of
 from ..errors import JournalError, Responses, as_responses
 from ..models.files import LINKED
 from ..models.reach import Reach
@@ -206,7 +207,7 @@ def merge(path: Path, model: dict[str, Any], result: Record) -> None:
             if key not in stored or (math.isnan(stored[key]) and not fault)
         ]
         plans = [plan for plan in result.plans if plan not in journal.evaluations.plans]
-        journal.append(plan_lines(plans) + outcome_lines(points, outcomes), sync=True)
+        journal.append(plan_lines(plans) + outcome_lines(points, outcomes, texts_of(result.choices)), sync=True)
 
 
 def _agrees(stored: Evaluations, result: Record) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..arrays import Floats, points_of, row_keys
 from ..calls.call import Outcome
+from ..codes import Texts, code_of, decoded
 from ..errors import Failure, JournalError, Responses
 
 FORMAT, VERSION = "lipquant-journal", 3
@@ -41,6 +42,8 @@ class Evaluations:
     unnamed: dict[bytes, float] = field(default_factory=dict)
     #: As in `Outcome`, for any call.
     copied_noise: bool = False
+    #: The texts among the inputs, by their codes.
+    texts: dict[float, str] = field(default_factory=dict)
 
     @property
     def any_value(self) -> bool:
@@ -90,6 +93,7 @@ class Evaluations:
         self.failures = {key: x for key, x in (self.failures | other.failures).items() if math.isnan(self.values[key])}
         self.seconds += other.seconds
         self.copied_noise |= other.copied_noise
+        self.texts |= other.texts
         self.sources |= other.sources
         self.unnamed |= other.unnamed
         for key, responses in other.responses.items():
@@ -106,7 +110,7 @@ def header_line(d: int, model: dict[str, str], names: tuple[str, ...]) -> bytes:
     return json.dumps({"format": FORMAT, "version": VERSION, "d": d, "inputs": names, "model": model}).encode() + b"\n"
 
 
-def outcome_lines(points: Floats, outcomes: list[Outcome]) -> bytes:
+def outcome_lines(points: Floats, outcomes: list[Outcome], texts: Texts) -> bytes:
     """The `repr` of a finite double is JSON, and reads back bit for bit."""
     lines = []
     for row, values, seconds, fault, source, responses, copied_noise in outcomes:
@@ -117,7 +121,8 @@ def outcome_lines(points: Floats, outcomes: list[Outcome]) -> bytes:
                 result = f"{named}, {result}" if fault and fault.message not in responses[k].values() else named
             result += f', "source": {json.dumps(source)}' if source else ""
             result += ', "copied_noise": true' * copied_noise
-            lines.append(f'{{"x": {x!r}, {result}, "seconds": {seconds / len(values):.3g}}}\n')
+            point = json.dumps(decoded(x, texts)) if texts else repr(x)
+            lines.append(f'{{"x": {point}, {result}, "seconds": {seconds / len(values):.3g}}}\n')
     return "".join(lines).encode()
 
 
@@ -177,7 +182,11 @@ def _take(lines: list[bytes], header: dict[str, Any], into: Evaluations) -> None
 
 
 def _take_evaluations(records: list[dict[str, Any]], into: Evaluations) -> None:
-    points = np.array([record["x"] for record in records])
+    points, texts = np.array([record["x"] for record in records]), {}
+    if points.dtype.kind == "U":
+        texts = {code_of(x): x for record in records for x in record["x"] if isinstance(x, str)}
+        records = [r | {"x": [code_of(x) if isinstance(x, str) else x for x in r["x"]]} for r in records]
+        points = np.array([record["x"] for record in records])
     seconds = math.fsum([record["seconds"] for record in records])
     if points.shape != (len(records), into.d) or not np.isfinite(points).all() or points.dtype.kind == "b":
         raise ValueError
@@ -206,6 +215,7 @@ def _take_evaluations(records: list[dict[str, Any]], into: Evaluations) -> None:
     for key, responses in named.items():
         into.put_responses(key, responses)
     into.sources |= {key: str(r["source"]) for key, r in zip(keys, records, strict=True) if "source" in r}
+    into.texts |= texts
     into.seconds += seconds
     into.copied_noise |= any("copied_noise" in record for record in records)
 

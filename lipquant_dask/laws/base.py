@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import EPS, Bools, Floats, Ints, has_room, just_below
+from ..codes import Choices, code_of
 from .tabulated import Tabulated
 
 
@@ -108,6 +109,17 @@ class Law(ABC):
     def seeds(self) -> Bools:
         """Whether each input is a `Seed`."""
         return np.zeros(len(self.input_box()[0]), bool)
+
+    @cached_property
+    def choices(self) -> Choices:
+        """The texts that each input can be."""
+        return ((),) * len(self.seeds)
+
+    def features(self, x: Floats) -> Floats:
+        """What f can be predicted from: no seeds, and for each text whether it was chosen."""
+        numbers = ~(self.seeds & ~self.seeds.all()) & [not texts for texts in self.choices]
+        chosen = [x[:, axis] == code_of(text) for axis, texts in enumerate(self.choices) for text in texts]
+        return x if numbers.all() else np.column_stack([x[:, numbers], *chosen]).astype(float)
 
     def nearest_atoms(self, x: Floats) -> Floats:
         """These inputs, with each discrete one at the nearest value that it can take in the box."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy import stats
 
 from ..arrays import real_array
 from .base import Law
+from .choice import texts_in
 from .copula import Joint
 from .correlated_normal import Correlated
 from .independent import Independent
@@ -34,8 +35,22 @@ def private_copy(source: Any) -> Any:
     return copy.copy(source) if isinstance(source, list) else source
 
 
-def _marked(law: Law, seeds: Iterable[Any]) -> Law:
-    law.seeds = np.fromiter(seeds, bool)
+def marginals_in(source: Any) -> list[Any]:
+    """The caller's own law or constant for each input, with None for the inputs of any other joint law."""
+    if isinstance(source, Joint | Dependent):
+        return source.marginals
+    if is_distribution(source) or is_number(source):
+        return [source]
+    if isinstance(source, list | tuple) and any(
+        is_distribution(x) or can_be_drawn_from(x) or is_openturns(x) for x in source
+    ):
+        return [each for part in source for each in marginals_in(part) or [None] * len(as_law(part, 1e-3).seeds)]
+    return []
+
+
+def _marked(law: Law, marginals: Sequence[Any]) -> Law:
+    law.seeds = np.array([isinstance(each, Seed) for each in marginals])
+    law.choices = tuple(map(texts_in, marginals))
     return law
 
 
@@ -52,14 +67,14 @@ def as_law(source: Any, tail_mass: float) -> Law:
     if is_distribution(source):
         return as_law([source], tail_mass)
     if isinstance(source, Joint | Dependent):
-        return _marked(WithCopula(source, tail_mass), (isinstance(each, Seed) for each in source.marginals))
+        return _marked(WithCopula(source, tail_mass), source.marginals)
     if can_be_drawn_from(source):
         return Drawn(sampler_of(source))
     if isinstance(source, list | tuple) and any(can_be_drawn_from(x) and not is_distribution(x) for x in source):
         parts = [Independent([part], tail_mass) if is_number(part) else as_law(part, tail_mass) for part in source]
         return SideBySide(parts)
     if isinstance(source, list | tuple) and any(map(is_distribution, source)):
-        return _marked(Independent(source, tail_mass), (isinstance(each, Seed) for each in source))
+        return _marked(Independent(source, tail_mass), source)
     if not isinstance(source, list | tuple) and not hasattr(source, "__array__"):
         raise TypeError(
             "law must be a SciPy distribution, a list of them, a stats.multivariate_normal, an (n, d) array "

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, real_array
 from ..errors import suggestion
+from ..text import match
+from .choice import texts_in
 from .nataf import correlations_of_scores
 from .scipy_adapter import Distribution
 
@@ -20,9 +22,9 @@ class Joint:
 
     Parameters
     ----------
-    marginals : list of SciPy distributions
-    correlation : (d, d) array
-        The correlation of each pair.
+    marginals : list of SciPy distributions, in the order of the model's inputs; or a dict of them by name
+    correlation : (d, d) array or DataFrame
+        The correlation of each pair. A DataFrame's labels are matched to the names of the inputs.
     kind : {"spearman", "pearson"}
         Spearman's is that of the ranks, and ties lessen it for a discrete input. Pearson's is that of the values, and
         is met by Nataf's transformation.
@@ -30,13 +32,23 @@ class Joint:
         Those of the inputs.
     """
 
-    kind = "spearman"  # For one that was pickled by release 0.2.0.
+    # For one that was pickled by release 0.2.0.
+    kind = "spearman"
+    names: Sequence[str] | None = None
+    labels: tuple[str, ...] | None = None
 
     def __init__(
-        self, marginals: Sequence[Any], correlation: Any, kind: str = "spearman", names: Sequence[str] | None = None
+        self, marginals: Any, correlation: Any, kind: str = "spearman", names: Sequence[str] | None = None
     ) -> None:
         if not isinstance(kind, str) or kind not in KINDS:
             raise ValueError(f"The kind of correlation cannot be {kind!r:.80}. {suggestion(kind, KINDS)}")
+        if isinstance(marginals, Mapping) or _labels(getattr(marginals, "index", None)):
+            names, marginals = list(marginals.keys()), [marginals[name] for name in marginals.keys()]  # noqa: SIM118
+        #: Those that came with the marginals; and those of the matrix, if they are all that there is.
+        self.names, self.labels = names and tuple(names), _labels(getattr(correlation, "columns", None))
+        if self.labels:
+            rows, order = _labels(correlation.index) or self.labels, self.names or self.labels
+            correlation = np.asarray(correlation)[np.ix_(_places(order, rows), _places(order, self.labels))]
         self.marginals, self.correlation, self.kind = list(marginals), real_array(correlation, "correlation"), kind
         matrix, d = self.correlation, len(self.marginals)
         names = names or [f"marginals[{j}]" for j in range(d)]
@@ -45,6 +57,9 @@ class Joint:
             raise ValueError(f"With {d} marginals, correlation must have the shape ({d}, {d}), not {matrix.shape}.")
         if max(np.abs(matrix - matrix.T).max(), np.abs(np.diag(matrix) - 1).max(), np.abs(matrix).max() - 1) > 1e-9:
             raise ValueError("correlation must be symmetric, with ones on its diagonal and no entry beyond -1 or 1.")
+        for name, each, row in zip(names, self.marginals, matrix, strict=True):
+            if texts_in(each) and np.count_nonzero(row) > 1:
+                raise ValueError(f"{name} is text, which has no order, so it can have no correlation.")
         if kind == "pearson":
             variances, vectors = np.linalg.eigh(correlations_of_scores(self.marginals, matrix, names))
         else:
@@ -55,6 +70,15 @@ class Joint:
             )
         # The symmetric root, since eigenvectors may change sign from one machine to the next.
         self._root = vectors * np.sqrt(variances.clip(0)) @ vectors.T
+
+    def for_inputs(self, names: Sequence[str]) -> Joint:
+        """The same law with its inputs in the order of these names, if it shares any with them."""
+        own = self.names or self.labels or ()
+        if list(own) == list(names) or all(match(name, own) is None for name in names):
+            return self
+        places = _places(names, own)
+        marginals = [self.marginals[k] for k in places] if self.names else self.marginals
+        return Joint(marginals, self.correlation[np.ix_(places, places)], self.kind, names)
 
     @property
     def doubt(self) -> float:
@@ -71,3 +95,18 @@ class Joint:
         """`size` draws, as rows."""
         scores = self.dependent_scores(np.random.default_rng(random_state).normal(size=(size, len(self._inputs))))
         return np.column_stack([each.from_normal(u) for each, u in zip(self._inputs, scores.T, strict=True)])
+
+
+def _labels(axis: Any) -> tuple[str, ...] | None:
+    """Those of a DataFrame's rows or columns, if they are names."""
+    is_named = hasattr(axis, "__len__") and all(isinstance(label, str) for label in axis)
+    return tuple(axis) if is_named else None
+
+
+def _places(names: Sequence[str], labels: Sequence[str]) -> list[int]:
+    places = [match(name, labels) for name in names]
+    if None in places or len(set(labels)) < len(labels):
+        raise ValueError(
+            f"The correlations are of {list(labels)}, and the inputs are {list(names)}. Give each one row."
+        )
+    return [place for place in places if place is not None]

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import special, stats
 
 from ..arrays import Floats
+from .choice import Choice
 from .openturns_adapter import is_openturns, one_input
 from .quadrature import Quadrature
 from .seed import Seed
@@ -32,7 +33,7 @@ copyreg.pickle(stats.Normal, _keep_its_class)
 
 
 def is_distribution(candidate: object) -> bool:
-    if isinstance(candidate, Seed):
+    if isinstance(candidate, Seed | Choice):
         return True
     return hasattr(candidate, "support") and (hasattr(candidate, "sf") or hasattr(candidate, "ccdf"))
 
@@ -71,14 +72,14 @@ class Distribution:
 
     def __init__(self, source: Any, name: str) -> None:
         source = one_input(source) if is_openturns(source) else source
-        source = source.law() if isinstance(source, Seed) else source
+        source = source.law() if isinstance(source, Seed | Choice) else source
         if is_number(source):
             if not math.isfinite(source):
                 raise ValueError(f"{name} is a constant input, and must be finite, not {source}.")
             source = stats.randint(0, 1, loc=float(source))
         if not is_distribution(source) or isinstance(source, type):
             raise TypeError(
-                f"{name} must be a SciPy distribution of one input, such as stats.norm(0, 1), a number or lq.Seed(), "
+                f"{name} must be a SciPy distribution of one input, such as stats.norm(0, 1), a number, a Choice or a Seed, "
                 f"not {source!r:.80}."
             )
         if type(source).__name__ == "StandardNormal" and "mu" in getattr(source, "_original_parameters", ()):

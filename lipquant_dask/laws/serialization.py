@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from .choice import Choice
 from .conversion import MULTIVARIATE_NORMAL
 from .copula import Joint
 from .sampler_only import can_be_drawn_from
@@ -44,6 +45,9 @@ def to_spec(law: Any) -> dict[str, Any] | None:
         if isinstance(part, Seed):
             entries.append({"name": "seed"})
             continue
+        if isinstance(part, Choice):
+            entries.append({"name": "choice", "values": list(part.values), "weights": list(part.weights)})
+            continue
         family = getattr(part, "dist", None)
         if family is None or type(family) is not type(named_family(family.name)):
             return None
@@ -80,6 +84,8 @@ def _is_ambiguous(entry: dict[str, Any]) -> bool:
 def _frozen(entry: dict[str, Any]) -> Any:
     if entry["name"] == "seed":
         return Seed()
+    if entry["name"] == "choice":
+        return Choice(entry["values"], entry["weights"])
     if "value" in entry:
         return entry["value"]
     law = named_family(entry["name"])(*entry["args"], **entry["kwds"])

@@ -8,10 +8,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Bools, Floats
 from .base import Law
 from .independent import Independent
 from .sampler_only import Drawn, sampler_of
+from .scipy_adapter import Distribution
 
 
 class HasCopula(Protocol):
@@ -35,6 +36,10 @@ class WithCopula(Drawn):
         return self._marginals.at_scores(self._source.dependent_scores(u))
 
     @cached_property
+    def has_atoms(self) -> Bools:
+        return np.array([Distribution(each, "A marginal").discrete for each in self._source.marginals])
+
+    @cached_property
     def _marginals(self) -> Independent:
         return Independent(self._source.marginals, self._tail_mass)
 
@@ -46,10 +51,15 @@ class SideBySide(Drawn):
         super().__init__(partial(_draws, parts), sum(part.doubt for part in parts))
         self._parts, self.has_normal_scores = parts, all(part.has_normal_scores for part in parts)
         self.seeds = np.concatenate([part.seeds for part in parts])
+        self.choices = tuple(texts for part in parts for texts in part.choices)
 
     def at_scores(self, u: Floats) -> Floats:
         groups = np.split(u, np.cumsum([len(part.lower) for part in self._parts]), axis=1)
         return np.hstack([part.to_inputs(part.at_scores(own)) for part, own in zip(self._parts, groups, strict=False)])
+
+    @property
+    def has_atoms(self) -> Bools:
+        return super().has_atoms | np.concatenate([part.has_atoms for part in self._parts])
 
 
 def _draws(parts: Sequence[Law], rng: np.random.Generator, count: int) -> Floats:

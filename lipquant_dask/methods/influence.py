@@ -50,17 +50,17 @@ def analyse(result: Record) -> Analysis:
     earlier.recall(result.plans)
     if len(values) < len(result.names) + 10 and earlier.fit is None:
         return Analysis()
-    surface = fit_surface(result.points[:, inputs], values, level, earlier.fit)
+    surface = fit_surface(law, result.points, values, level, earlier.fit)
     if not np.median(np.abs(surface.left_out - values)) < WORST_ERROR * np.abs(values - np.median(values)).mean():
         return Analysis()
-    tail = simulate(law, lambda x: surface(x[:, inputs]), question, DRAWS // 4, rng)
+    tail = simulate(law, surface, question, DRAWS // 4, rng)
     sign = 1 if tail.mass @ (tail.guess > level) <= 0.5 else -1
     if np.count_nonzero(rare := (tail.guess > level) == (sign > 0)) < FEWEST_IN_THE_TAIL:
         return Analysis()
     weights, scores = tail.mass[rare] / tail.mass[rare].sum(), None if tail.scores is None else tail.scores[rare]
     tail = Tail(tail.z[rare], tail.guess[rare], weights, scores=scores)
-    found = regions(law, tail, lambda x: sign * (surface.shifted(x[:, inputs], 0) - level), plain)
-    named = (dict(itertools.compress(zip(result.names, each.point.tolist(), strict=True), inputs)) for each in found)
+    found = regions(law, tail, lambda x: sign * (surface.shifted(x, 0) - level), plain)
+    named = (dict(itertools.compress(result.inputs(each.point).items(), inputs)) for each in found)
     return Analysis(
         tuple(sorted(itertools.compress(_influences(result, plain, tail), inputs), key=lambda each: -each.share)),
         tuple(DesignPoint(point, each.distance, each.share) for point, each in zip(named, found, strict=True)),
@@ -75,8 +75,15 @@ def _influences(result: Record, plain: Floats, tail: Tail) -> list[Influence]:
     """
     divergences = np.array([_divergence(*columns, tail.mass) for columns in zip(plain.T, tail.z.T, strict=True)])
     usual, there = np.median(plain, axis=0), np.quantile(tail.z, 0.5, axis=0, weights=tail.mass, method="inverted_cdf")
-    columns = (divergences / (divergences.sum() or 1)).tolist(), usual.tolist(), there.tolist()
+    for axis in (axis for axis, texts in enumerate(result.choices) if texts):
+        usual[axis], there[axis] = _commonest(plain[:, axis], None), _commonest(tail.z[:, axis], tail.mass)
+    columns = (divergences / (divergences.sum() or 1)).tolist(), *(result.inputs(x).values() for x in (usual, there))
     return [Influence(*row) for row in zip(result.names, *columns, strict=True)]
+
+
+def _commonest(column: Floats, weights: Floats | None) -> float:
+    values, which = np.unique(column, return_inverse=True)
+    return float(values[np.bincount(which, weights).argmax()])
 
 
 def likeliest_misstated(result: Record) -> str | None:

@@ -168,6 +168,7 @@ class Method(ABC):
             "f_error_stated": problem.accuracy.f_error is not None,
             "printed": problem.accuracy.printed,
             "formats": problem.lattice.formats,
+            "choices": problem.law.choices if any(problem.law.choices) else (),
             "box": problem.domain,
             "outside": float(problem.law.outside),
             "samples": problem.law.samples,

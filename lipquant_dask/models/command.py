@@ -16,6 +16,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+from ..codes import Texts as TextsByCode
 from ..errors import CommandError
 from ..fields import Formats, is_held, rounded
 from ..text import digest, narrow, read_bytes
@@ -66,6 +67,7 @@ class Command:
     prints = True
     #: The inputs that are written as integers.
     counts: tuple[int, ...] = ()
+    texts: TextsByCode = {}  # noqa: RUF012
     # For a Command that release 0.1.0 pickled.
     formats: Formats = ()
     _decimal: str | None = None
@@ -129,11 +131,14 @@ class Command:
 
     def reaches(self) -> tuple[list[str | bytes], Path | None]:
         """What to search for other things on which the values depend, and the folder of relative paths."""
-        return [*self._command, self._decimal or "", *self._templates.values(), *self._files.values()], None
+        words = [*self._command, self._decimal or "", *self.texts.values()]
+        return [*words, *self._templates.values(), *self._files.values()], None
 
-    def __call__(self, x: Sequence[float]) -> Any:
+    def __call__(self, x: Sequence[float | str]) -> Any:
         """A response that cannot be read has the error in place of its value, unless none can be."""
-        if len(x) != len(self.input_names) or any(hasattr(value, "__len__") for value in x):
+        if len(x) != len(self.input_names) or any(
+            hasattr(value, "__len__") and not isinstance(value, str) for value in x
+        ):
             raise ValueError(f"A Command takes one point with the inputs {self.input_names}. It is not vectorized.")
         point = self._as_written(x)
         if self._workdir:
@@ -151,18 +156,24 @@ class Command:
             shutil.rmtree(directory, ignore_errors=True)
         return values.get(None, values)
 
-    def _as_written(self, x: Sequence[float]) -> list[float]:
+    def _as_written(self, x: Sequence[float | str]) -> list[float | str]:
         """An input has one value, in however many formats it is written."""
-        given = list(map(float, x))
-        point = list(map(rounded, given, self.formats)) if self.formats else given
-        if in_a_run.get() and not all(map(is_held, given, self.formats)):
-            raise CommandError(
-                f"The fields of the deck would round {given} to {point}, and the run would not know. Give it the "
-                "Command itself, or a function that passes its point on unchanged and has f.formats = command.formats."
-            )
-        return [int(value) if k in self.counts and value.is_integer() else value for k, value in enumerate(point)]
+        given = [value if isinstance(value, str) else self.texts.get(value, float(value)) for value in x]
+        point: list[float | str] = []
+        for k, (value, formats) in enumerate(zip(given, self.formats or [()] * len(given), strict=True)):
+            if not isinstance(value, str):
+                if in_a_run.get() and not is_held(value, formats):
+                    raise CommandError(
+                        f"The fields of the deck would round {value} to {rounded(value, formats)}, and the run would not "
+                        "know. Give it the Command itself, or a function that passes its point on unchanged and has "
+                        "f.formats = command.formats."
+                    )
+                value = rounded(value, formats)
+                value = int(value) if k in self.counts and value.is_integer() else value
+            point.append(value)
+        return point
 
-    def _run(self, directory: Path, x: Sequence[float]) -> None:
+    def _run(self, directory: Path, x: Sequence[float | str]) -> None:
         filled = {name: template.fill(text, self.input_names, x) for name, text in self._templates.items()}
         for name in self._folders:
             (directory / name).mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""A Python function that a study names."""
+"""Python functions that take their inputs by name or as text, such as the one that a study names."""
 
 from __future__ import annotations
 
@@ -12,35 +12,66 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ..codes import Texts, decoded
 from ..errors import suggestion
 from ..text import digest, match, narrow
 from . import imports
 from .files import Files, listed
 
 
-class NamedFunction:
-    """``file.py:function`` or ``module:function``, run in the study's folder and in a process of its own.
+class Function:
+    """A Python function that gets its inputs by name if its parameters have their names, and else as one array.
 
-    If the function's parameters are named after the inputs it gets them by name, and otherwise as one array.
+    An array that holds text has the type ``object``.
     """
 
-    isolate = True
     #: The inputs that it is given as integers, if it takes them by name.
     counts: tuple[int, ...] = ()
+    texts: Texts = {}  # noqa: RUF012
+
+    def __init__(self, function: Callable[..., Any], names: tuple[str, ...], reference: str = "f") -> None:
+        self._function, self.input_names = function, names
+        self._keywords = _keywords(function, names, reference)
+
+    def reaches(self) -> tuple[list[Any], Path | None]:
+        """What the values depend on, and the folder of relative paths if it is not the working one."""
+        return [self._function, *self.texts.values()], None
+
+    def __call__(self, x: Any) -> Any:
+        if not self._keywords:
+            return self._function(np.array(decoded(x.flat, self.texts), object).reshape(x.shape) if self.texts else x)
+        values = [self._as_given(each) for each in x.T]
+        for k in self.counts:
+            if (values[k] % 1 == 0).all():
+                values[k] = int(values[k]) if x.ndim == 1 else values[k].astype(int)
+        return self._function(**dict(zip(self._keywords, values, strict=True)))
+
+    def _as_given(self, value: Any) -> Any:
+        """One input, or its column."""
+        if np.ndim(value) == 0:
+            return self.texts.get(value, value)
+        return np.array(decoded(value, self.texts), object) if value[0] in self.texts else value
+
+
+class NamedFunction(Function):
+    """``file.py:function`` or ``module:function``, run in the study's folder and in a process of its own."""
+
+    isolate = True
 
     def __init__(self, reference: str, names: tuple[str, ...], folder: Path, files: Files) -> None:
         place, _, attribute = reference.rpartition(":")
         if not place or not attribute:
             raise ValueError(f'{reference!r} must read "file.py:function" or "module:function".')
-        self.input_names, self.folder = names, folder
+        self.folder = folder
         sides = listed(files, folder)
         self.side_files, self.side_folders = sides.files, sides.folders
         module = _import(place, folder)
-        self._function: Callable[..., Any] = getattr(module, attribute, None)  # type: ignore[assignment]
-        if not callable(self._function):
+        if not callable(function := getattr(module, attribute, None)):
             choices = [name for name, thing in vars(module).items() if callable(thing)]
             raise ValueError(f"{place} has no function {attribute!r}. {suggestion(attribute, choices)}")
-        self._keywords = _keywords(self._function, names, reference)
+        super().__init__(function, names, reference)
         sources = {
             f"module {name}": narrow(x.read_bytes()) for name, x in imports.closure([module.__name__])[0].items()
         }
@@ -49,16 +80,7 @@ class NamedFunction:
         self.fingerprint |= sides.fingerprint({name: path.read_bytes() for name, path in sides.files.items()})
 
     def reaches(self) -> tuple[list[Any], Path]:
-        return [self._function], self.folder
-
-    def __call__(self, x: Any) -> Any:
-        if not self._keywords:
-            return self._function(x)
-        values = list(x.T)
-        for k in self.counts:
-            if (values[k] % 1 == 0).all():
-                values[k] = int(values[k]) if x.ndim == 1 else values[k].astype(int)
-        return self._function(**dict(zip(self._keywords, values, strict=True)))
+        return super().reaches()[0], self.folder
 
 
 def _import(place: str, folder: Path) -> Any:
@@ -87,6 +109,17 @@ def _working_in(folder: Path) -> Iterator[None]:
             yield
     finally:
         os.environ["PWD"] = before
+
+
+def parameters_of(function: Any) -> tuple[str, ...] | None:
+    """The names of those that must be given, if there are several. It cannot then take one array."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (ValueError, TypeError):
+        return None
+    by_name = [each for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
+    needed = tuple(each.name for each in by_name if each.default is each.empty)
+    return needed if len(needed) > 1 else None
 
 
 def _keywords(function: Callable[..., Any], names: tuple[str, ...], reference: str) -> list[str] | None:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..text import digest
+from .command import Command
 from .digest import Digest
 
 MOST_WORDS, MOST_FILES, MOST_FOLDERS = 3_000, 200, 12
@@ -34,12 +35,12 @@ class Reach:
     places: dict[str, tuple[Path, int]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, f: Any, journal: str | None) -> Reach:
-        """A model may offer `reaches`: what to look at in its stead, and the folder of relative paths."""
-        things, folder = f.reaches() if hasattr(type(f), "reaches") else ([f], Path.cwd())
+    def of(cls, f: Any, journal: str | None, folder: Path) -> Reach:
+        """A model may offer `reaches`: what to look at in its stead, and its own `folder` for relative paths."""
+        things, own = f.reaches() if hasattr(type(f), "reaches") else ([f], None)
         code = (walk := Digest()).of(things)
         search = _Search(journal)
-        search.look_for(walk.texts, folder)
+        search.look_for(walk.texts, None if isinstance(f, Command) else own or folder)
         for content in (thing for thing in things if isinstance(thing, bytes)):
             search.look_through(content, None)
         if getattr(f, "is_installed", True) is False:

@@ -7,12 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from ..laws.copula import Joint
 from ..laws.openturns_adapter import descriptions, is_openturns
+from ..laws.scipy_adapter import is_distribution
 from ..text import match
 
 
 def column_names(table: Any) -> tuple[str, ...] | None:
-    """Those of a DataFrame, of a structured array, or of a law or a sample of OpenTURNS'."""
+    """Those of a DataFrame, a structured array, a dict of laws, a `Joint`, or a law or a sample of OpenTURNS'."""
+    if isinstance(table, Joint) and (table.names or table.labels):
+        return tuple(table.names or table.labels or ())
+    if isinstance(table, Mapping) or _is_a_series_of_laws(table):
+        return _as_names(table.keys())
     if (described := descriptions(table)) is not None:
         return _as_names(described) if len(set(described)) == len(described) else None
     labels = getattr(table, "columns", getattr(getattr(table, "dtype", None), "names", None))
@@ -21,12 +27,32 @@ def column_names(table: Any) -> tuple[str, ...] | None:
 
 def columns_in_order(table: Any, names: Sequence[str] | None, what: str) -> Any:
     """A table with named columns as an array with one for each of `names`. Anything else is left alone."""
+    if isinstance(table, Joint) and (table.names or table.labels):
+        return table.for_inputs(names or ())
+    if (isinstance(table, Mapping) or _is_a_series_of_laws(table)) and (labels := column_names(table)):
+        parts = entries_in_order(dict(table), names or labels, what)
+        return np.column_stack(parts) if all(np.ndim(part) == 1 for part in parts) else parts
     if (described := descriptions(table)) is not None:
         return _described_in_order(table, described, names or (), what)
     if (labels := column_names(table)) is None:
         return table
     columns = [table[label] for label in _in_order(labels, names or labels, what)]
     return np.ma.column_stack(columns) if np.ma.isMaskedArray(table) else np.column_stack(columns)
+
+
+def _is_a_series_of_laws(table: Any) -> bool:
+    return getattr(table, "ndim", 0) == 1 and hasattr(table, "loc") and any(map(is_distribution, table.iloc[:100]))
+
+
+def refuse_transposed(law: Any, d: int | None) -> None:
+    """A few long rows are most often a row for each input, as ``gaussian_kde.resample`` gives. `d` may confirm them."""
+    is_nested = isinstance(law, list | tuple) and law and all(isinstance(row, list | tuple | np.ndarray) for row in law)
+    shape = (len(law), np.size(law[0])) if is_nested else getattr(law, "shape", None)
+    if isinstance(shape, tuple) and len(shape) == 2 and shape[1] != d and shape[1] >= max(2 * shape[0], 10):
+        raise ValueError(
+            f"The samples have the shape {shape}: {shape[0]} row(s) of {shape[1]} inputs. Each sample must be a row, so "
+            "you may want their transpose, .T. If there are that many inputs, give a DataFrame that names them."
+        )
 
 
 def entries_in_order(entries: Any, names: Sequence[str], what: str) -> Any:

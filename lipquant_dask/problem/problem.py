@@ -11,7 +11,8 @@ import numpy as np
 
 from ..arrays import Bools, Floats, has_room, hull, just_below
 from ..fields import Formats
-from ..laws.conversion import as_law, private_copy
+from ..laws.choice import Choice
+from ..laws.conversion import as_law, marginals_in, private_copy
 from .accuracy import Accuracy
 from .lattice import Lattice
 from .lipschitz import Constant, Lipschitz, as_constant, is_open_ended
@@ -132,11 +133,22 @@ class Problem:
         self.box: Floats = self.law.input_box()
         #: Where the constant is stated to hold. Beyond it f may be steeper, so values there are not used.
         self.domain = self.box
-        self.lattice = Lattice(self.law, formats, discrete)
+        marginals = marginals_in(law)
+        #: Whether f is called only at the values that a discrete input can take.
+        self.discrete = discrete or any(isinstance(each, Choice) for each in marginals)
+        formats = tuple(() if texts else codes for codes, texts in zip(formats, self.law.choices, strict=False))
+        self.lattice = Lattice(self.law, formats if any(formats) else (), self.discrete)
+        #: Whether each input is a constant that was given as an integer.
+        self.whole_constants = np.array([isinstance(each, numbers.Integral) for each in marginals] or False)
         sides = self.box[1] - self.box[0]
         self.d = len(sides)
         if lipschitz is not None and self.law.seeds.any():
             raise ValueError("f has no slope along a seed. Leave out lipschitz, and give confidence, such as 0.95.")
+        if lipschitz is not None and any(self.law.choices):
+            raise ValueError(
+                "An input is a choice of texts, which have no order and no slope, so the bounds cannot be certain. "
+                'Leave out lipschitz, and give confidence, such as 0.95, or method="kriging".'
+            )
         self.constant = None if lipschitz is None else as_constant(lipschitz, self.d)
         self._shape = _unknown_shape(self.box, euclidean) if self.constant is None else self.constant
         self.open_ended = is_open_ended(self.constant)
@@ -154,6 +166,8 @@ class Problem:
         """What certain bounds would need, if they cannot be had."""
         if self.law.seeds.any():
             return "no input may be a seed"
+        if any(self.law.choices):
+            return "no input may be text, which has no order and no slope"
         if not self.law.has_masses:
             return "law must be one whose masses are known, not one that can only be drawn from"
         if self.open_ended and self.law.axes is not None:

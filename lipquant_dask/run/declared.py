@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import copy
-import numbers
+import itertools
 from typing import Any
 
 import numpy as np
 
+from ..calls.parcel import fingerprint
+from ..codes import texts_of
 from ..errors import suggestion
-from ..fields import CODE, Formats
+from ..fields import CODE, Formats, field
 from ..models.command import Command
-from ..models.function import NamedFunction
+from ..models.function import Function
 from ..models.server import UMBridge
 from ..problem.problem import Problem
 
@@ -43,12 +45,24 @@ def response_of(f: Any, response: str | None) -> str | None:
     return names[0]
 
 
-def told_of_counts(f: Any, problem: Problem) -> Any:
-    """A copy that passes whole-numbered inputs on as integers, if f is of a kind that can."""
-    counts = problem.lattice.whole_inputs() | problem.law.seeds
-    if isinstance(laws := problem.source, list | tuple) and problem.law.samples is None and len(laws) == problem.d:
-        counts |= [isinstance(law, numbers.Integral) for law in laws]
-    if counts.any() and isinstance(f, Command | NamedFunction):
-        f = copy.copy(f)
-        f.counts = tuple(np.flatnonzero(counts).tolist())
-    return f
+def told_of_inputs(f: Any, problem: Problem, names: tuple[str, ...], is_named: bool) -> Any:
+    """f as a model that is given whole-numbered inputs as integers and texts as they are, if it can take them.
+
+    `is_named` says that the caller named the inputs in a dict of laws, or as f's parameters.
+    """
+    texts = texts_of(problem.law.choices)
+    if texts and isinstance(f, UMBridge):
+        raise ValueError("A UM-Bridge model takes only numbers. Give the choice as numbers that stand for the texts.")
+    for name, codes, own in zip(names, formats_of(f), problem.law.choices, strict=False):
+        for code, text in itertools.product(codes, own):
+            field(text, code, name)
+    if isinstance(f, Command | Function):
+        model = copy.copy(f)
+    elif (texts or is_named) and not isinstance(f, UMBridge):
+        model = Function(f, names)
+        vars(model)["fingerprint"] = fingerprint(f)
+    else:
+        return f
+    counts = problem.lattice.whole_inputs() | problem.law.seeds | problem.whole_constants
+    model.counts, model.texts = tuple(np.flatnonzero(counts & [not own for own in problem.law.choices]).tolist()), texts
+    return model

@@ -15,6 +15,7 @@ import numpy as np
 from ..arrays import Floats, row_keys
 from ..calls.backend import Backend
 from ..calls.call import Outcome
+from ..codes import decoded
 from ..errors import EvaluationError, Failure, LipschitzError
 from ..methods.influence import likeliest_misstated
 from ..methods.method import Method
@@ -203,9 +204,9 @@ class Driver:
     def _check_failures(self, hopeless: int) -> None:
         failures = self._ledger.new_failures
         if failures and self._options.on_error == "raise":
-            raise _error(failures[0], self._names, 'Mend f. Or, in a run, on_error="skip" bounds around it.')
+            raise self._error(failures[0], 'Mend f. Or, in a run, on_error="skip" bounds around it.')
         if len(failures) >= hopeless and not self._ledger.all.any_value:
-            raise _error(failures[0], self._names, f"That was the first of {len(failures)} calls, and all failed.")
+            raise self._error(failures[0], f"That was the first of {len(failures)} calls, and all failed.")
 
     def _end_round(self) -> None:
         if self._method.retractions > self._retractions:
@@ -279,11 +280,11 @@ class Driver:
             known_rows=tuple(np.flatnonzero(np.isin(values, known[1])).tolist()) if known else (),
         )
 
-
-def _error(failure: Failure, names: tuple[str, ...], advice: str) -> EvaluationError:
-    where = ", ".join(f"{name} = {x!r}" for name, x in zip(names, failure.point, strict=True))
-    error = EvaluationError(f"f failed at {where}: {failure.message}\n{advice}")
-    error.point, error.traceback = np.array(failure.point), failure.traceback
-    if failure.traceback:
-        error.add_note(f"Where f ran:\n{failure.traceback.rstrip()}")
-    return error
+    def _error(self, failure: Failure, advice: str) -> EvaluationError:
+        inputs = zip(self._names, decoded(failure.point, self._ledger.all.texts), strict=True)
+        where = ", ".join(f"{name} = {x!r}" for name, x in inputs)
+        error = EvaluationError(f"f failed at {where}: {failure.message}\n{advice}")
+        error.point, error.traceback = np.array(failure.point), failure.traceback
+        if failure.traceback:
+            error.add_note(f"Where f ran:\n{failure.traceback.rstrip()}")
+        return error

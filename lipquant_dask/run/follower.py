@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from pathlib import Path
 from typing import Any
 
 from ..calls.parcel import Parcel, fingerprint
@@ -15,8 +16,8 @@ from ..record import Round, Watcher
 class Follower(Watcher):
     """Looks at the model again at the end, and after the first call, in case the run is killed."""
 
-    def __init__(self, journal: Journal, f: Any, reach: Reach) -> None:
-        self._journal, self._f = journal, f
+    def __init__(self, journal: Journal, f: Any, reach: Reach, folder: Path) -> None:
+        self._journal, self._f, self._folder = journal, f, folder
         stored = journal.model.get("reach")
         self._reach = reach.as_followed(stored) if stored and not reach.doubt(stored) else reach
         self._note()
@@ -33,7 +34,7 @@ class Follower(Watcher):
 
     def _look(self, with_state: bool) -> None:
         if not isinstance(self._f, Parcel):  # Otherwise the model's files are on the submitter's disk.
-            now = Reach.of(self._f, str(self._journal.path))
+            now = Reach.of(self._f, str(self._journal.path), self._folder)
             self._reach = self._reach.after_calls(now if with_state else Reach(self._reach.codes, now.files))
             self._note()
 

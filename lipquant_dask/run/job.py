@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Floats
 from ..calls.backend import Backend, Sink
 from ..calls.parcel import Parcel, fingerprint
+from ..codes import texts_of
 from ..errors import JournalError, LipschitzError, suggestion
 from ..journal import file as journal
 from ..journal.lines import Evaluations
@@ -24,14 +27,15 @@ from ..methods.method import Method, Tolerance
 from ..methods.probe import Probe
 from ..methods.sampling.sampling import Terms
 from ..methods.sampling.with_slopes import sampling_for
+from ..models.function import parameters_of
 from ..models.reach import Reach
 from ..options import Options
 from ..problem.accuracy import Accuracy
-from ..problem.labels import column_names, columns_in_order, entries_in_order
+from ..problem.labels import column_names, columns_in_order, entries_in_order, refuse_transposed
 from ..problem.problem import Problem, Question
 from ..record import Watcher
 from ..result import Result
-from .declared import formats_of, response_of, responses_of, told_of_counts
+from .declared import formats_of, response_of, responses_of, told_of_inputs
 from .driver import Driver, Stop
 from .follower import Follower
 from .ledger import Ledger, Store, known_evaluations, known_rows
@@ -49,9 +53,12 @@ class Job:
         if not callable(f) and not isinstance(f, Parcel):
             raise TypeError(f"f must be a function of one point, or a Command, not {f!r:.80}.")
         options = replace(options, response=response_of(f, options.response))
-        names = getattr(f, "input_names", None) or input_names(f) or column_names(law)
+        names = getattr(f, "input_names", None) or input_names(f)
+        is_named = names is None and (isinstance(law, Mapping) or parameters_of(f) is not None)
+        names = names or (column_names(law) if isinstance(law, Mapping) else parameters_of(f) or column_names(law))
         law = columns_in_order(law, names, "The law")
         lipschitz = entries_in_order(options.lipschitz, names or (), "lipschitz")
+        refuse_transposed(law, len(names or (lipschitz if isinstance(lipschitz, list | tuple | np.ndarray) else ())))
         # Sampling needs a box only as the place where slopes hold. One box for all questions lets them share calls.
         tail_mass = options.tail_mass or (SAMPLING_TAIL_MASS if options.confidence else None)
         euclidean, formats = options.first_candidate is not None, formats_of(f)
@@ -67,16 +74,19 @@ class Job:
         self.problem.lattice.check_fields(self.names)
         if self.problem.constant is None or self.problem.open_ended:
             self.problem.lattice.check_atoms(self.names)
-        self.f = told_of_counts(f, self.problem)
+        self.f = told_of_inputs(f, self.problem, self.names, is_named)
         only_tol = options.budget is None and options.rtol is None
         if only_tol and question.alpha and (options.tol or 0) <= 2 * self.problem.f_error:
             raise ValueError("The bounds cannot come closer than twice f_error. Raise tol, or give a budget.")
-        usual = "envelope" if self.problem.open_ended or options.discrete else "levels"
-        self.options = replace(options, method=options.method or usual)
+        usual = "envelope" if self.problem.open_ended or self.problem.discrete else "levels"
+        #: f may change the working folder, and no path of ours may follow it.
+        self._folder, path = Path.cwd(), options.journal and str(Path(options.journal).absolute())
+        self.options = replace(options, method=options.method or usual, journal=path)
         self._check_method()
         rows = known_rows(options.known, self.names)
         self.known = known_evaluations(*rows, options.response)
         self._known_rows = rows if len(rows[1]) else None
+        self.known.texts = texts_of(self.problem.law.choices)
         if self.known.values:
             self.problem.accuracy = accuracy._replace(known=self.known.arrays())
         #: The contents of a journal that the run may use but cannot write to, since it is on the submitter's disk.
@@ -108,7 +118,10 @@ class Job:
             if book:
                 notes += self._vouch_for(book.model, book.evaluations, backend)
                 book.append(name_values(book.evaluations, self.problem.f_error, backend), sync=True)
-                watchers = [stack.enter_context(contextlib.closing(Follower(book, self.f, self.reach))), *watchers]
+                watchers = [
+                    stack.enter_context(contextlib.closing(Follower(book, self.f, self.reach, self._folder))),
+                    *watchers,
+                ]
             return Driver(
                 self._method(), backend, Ledger(self.known, stores, notes), options, self.names, watchers
             ).run()
@@ -133,7 +146,7 @@ class Job:
 
     @cached_property
     def reach(self) -> Reach:
-        return Reach.of(self.f, self.options.journal)
+        return Reach.of(self.f, self.options.journal, self._folder)
 
     def model(self) -> dict[str, Any]:
         """What a journal records of f."""
@@ -177,8 +190,10 @@ class Job:
         self.problem.require_boxes()
         if self.options.method == "levels" and self.problem.open_ended:
             raise ValueError('The level method needs finite slopes. With signs, use method="envelope" or confidence.')
-        if self.options.method == "levels" and self.options.discrete:
-            raise ValueError('The level method calls f at the centres of cells. With discrete, use method="envelope".')
+        if self.options.method == "levels" and self.problem.discrete:
+            raise ValueError(
+                'The level method calls f at the centres of cells. With discrete or a choice, use method="envelope".'
+            )
         if self.options.method == "levels" and self.options.batch is not None:
             raise ValueError('batch needs another method, such as "envelope". The level method sends whole levels.')
 

@@ -132,7 +132,7 @@ class Ledger:
             self.calls += len(values)
             self.new_calls += len(values)
         if self._stores and outcomes:
-            self._write(outcome_lines(self._points, outcomes), sync=self._unsynced >= UNSYNCED_SECONDS)
+            self._write(outcome_lines(self._points, outcomes, self.all.texts), sync=self._unsynced >= UNSYNCED_SECONDS)
 
     def take(self) -> tuple[Floats, Floats]:
         """The points and values not yet taken: all, in the order asked; or while some are pending, as they came."""

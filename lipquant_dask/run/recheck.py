@@ -68,7 +68,7 @@ def name_values(stored: Evaluations, f_error: float, backend: Backend) -> bytes:
     for key, y in values.items():
         stored.put_responses(key, {response: y})
     outcomes = [Outcome(row, [y], 0.0, responses=[{response: y}]) for row, y in enumerate(values.values())]
-    return outcome_lines(_points(list(values)), outcomes)
+    return outcome_lines(_points(list(values)), outcomes, stored.texts)
 
 
 def _difference(

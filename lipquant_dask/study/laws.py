@@ -12,6 +12,7 @@ import numpy as np
 from scipy import stats
 
 from ..errors import suggestion
+from ..laws.choice import Choice
 from ..laws.copula import Joint
 from ..laws.marginal_masses import as_marginal
 from ..laws.seed import Seed
@@ -67,9 +68,11 @@ def law_of(section: Section, top_keys: list[str]) -> Any:
             raise section.error(f"Unknown key {near[0]!r}. Did you mean 'law'?", near[0])
         raise section.error('The input needs a law, such as law = "normal", or a constant value.')
     name = normal(written).replace("log_normal", "lognormal")
+    if name == "choice":
+        return _choice(section, top_keys)
     forms = _forms(name)
     if not forms:
-        choices = [*LAWS, *filter(named_family, vars(stats))]
+        choices = [*LAWS, "choice", *filter(named_family, vars(stats))]
         raise section.error(f"Unknown law {written!r}. {suggestion(name, choices)}", "law")
     if family := named_family(name):
         section.keep_case(_shapes(family))
@@ -92,6 +95,14 @@ def law_of(section: Section, top_keys: list[str]) -> Any:
         law = build(**given)
         as_marginal(law, 1e-3, "The law")
         return law
+
+
+def _choice(section: Section, top_keys: list[str]) -> Choice:
+    section.allow(["law", "lipschitz", "values", "weights"], top_keys)
+    if "values" not in section.entries:
+        raise section.error('A choice needs its values, such as values = ["steel", "brass"].', "law")
+    with section.blame("values"):
+        return Choice(section.entries["values"], section.entries.get("weights"))
 
 
 def joined(laws: list[Any], names: tuple[str, ...], correlation: Any, kind: str) -> Any:

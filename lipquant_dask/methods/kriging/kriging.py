@@ -163,7 +163,7 @@ class Kriging(Method):
             return
         question = _off_the_plateau(problem.question, values)
         level = question.level(float(np.quantile(values, question.alpha or 0.5)))
-        self._surface = fit_surface(z, values, level, self._validation.fit)
+        self._surface = fit_surface(problem.law, z, values, level, self._validation.fit)
         self._hazard = Hazard(z, failed, 1 / np.where(np.ptp(z, axis=0) > 0, z.std(axis=0), np.inf))
         self._inflation = self._validation.inflation(self._values)
         rng = np.random.default_rng([self._seed, self.calls])

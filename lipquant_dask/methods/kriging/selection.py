@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats
+from ...laws.base import Law
 from ..predictor.kernel import COLD_STEPS, WARM_STEPS, Kernel, learn
-from ..predictor.scales import Focus, Logarithmic, Robust, Scale
+from ..predictor.scales import Focus, Logarithmic, OfFeatures, Robust, Scale
 from ..predictor.surface import Data, Surface
 
 #: A range counts the nugget as error, so it must be able to all but vanish.
@@ -27,10 +28,13 @@ class _Fit(NamedTuple):
     kernel: Kernel
 
 
-def fit_surface(z: Floats, values: Floats, level: float, start: Floats | None) -> Surface:
+def fit_surface(law: Law, z: Floats, values: Floats, level: float, start: Floats | None) -> Surface:
     """`start` is an earlier one's: the evaluations at the last fresh start, the two scales, and the kernel."""
-    pairs = itertools.product(_input_scales(z).items(), _value_scales(values, level).items())
-    choices = {(i, j): Data(z, values, of_inputs, of_values) for (i, of_inputs), (j, of_values) in pairs}
+    pairs = itertools.product(_input_scales(law.features(z)).items(), _value_scales(values, level).items())
+    choices = {
+        (i, j): Data(z, values, OfFeatures(of_inputs, law.features), of_values)
+        for (i, of_inputs), (j, of_values) in pairs
+    }
 
     def fit(scales: tuple[int, int], kernel: Kernel, steps: int) -> _Fit:
         misfit, learnt = learn(*choices[scales].to_learn_from, kernel, steps, LEAST_NUGGET)

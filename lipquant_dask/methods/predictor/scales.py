@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...arrays import Floats
@@ -75,6 +77,16 @@ class Logarithmic:
     def _logarithms(self, numbers: Floats) -> Floats:
         with np.errstate(over="ignore"):
             return np.where(self.columns, np.arcsinh((numbers / self._near_zero).clip(-1e300, 1e300)), numbers)
+
+
+class OfFeatures:
+    """A scale for the `features` of the inputs, and not for the inputs themselves."""
+
+    def __init__(self, scale: Scale, features: Callable[[Floats], Floats]) -> None:
+        self._scale, self._features = scale, features
+
+    def __call__(self, x: Floats) -> Floats:
+        return self._scale(self._features(x))
 
 
 Scale = Robust | Focus | Logarithmic

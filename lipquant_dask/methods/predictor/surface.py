@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
@@ -18,7 +20,7 @@ PAIRS_AT_ONCE = 40_000
 class Data:
     """Evaluations on the scales of a fit."""
 
-    def __init__(self, z: Floats, values: Floats, of_inputs: Scale, of_values: Scale) -> None:
+    def __init__(self, z: Floats, values: Floats, of_inputs: Callable[[Floats], Floats], of_values: Scale) -> None:
         self.values, self.of_inputs, self.of_values = values, of_inputs, of_values
         self.x, self.y = of_inputs(z), of_values(values)
         self.order = np.random.default_rng(len(values)).permutation(len(values))

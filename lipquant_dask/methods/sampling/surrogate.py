@@ -51,8 +51,8 @@ class Surrogate:
         self, problem: Problem, points: Floats, values: Floats, level: float, start: Floats | None, smooth: bool = True
     ) -> None:
         self._problem, self._points, self._values, self.level = problem, points, values, level
-        self._inputs = ~problem.law.seeds | problem.law.seeds.all()
-        self.predictor = Predictor(points[:, self._inputs], values, level, start=start, smooth=smooth)
+        self._features = (features := problem.law.features(points)).shape[1]
+        self.predictor = Predictor(features, values, level, start=start, smooth=smooth)
         self.largest = float(np.abs(values).max())
         self.fit = self.predictor.surface.start
         self._cones: dict[int, tuple[Floats, Floats]] = {}
@@ -69,7 +69,7 @@ class Surrogate:
         return Prediction(guess, -limits[-1], limits[1], writing_errors(self._problem, draws))
 
     def guess(self, x: Floats) -> Floats:
-        guess = self.predictor(x if self._inputs.all() else x[:, self._inputs])
+        guess = self.predictor(self._problem.law.features(x))
         return np.nan_to_num(guess, posinf=0, neginf=0)
 
     def choose_cones(self, rng: np.random.Generator) -> None:
@@ -100,5 +100,5 @@ class Surrogate:
         errors = (np.outer((values - guesses)[order[first : first + width]], factors) for first in firsts)
         table = [np.quantile(each, special.ndtr(ERROR_SCORES)) for each in errors]
         spread = float(np.abs(values - np.median(values)).mean())
-        doubt = max(UNPROVED * spread * ((self._inputs.sum() + 2) / count) ** 2, LAST * last_error)
+        doubt = max(UNPROVED * spread * ((self._features + 2) / count) ** 2, LAST * last_error)
         return guesses[order[firsts + width // 2]], table + doubt * ERROR_SCORES

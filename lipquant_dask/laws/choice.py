@@ -1,0 +1,69 @@
+"""An input that takes one of a few values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..arrays import real_array
+from ..codes import code_of
+
+
+class Choice:
+    """In a list of laws: an input that is one of these numbers, or one of these texts. f is given no other value.
+
+    Parameters
+    ----------
+    values : list of numbers or of str, or a dict of them with their weights
+        Text has no order and no slope, so it needs ``confidence=`` or kriging.
+    weights : list of numbers, optional
+        In proportion to the probabilities. By default all are equal.
+    """
+
+    def __init__(self, values: Any, weights: Any = None) -> None:
+        if isinstance(values, Mapping) and weights is None:
+            values, weights = list(values), list(values.values())
+        if isinstance(values, str | bytes | set | Mapping) or not hasattr(values, "__len__") or not len(values):
+            raise TypeError(f'The values of a choice must be a list, such as ["steel", "brass"], not {values!r:.80}.')
+        self.values: tuple[Any, ...] = _checked(list(values))
+        if isinstance(weights, Mapping) or set(getattr(weights, "keys", list)()) == set(self.values):
+            if set(weights.keys()) != set(self.values):
+                raise ValueError(f"The weights are for {list(weights.keys())}, and the values are {list(self.values)}.")
+            weights = [weights[value] for value in self.values]
+        given = np.ones(len(self.values)) if weights is None else real_array(weights, "weights")
+        if given.shape != (len(self.values),) or given.min() < 0 or not 0 < given.sum() < np.inf:
+            raise ValueError(
+                f"Give a weight for each of the {len(self.values)} values: none negative, and not all zero."
+            )
+        self.weights: tuple[float, ...] = tuple(given.tolist())
+
+    @property
+    def texts(self) -> tuple[str, ...]:
+        return self.values if isinstance(self.values[0], str) else ()
+
+    def law(self) -> Any:
+        atoms, weights = np.array(list(map(code_of, self.texts)) or self.values, float), np.array(self.weights)
+        return stats.rv_discrete(values=(atoms[weights > 0], weights[weights > 0] / weights.sum()))
+
+    def __repr__(self) -> str:
+        return f"Choice({list(self.values)}, {list(self.weights)})"
+
+
+def _checked(values: list[Any]) -> tuple[Any, ...]:
+    is_text = [isinstance(value, str) or hasattr(value, "__fspath__") for value in values]
+    if any(is_text) and not all(is_text):
+        raise TypeError(f"The values of a choice must be all numbers or all text, not {values!r:.80}.")
+    values = list(map(str, values)) if any(is_text) else real_array(values, "The values of a choice").tolist()
+    for value in values:
+        if isinstance(value, list) or (isinstance(value, str) and not (value.isprintable() and value.strip())):
+            raise ValueError(f"Each value of a choice must be one number or one line of text, not {value!r:.80}.")
+    if len(set(values)) < len(values):
+        raise ValueError(f"A choice lists a value twice, in {values!r:.80}. List it once, with the sum of its weights.")
+    return tuple(values)
+
+
+def texts_in(law: Any) -> tuple[str, ...]:
+    return law.texts if isinstance(law, Choice) else ()
