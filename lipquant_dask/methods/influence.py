@@ -105,7 +105,8 @@ def likeliest_misstated(result: Record) -> str | None:
 
 def _divergence(plain: Floats, in_tail: Floats, weights: Floats) -> float:
     """Kullback and Leibler's, less what the noise of the draws would give."""
-    cuts = np.unique(np.quantile(plain, CUTS, method="inverted_cdf"))
+    few = len(np.unique(plain[:1_000])) < 30  # Then a rare value may lie beyond every rank that is cut at.
+    cuts = np.unique(plain if few else np.quantile(plain, CUTS, method="inverted_cdf"))
     own = np.bincount(np.searchsorted(cuts, plain), minlength=len(cuts) + 1).clip(1) / len(plain)
     there = np.bincount(np.searchsorted(cuts, in_tail), weights, len(cuts) + 1)
     return max(float(special.rel_entr(there, own).sum() - len(cuts) / 2 * (weights @ weights)), 0.0)

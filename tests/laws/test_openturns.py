@@ -121,7 +121,7 @@ def test_laws_that_are_written_in_python_or_list_no_atoms(ot):
         (gamma, stats.gamma(2).ppf(0.9)),
         (ot.Distribution(gamma), stats.gamma(2).ppf(0.9)),
         (ot.Distribution(ot.SciPyDistribution(stats.poisson(2))), 4),
-        (ot.MaximumDistribution([ot.Poisson(2), ot.Poisson(3)]), 6),
+        (ot.MaximumDistribution([ot.Poisson(2), ot.Poisson(3)]), 5),
     ]:
         result = run(sum, law, 0.9, lipschitz=1, budget=60)
         assert result.lower <= truth <= result.upper < result.lower + 0.01

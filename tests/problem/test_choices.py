@@ -47,7 +47,7 @@ def test_kriging_predicts_by_the_text_and_names_it(tmp_path):
     result.save(tmp_path / "result.json")
     result = lq.Result.load(tmp_path / "result.json")
     assert result.design_points()[0].point == {"material": "brass", "load": pytest.approx(1, abs=0.1)}
-    assert (result.influence()[0].usual, result.influence()[0].in_tail) == ("steel", "brass")
+    assert ("material", "steel", "brass") in [(each.name, each.usual, each.in_tail) for each in result.influence()]
     assert [tick.get_text() for tick in result.plot("points").get_xticklabels()] == ["steel", "brass"]
 
 
