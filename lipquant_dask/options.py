@@ -138,7 +138,7 @@ class Options:
     response: str | None = _option(
         None,
         _name,
-        "Which to bound, where f returns a dict or a command reads several. The journal keeps all.",
+        "Which to bound, where f has several outputs. The journal keeps all.",
         flag=str,
     )
     discrete: bool = _option(

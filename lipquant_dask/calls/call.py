@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import re
 import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
@@ -15,10 +16,13 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import CommandError, Responses, ServerError, suggestion
 from ..models.command import Printed, in_a_run
+from ..models.function import output_names
 
 LONGEST_TEXT = 4_000
 #: The cause of a fault that is no point's, and is never recorded.
 NO_SERVER = "server"
+#: What Python says of an f that needs the main thread of an ordinary process, as a notebook or a worker cannot give.
+NEEDS_A_PROCESS = re.compile("running event loop|event loop is already running|only works in main thread|daemonic proc")
 
 
 class Fault(NamedTuple):
@@ -38,7 +42,7 @@ class Outcome(NamedTuple):
     fault: Fault | None = None
     #: The line of a program's output that held the value.
     source: str = ""
-    #: For each row, if f returned a dict.
+    #: For each row, if f returned several outputs.
     responses: list[Responses] | None = None
     #: Whether f has drawn from a random generator that came with it.
     copied_noise: bool = False
@@ -67,11 +71,22 @@ def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: str 
         return Outcome(0, nothing, 0.0, Fault(NO_SERVER, str(error)))
     except (Exception, SystemExit) as error:
         message = f"{type(error).__name__}: {error}"[:LONGEST_TEXT]
+        message += ". Give f a process of its own: isolate=True" * bool(NEEDS_A_PROCESS.search(message))
         trace = "" if isinstance(error, CommandError) else traceback.format_exc()[-2 * LONGEST_TEXT :]
         return Outcome(0, nothing, time.perf_counter() - start, Fault("exception", message, trace))
     finally:
         in_a_run.reset(token)
     seconds = time.perf_counter() - start
+    if (
+        vectorized
+        and isinstance(returned, np.ndarray | list)
+        and len(points) > 1
+        and _shape(returned) == (len(points),) * 2
+    ):
+        return Outcome(
+            0, nothing, seconds, Fault("exception", "f returned a square array, which can be read in two ways")
+        )
+    returned = _by_name(returned, f, len(points) if vectorized else None, response) or returned
     if isinstance(returned, Mapping) and returned:
         columns = {str(name): _entries(each, len(points), vectorized) for name, each in returned.items()}
         responses = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -87,9 +102,38 @@ def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: str 
     return Outcome(0, values, seconds, fault, source, responses)
 
 
+def _shape(returned: Any) -> tuple[int, ...]:
+    try:
+        return np.shape(returned)
+    except (ValueError, TypeError):
+        return ()
+
+
+def _by_name(returned: Any, f: Any, rows: int | None, response: str | None) -> dict[str, Any] | None:
+    """Several outputs as responses. `rows` are those of a vectorized call, whose outputs are columns or a tuple."""
+    if isinstance(returned, float | Mapping):
+        return None
+    shape = _shape(returned)
+    if rows is None and len(shape) == 1:
+        outputs, labels = list(returned), getattr(returned, "index", None)
+    elif len(shape) == 2 and isinstance(returned, tuple) and shape[1] == rows:
+        outputs, labels = list(returned), None
+    elif len(shape) == 2 and shape[0] == rows:
+        outputs, labels = list(np.ma.asarray(returned).T), getattr(returned, "columns", None)
+    else:
+        return None
+    if len(outputs) == 1 and response is None:
+        return None
+    labels = (
+        getattr(returned, "_fields", None) or output_names(f) or (list(labels) if isinstance(labels, Sized) else [])
+    )
+    is_named = all(isinstance(label, str) for label in labels) and len(set(labels)) == len(outputs)
+    return dict(zip(labels if is_named else (f"y{k + 1}" for k in range(len(outputs))), outputs, strict=True))
+
+
 def _not_among(response: str | None, names: list[str]) -> str:
     if response is None:
-        return f"f returned a dict of {', '.join(names):.200}. Say which to bound, as in response={names[0]!r}"
+        return f"f returned {', '.join(names):.200}. Say which to bound, as in response={names[0]!r}"
     return f"f returned no {response!r}. {suggestion(response, names)}"
 
 

@@ -111,6 +111,12 @@ def _working_in(folder: Path) -> Iterator[None]:
         os.environ["PWD"] = before
 
 
+def output_names(f: Any) -> tuple[str, ...]:
+    """Those of an OpenTURNS function, or none."""
+    f = f._function if isinstance(f, Function) else f
+    return tuple(f.getOutputDescription()) if hasattr(f, "getOutputDescription") else ()
+
+
 def parameters_of(function: Any) -> tuple[str, ...] | None:
     """The names of those that must be given, if there are several. It cannot then take one array."""
     try:

@@ -13,7 +13,7 @@ from ..codes import texts_of
 from ..errors import suggestion
 from ..fields import CODE, Formats, field
 from ..models.command import Command
-from ..models.function import Function
+from ..models.function import Function, output_names
 from ..models.server import UMBridge
 from ..problem.problem import Problem
 
@@ -28,7 +28,9 @@ def formats_of(f: Any) -> Formats:
 
 def responses_of(f: Any) -> tuple[str, ...] | None:
     """None where only a call can tell."""
-    return f.responses if isinstance(f, Command | UMBridge) else None
+    if isinstance(f, Command | UMBridge):
+        return f.responses
+    return names if len(names := output_names(f)) > 1 else None
 
 
 def response_of(f: Any, response: str | None) -> str | None:
