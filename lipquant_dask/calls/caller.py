@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import logging
+import os
 import signal
 import threading
 import time
@@ -14,7 +17,10 @@ from ..arrays import Floats
 from ..errors import ClusterError
 from .call import NO_SERVER, Outcome, call
 from .child import Child
+from .folder import shared_folder
 from .parcel import Parcel
+
+log = logging.getLogger("lipquant_dask")
 
 #: A child that dies of these may have been ended from outside, as a job is at its wall time.
 OUTSIDE_SIGNALS = (-signal.SIGTERM, -signal.SIGKILL, -signal.SIGINT, -signal.SIGHUP)
@@ -28,10 +34,12 @@ class Policy(NamedTuple):
 
 
 class Caller:
-    """Any number of threads may use one caller. Each has a child of its own, if children are needed."""
+    """Any number of threads may use one caller that is `threaded`. Each has a child of its own, if children are needed."""
 
-    def __init__(self, model: Parcel | Callable[..., Any], policy: Policy) -> None:
-        self._model, self._policy = model, policy
+    def __init__(self, model: Parcel | Callable[..., Any], policy: Policy, threaded: bool = False) -> None:
+        self._model, self._policy, self._threaded = model, policy, threaded
+        #: Whether calls in threads have got in each other's way; and where children begin, wherever those have gone.
+        self._needs_children, self._folder = False, os.getcwd() if threaded else None
         self._f = None if isinstance(model, Parcel) else model
         self._children: dict[int, Child] = {}
         self._lock, self._stopped = threading.Lock(), False
@@ -64,8 +72,7 @@ class Caller:
         """Call f until each point has a value, or a fault of its own and no retry left."""
         if self._stopped:
             raise ClusterError("The run has ended.")
-        vectorized, _, _, response = self._policy
-        outcome = self._call_child(points, tick) if f is None else call(f, points, vectorized, response)
+        outcome = (None if f is None else self._call_here(f, points)) or self._call_child(points, tick)
         copied_noise = isinstance(self._model, Parcel) and self._model.generators.have_been_drawn_from()
         outcome = outcome._replace(first_row=row, copied_noise=outcome.copied_noise or copied_noise)
         if outcome.fault and outcome.fault.cause == NO_SERVER:
@@ -89,6 +96,19 @@ class Caller:
             yield from self._settle(f, row, points[:half], tick)
             yield from self._settle(f, row + half, points[half:], tick)
 
+    def _call_here(self, f: Callable[..., Any], points: Floats) -> Outcome | None:
+        """None if the call must be made in a child."""
+        if self._needs_children:
+            return None
+        with shared_folder() if self._threaded else contextlib.nullcontext(lambda: False) as is_in_doubt:
+            outcome = call(f, points, self._policy.vectorized, self._policy.response)
+            if not is_in_doubt():
+                return outcome
+        if not self._needs_children:
+            self._needs_children = True
+            log.warning("f changes the working folder, which threads share. From now on it runs in child processes.")
+        return None
+
     def _call_child(self, points: Floats, tick: Callable[[], None], forgiving: bool = True) -> Outcome:
         child = self._child()
         outcome = child.call(points, self._policy.timeout, tick)
@@ -108,7 +128,7 @@ class Caller:
                 if self._children[thread].exit_code is None:
                     return self._children[thread]
                 self._children[thread].kill()
-            child = self._children[thread] = Child()
+            child = self._children[thread] = Child(self._folder)
         assert isinstance(self._model, Parcel)
         child.load(self._model, self._policy.vectorized, self._policy.response)
         return child

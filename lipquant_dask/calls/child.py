@@ -50,7 +50,7 @@ serve(channel, scratch)
 class Child:
     """One child process, kept between calls because starting one costs f's imports."""
 
-    def __init__(self) -> None:
+    def __init__(self, folder: str | None) -> None:
         self._channel, theirs = Pipe()
         lifeline, self._lifeline = Pipe(duplex=False)
         self._scratch = tempfile.mkdtemp(prefix="lipquant-")
@@ -59,6 +59,7 @@ class Child:
         with theirs, lifeline:
             self._process = subprocess.Popen(
                 [sys.executable, "-u", "-P", "-c", BOOTSTRAP, *arguments],
+                cwd=folder,
                 stdin=subprocess.DEVNULL,
                 pass_fds=ends,
                 start_new_session=True,

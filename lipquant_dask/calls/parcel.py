@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import io
+import itertools
 import os
 import pickle
+import re
 import sys
 import uuid
 from collections.abc import Callable
@@ -13,9 +16,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import ClusterError
-from ..models import imports
+from ..models import edits, imports
 from .generators import Generators
-from .pickler import POOLS, Recorder, pose_as_the_script
+from .pickler import POOLS, pickled, pose_as_the_script
 
 #: The source of each local module as this process first loaded it. The file may have changed since.
 _loaded: dict[str, bytes] = {}
@@ -36,10 +39,8 @@ class Parcel:
     def __init__(self, f: Any) -> None:
         self.token, self.python = uuid.uuid4().hex, sys.version_info[:2]
         self.fingerprint, self.input_names = fingerprint(f), getattr(f, "input_names", None)
-        recorder = Recorder(stream := io.BytesIO())
         try:
-            recorder.dump(f)
-            recorder.dump(dict(recorder.script))  # These refer to the objects just pickled.
+            self._pickled, recorder = pickled(f)
         except Exception as error:
             raise TypeError(
                 f"f cannot be sent to another process, as timeout, isolate and workers need: {error}. Make that "
@@ -47,8 +48,10 @@ class Parcel:
             ) from error
         #: Once it is loaded: those that were pickled with it, or that its modules made.
         self.generators = Generators()
-        self._pickled = stream.getvalue()
         self.modules, self.packages = imports.closure(recorder.modules)
+        # A study's function has only just been imported, and its fingerprint is of its files.
+        if not hasattr(f, "side_files") and any(itertools.starmap(edits.may_differ, self.modules.items())):
+            self._pack_from_memory(f)
         script = getattr(sys.modules["__main__"], "__file__", None)
         self._script = script and os.path.abspath(script)
         #: A pool needs a process that is no daemon, and whose main module it may take for the script.
@@ -58,6 +61,20 @@ class Parcel:
         self._origins |= getattr(f, "side_files", {})
         self._folders: list[str] = getattr(f, "side_folders", [])
         self.files = {name: path.read_bytes() for name, path in self._origins.items()}
+
+    def _pack_from_memory(self, f: Any) -> None:
+        """What runs must be the f that the caller holds, and that a journal records, whatever its files now say."""
+        with contextlib.suppress(Exception):
+            # A pool finds a function by its name, and so needs it from its file.
+            if not any(map(_imports_a_pool, self.modules.values())):
+                self._pickled = pickled(f, self.modules.keys() & sys.modules.keys())[0]
+                return
+        for name, path in self.modules.items():
+            if edits.has_other_code(name, path):
+                raise ValueError(
+                    f"{path} has been edited since it was imported, and another process would run the edit. Import "
+                    f"it anew, with importlib.reload({name}), or restart Python."
+                )
 
     def can_run_here(self) -> bool:
         """Whether this process would import just the source that was packed, and f needs no process of its own."""
@@ -118,6 +135,10 @@ def check_python(packed_by: tuple[int, int]) -> None:
     if tuple(packed_by) != sys.version_info[:2]:
         theirs, ours = ("{}.{}".format(*version) for version in (packed_by, sys.version_info))
         raise ClusterError(f"The model was sent from Python {theirs}, and a worker runs {ours}. Make them the same.")
+
+
+def _imports_a_pool(path: Path) -> bool:
+    return bool(re.search(rf"(?m)^\s*(?:from|import) .*\b(?:{'|'.join(POOLS)})\b".encode(), path.read_bytes()))
 
 
 def _relative(module: str, path: Path) -> str:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import importlib
 import io
 import os
 import sys
 import weakref
+from collections.abc import Collection, Iterator
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -25,12 +28,17 @@ class Recorder(cloudpickle.Pickler):  # type: ignore[misc]
     `script` holds the functions and classes of the main script that were met, by name.
     """
 
-    def __init__(self, file: io.BytesIO) -> None:
+    def __init__(self, file: io.BytesIO, by_name: dict[int, tuple[str, str]]) -> None:
+        """`by_name` has the module and the name from which to take some objects, by their ids."""
         super().__init__(file)
+        self._by_name = by_name
         self.modules: set[str] = set()
         self.script: dict[str, Any] = {}
 
     def reducer_override(self, thing: Any) -> Any:
+        if id(thing) in self._by_name:
+            self.modules.add(self._by_name[id(thing)][0])
+            return _attribute, self._by_name[id(thing)]
         reduced = _rebuilt(thing) or super().reducer_override(thing)
         name = getattr(thing, "__qualname__", None) if callable(thing) else None
         if isinstance(name, str) and vars(sys.modules["__main__"]).get(name) is thing and reduced is not NotImplemented:
@@ -43,6 +51,39 @@ class Recorder(cloudpickle.Pickler):  # type: ignore[misc]
             owner = getattr(thing, "__self__", None)  # `multiprocessing.Pool` is a method of a context.
             self.modules.add(getattr(thing, "__module__", None) or type(owner).__module__)
         return reduced
+
+
+def pickled(f: Any, by_value: Collection[str] = ()) -> tuple[bytes, Recorder]:
+    """The functions and classes of the modules `by_value` go as they are in memory, with the values that they use."""
+    values = ((module, name, thing) for module in by_value for name, thing in vars(sys.modules[module]).items())
+    by_name = {id(thing): (module, name) for module, name, thing in values if not _can_travel(thing)}
+    recorder = Recorder(stream := io.BytesIO(), by_name)
+    with pickling_by_value(by_value):
+        recorder.dump(f)
+        recorder.dump(dict(recorder.script))  # These refer to the objects just pickled.
+    return stream.getvalue(), recorder
+
+
+@contextlib.contextmanager
+def pickling_by_value(modules: Collection[str]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for name in (set(modules) & sys.modules.keys()) - cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+            stack.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+        yield
+
+
+def _can_travel(thing: Any) -> bool:
+    """A lock, a file or a connection cannot."""
+    try:
+        cloudpickle.dumps(thing)
+    except Exception:
+        return False
+    return True
+
+
+def _attribute(module: str, name: str) -> Any:
+    return getattr(importlib.import_module(module), name)
 
 
 def _rebuilt(thing: Any) -> tuple[Any, ...] | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import logging
 import pickle
 import re
@@ -16,6 +15,7 @@ import cloudpickle
 from distributed import Client, fire_and_forget
 
 from ..calls.parcel import Parcel
+from ..calls.pickler import pickling_by_value
 from ..errors import ClusterError, suggestion
 from ..journal.results import round_of
 from ..record import Round
@@ -139,9 +139,5 @@ def start(job: Job, client: Client, name: str | None, stem: str = "run") -> Run:
 
 def _pack(job: Job) -> bytes:
     """The driver does not load f, but it does load the law, so a law from a local module goes by value."""
-    names = Parcel(job.problem.source).modules.keys() - cloudpickle.list_registry_pickle_by_value()
-    with contextlib.ExitStack() as stack:
-        for module in [sys.modules[name] for name in names if name in sys.modules]:
-            cloudpickle.register_pickle_by_value(module)
-            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+    with pickling_by_value(Parcel(job.problem.source).modules):
         return cloudpickle.dumps(job)

@@ -104,7 +104,8 @@ def _acquire(token: str) -> Caller:
                 raise ClusterError("The scheduler no longer holds the model. Was the cluster restarted?")
             drivers_versions, model = pickle.loads(packed)
             check_this_worker(worker.address, drivers_versions)
-            _callers[token] = Caller(*pickle.loads(model))
+            parcel, policy = pickle.loads(model)
+            _callers[token] = Caller(parcel, policy, threaded=True)
         if timer := _timers.pop(token, None):
             timer.cancel()
         _users[token] += 1

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from . import imports
+from . import edits, imports
 from .server import UMBridge
 
 MOST_OBJECTS = 2_000_000
@@ -124,6 +124,8 @@ class Digest:
         if _version(function.__globals__.get("__name__")) is not None:
             return parts
         for name, path in sorted(imports.closure(imports.imported_by(function.__code__))[0].items()):
+            if edits.has_other_code(name, path):
+                raise TypeError  # It would run as it is in memory here, and as it is in its file in a child.
             self._write(name, path.read_bytes())
         names = sorted(_names_in(function.__code__) & function.__globals__.keys() - {"__builtins__"})
         return [*parts, *(function.__globals__[name] for name in names)]

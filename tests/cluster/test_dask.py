@@ -1,12 +1,15 @@
 """Real worker processes."""
 
+import contextlib
 import json
 import logging
 import os
 import subprocess
 import sys
+import tempfile
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -201,3 +204,15 @@ def test_workers_that_die_again_and_again_cost_only_their_calls_in_flight(proces
     killer.join()
     assert_same_bits(result, run())
     assert result.calls == len(set(lines_of(log))) >= len(lines_of(log)) - 2 * 5
+
+
+def test_an_f_that_changes_its_folder_gets_its_own_values(client, tmp_path):
+    def f(x):
+        with tempfile.TemporaryDirectory(dir=tmp_path) as folder, contextlib.chdir(folder):
+            Path("deck").write_text(repr(float(x[0])))
+            time.sleep(0.02)
+            return float(Path("deck").read_text())
+
+    before = client.run(os.getcwd)
+    result = lq.quantile(f, stats.uniform(), 0.5, confidence=0.9, budget=40, client=client, progress=False)
+    assert result.values.tolist() == result.points[:, 0].tolist() and client.run(os.getcwd) == before

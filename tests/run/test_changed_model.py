@@ -223,3 +223,42 @@ def test_a_studys_unlisted_file_is_seen_by_every_command(client, tmp_path):
     flags = "--scheduler", client.scheduler.address
     lipquant("submit", "--name", "changed", *flags, cwd=tmp_path)
     assert "k.txt has changed" in lipquant("result", "changed", "--wait", *flags, cwd=tmp_path, code=2).stderr
+
+
+def test_our_paths_do_not_follow_f_into_another_folder(run, tmp_path):
+    (tmp_path / "k.txt").write_text("2")
+    (tmp_path / "case").mkdir()
+    (tmp_path / "case" / "other.txt").write_text("")
+    f = defined(
+        "def f(x):\n    os.chdir(CASE)\n    return len('other.txt') * x[0] / 9", os=os, CASE=str(tmp_path / "case")
+    )
+    first = run(f)
+    os.chdir(tmp_path)
+    again = run(f)
+    assert (again.new_calls, again.notes, again.upper) == (0, (), first.upper)
+    assert os.listdir(tmp_path / "case") == ["other.txt"]
+
+
+@pytest.mark.parametrize(
+    ("source", "edit"),
+    [
+        ("def f(x):\n    return 2 * x[0]", lambda text, module: text.replace("2", "3")),
+        ("K = 2 * 1.0\ndef f(x):\n    return K * x[0]", lambda text, module: text.replace("2", "3")),
+        (
+            "import threading\nL, K = threading.Lock(), 2\ndef f(x):\n    with L:\n        return K * x[0]",
+            lambda text, module: text.replace("2", "3"),
+        ),
+        ("K = {'k': 3}\ndef f(x):\n    return K['k'] * x[0]", lambda text, module: module.K.update(k=2)),
+    ],
+)
+def test_a_child_runs_a_module_as_it_is_in_memory(run, tmp_path, monkeypatch, source, edit):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "edited", raising=False)
+    (path := tmp_path / "edited.py").write_text(source)
+    os.utime(path, (0, 0))
+    module = __import__("edited")
+    if text := edit(source, module):
+        path.write_text(text)
+    result = run(module.f, timeout=60, budget=3)
+    del sys.modules["edited"]
+    assert result.values.tolist() == (2 * result.points[:, 0]).tolist()
