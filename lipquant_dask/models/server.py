@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib.util
 import itertools
 import json
+import math
 import re
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 from urllib.parse import urlsplit
 
 from ..errors import CommandError, ServerError, suggestion
 from ..options import POSITIVE
-from ..threads import in_a_thread
+from .command import in_a_run
 
 #: A call whose connection breaks is made up to so many times in all. The pause between tries to reach a server.
-ATTEMPTS, PAUSE_SECONDS = 3, 0.5
+ATTEMPTS, PAUSE_SECONDS, CONNECT_SECONDS = 3, 0.5, 3
+#: The statuses with which a gateway says that the server is away or busy; and the errors that are no point's fault.
+AWAY, REFUSED = (429, 502, 503, 504), ("ModelNotFound", "UnsupportedFeature")
+
+
+class _Away(Exception):
+    """The request did not reach the server."""
 
 
 class UMBridge:
-    """Calls a model through the `umbridge` client. The server is first contacted where the first call is made.
+    """Calls a model on a UM-Bridge server. Its own client hides the status and the reason of a failed request.
 
     Parameters
     ----------
@@ -36,7 +44,7 @@ class UMBridge:
         The seconds for which to wait for a server that does not answer, before the run stops.
     """
 
-    #: The client has no timeout of its own, so it runs in a process that can be ended.
+    #: A call has no timeout of its own, so it runs in a process that can be ended.
     isolate = True
 
     def __init__(
@@ -49,8 +57,8 @@ class UMBridge:
         inputs: Sequence[str] | None = None,
         patience: float = 10,
     ) -> None:
-        if importlib.util.find_spec("umbridge") is None:
-            raise ValueError("A model on a UM-Bridge server needs its client: pip install umbridge")
+        if importlib.util.find_spec("requests") is None:
+            raise ValueError("A model on a UM-Bridge server needs an HTTP client: pip install requests")
         if not isinstance(url, str) or urlsplit(url).scheme not in ("http", "https") or not urlsplit(url).hostname:
             raise ValueError(f'url must read like "http://localhost:4242", not {url!r:.80}.')
         if not isinstance(name, str) or not isinstance(config or {}, Mapping):
@@ -61,7 +69,6 @@ class UMBridge:
         # Not the address, which may change from one job to the next, or hold a password.
         self.fingerprint = {"UM-Bridge model": name, "config": json.dumps(self._config, sort_keys=True)}
         self.fingerprint |= {"responses": json.dumps(self.responses)}
-        self._model: Any = None
         self._sizes: list[int] = []
 
     def __repr__(self) -> str:
@@ -82,55 +89,76 @@ class UMBridge:
     def _address(self) -> str:
         return re.sub(r"//[^/]*@", "//", self._url)
 
+    def shake_hands(self) -> None:
+        """Once for a run, before the model is sent to many processes. If only those can reach it, they do so themselves."""
+        with contextlib.suppress(_Away):
+            self._sizes = self._handshake(self._request, self._patience)
+
     def _evaluate(self, x: list[float]) -> list[list[float]]:
-        import requests
+        # Within a run, a server that is slow to answer may be busy with our other calls.
+        self._sizes = self._sizes or self._handshake(self._patiently, None if in_a_run.get() else self._patience)
+        if sum(self._sizes) != len(x):
+            raise ServerError(f"{self._name} takes {sum(self._sizes)} input(s), and the law has {len(x)}.")
+        values = iter(x)
+        vectors = [list(itertools.islice(values, size)) for size in self._sizes]
+        return self._patiently("Evaluate", {"input": vectors, "config": self._config}, "output", None)
 
-        for _ in range(ATTEMPTS):
-            self._model = self._model or self._connect()
-            if sum(self._sizes) != len(x):
-                raise ServerError(f"{self._name} takes {sum(self._sizes)} input(s), and the law has {len(x)}.")
-            values = iter(x)
-            try:
-                return self._model([list(itertools.islice(values, size)) for size in self._sizes], self._config)
-            except requests.JSONDecodeError:
-                raise CommandError(
-                    f"The server at {self._address} sent no result: its model raised an error, or gave NaN or "
-                    "infinity. See the server's log."
-                ) from None
-            except requests.RequestException:
-                self._model = None
-            except Exception as error:  # The client has no class of its own for what the server reports.
-                raise CommandError(f"The server at {self._address} reports: {error}") from None
-        raise CommandError(f"The connection to {self._address} broke {ATTEMPTS} times during this call. Did it crash?")
+    def _handshake(self, request: Callable[..., Any], seconds: float | None) -> list[int]:
+        """The sizes of the input vectors. A load balancer submits a job to learn them, so they may take any time."""
+        try:
+            if self._name not in (names := request("Info", None, "models", seconds)):
+                hint = suggestion(self._name, names)
+                raise ServerError(f"The server at {self._address} has no model {self._name!r}. {hint}")
+            return request("InputSizes", {"config": self._config}, "inputSizes", None)
+        except CommandError as error:
+            raise ServerError(str(error)) from None
 
-    def _connect(self) -> Any:
-        import requests
-        import umbridge  # noqa: F401  Its loading is no part of the wait.
-
-        deadline = time.monotonic() + self._patience
+    def _patiently(self, route: str, body: dict[str, Any] | None, key: str, seconds: float | None) -> Any:
+        broken, deadline = 0, math.inf
         while True:
             try:
-                return in_a_thread(self._handshake).result(max(deadline - time.monotonic(), PAUSE_SECONDS))
-            except (requests.ConnectionError, TimeoutError):
-                trouble = f"Nothing has answered at {self._address} for {self._patience:g} s"
-            except (requests.RequestException, LookupError, TypeError, RuntimeWarning):
-                trouble = f"What answers at {self._address} is not a working UM-Bridge server"
-            if time.monotonic() > deadline:
-                raise ServerError(f"{trouble}. Start the server, mend the url, or raise patience.")
+                return self._request(route, body, key, seconds)
+            except _Away as away:
+                if away.args[1] and (broken := broken + 1) >= ATTEMPTS:
+                    raise CommandError(
+                        f"The connection to {self._address} broke {ATTEMPTS} times during this call. Did it crash?"
+                    ) from None
+                deadline = min(math.inf if away.args[1] else deadline, time.monotonic() + self._patience)
+                if time.monotonic() >= deadline:
+                    raise self._absence(away.args[0]) from None
             time.sleep(PAUSE_SECONDS)
 
-    def _handshake(self) -> Any:
-        import umbridge
+    def _request(self, route: str, body: dict[str, Any] | None, key: str, seconds: float | None) -> Any:
+        """One entry of the answer. `_Away` holds the reason, and whether the request was under way."""
+        import requests
 
-        if self._name not in (names := umbridge.supported_models(self._url)):
-            raise ServerError(
-                f"The server at {self._address} has no model {self._name!r}. {suggestion(self._name, names)}"
-            )
-        model = umbridge.HTTPModel(self._url, self._name)
-        if not model.supports_evaluate():
-            raise ServerError(f"The model {self._name!r} at {self._address} does not offer Evaluate.")
-        self._sizes = model.get_input_sizes(self._config)
-        return model
+        method, sent = ("GET", None) if body is None else ("POST", {"name": self._name, **body})
+        try:
+            reply = requests.request(method, f"{self._url}/{route}", json=sent, timeout=(CONNECT_SECONDS, seconds))
+        except requests.ReadTimeout:
+            raise self._absence("it takes connections, and is silent") from None
+        except requests.RequestException as error:
+            cause = getattr(error.args[0], "reason", None)  # Only a connection that was never made has one.
+            raise _Away(str(cause or error).rpartition(": ")[2], cause is None) from None
+        answer: Any = {}
+        with contextlib.suppress(ValueError, TypeError):
+            answer = dict(json.loads(reply.content))
+        if reply.ok and key in answer:
+            return answer[key]
+        fault = answer["error"] if isinstance(answer.get("error"), dict) else {}
+        said = fault.get("message") or " ".join(re.sub("<[^>]*>", " ", reply.text).split())
+        reason = f"{reply.status_code} {reply.reason}: {said:.500}"
+        if reply.status_code in AWAY:
+            raise _Away(reason, False)
+        if fault.get("type") in REFUSED or not (fault or reply.status_code == 500):
+            raise ServerError(f"What answers at {self._address} does not serve {self._name!r} by UM-Bridge: {reason}")
+        raise CommandError(f"The server at {self._address} reports {reason}. See the server's log.")
+
+    def _absence(self, reason: str) -> ServerError:
+        return ServerError(
+            f"Nothing has answered at {self._address} for {self._patience:g} s ({reason}). Start the server, mend the "
+            "url, or raise patience."
+        )
 
 
 def _names(names: Sequence[str] | None, what: str) -> tuple[str, ...] | None:

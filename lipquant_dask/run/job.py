@@ -29,6 +29,7 @@ from ..methods.sampling.sampling import Terms
 from ..methods.sampling.with_slopes import sampling_for
 from ..models.function import parameters_of
 from ..models.reach import Reach
+from ..models.server import UMBridge
 from ..options import Options
 from ..problem.accuracy import Accuracy
 from ..problem.labels import column_names, columns_in_order, entries_in_order, refuse_transposed
@@ -178,6 +179,8 @@ class Job:
             raise JournalError(f"The journal's model has no response {response!r}. {suggestion(response, names)}")
 
     def parcel(self) -> Parcel:
+        if isinstance(self.f, UMBridge):
+            self.f.shake_hands()
         return self.f if isinstance(self.f, Parcel) else Parcel(self.f)
 
     def _check_method(self) -> None:

@@ -1,7 +1,10 @@
 """A real UM-Bridge server, on loopback."""
 
+import http.server
+import json
 import socket
 import sys
+import threading
 
 import pytest
 from scipy import stats
@@ -94,3 +97,51 @@ def test_a_server_that_never_answers():
     package("umbridge")
     with socket.create_server(("127.0.0.1", 0)) as mute, pytest.raises(ServerError, match="Nothing has answered"):
         lq.UMBridge(f"http://127.0.0.1:{mute.getsockname()[1]}", "forward", patience=1)([0.5])
+
+
+class Gateway(http.server.BaseHTTPRequestHandler):
+    """Stands before a model that adds its inputs. The test's `refusal` may answer in its place."""
+
+    def do_POST(self):
+        body = json.loads(self.rfile.read(int(self.headers.get("Content-Length", 0))) or "{}")
+        self.server.routes.append(self.path)
+        answer = {"models": ["forward"], "inputSizes": [2], "output": [[sum(body.get("input", [[]])[0])]]}
+        status, text = self.server.refusal(self.server.routes) or (200, json.dumps(answer))
+        self.send_response(status)
+        self.end_headers()
+        self.wfile.write(text.encode())
+
+    do_GET = do_POST
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture
+def gateway():
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Gateway) as server:
+        server.routes, server.url = [], f"http://127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def test_a_gateway_that_is_away_for_a_while_blames_no_point_and_hands_are_shaken_once(gateway, client):
+    gateway.refusal = lambda routes: 4 < len(routes) < 14 and (503, "<h1>No upstream</h1>")
+    result = run(lq.UMBridge(gateway.url, "forward"), client=client, on_error="skip")
+    assert (result.calls, result.failures) == (9, ())
+    assert [route for route in gateway.routes if route != "/Evaluate"] == ["/Info", "/InputSizes"]
+
+
+@pytest.mark.parametrize(
+    ("refusal", "error", "reason"),
+    [
+        ((503, "<h1>No upstream</h1>"), ServerError, "503 Service Unavailable: No upstream"),
+        ((401, "Token expired"), ServerError, "Token expired"),
+        ((500, '{"error": {"type": "InvalidOutput", "message": "mesh folded"}}'), CommandError, "mesh folded"),
+    ],
+)
+def test_the_other_sides_reason_is_shown(gateway, refusal, error, reason):
+    gateway.refusal = lambda routes: routes[-1] == "/Evaluate" and refusal
+    with pytest.raises(error, match=reason):
+        lq.UMBridge(gateway.url, "forward", patience=0.6)([0, 0])
