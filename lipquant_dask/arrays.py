@@ -60,8 +60,8 @@ def _may_be_masked(value: Any) -> bool:
     return any(map(np.ma.isMaskedArray, value if isinstance(value, list | tuple) else [value]))
 
 
-def real_array(value: Any, name: str) -> Floats:
-    """A copy of the argument `name` as finite doubles, or an error that says what is wrong with it."""
+def real_array(value: Any, name: str, gaps: bool = False) -> Floats:
+    """A copy of the argument `name` as finite doubles, or an error that says what is wrong. `gaps` may be NaN."""
     try:
         masked = np.ma.asarray(value) if _may_be_masked(value) else None
         array = np.asarray(value)
@@ -74,6 +74,6 @@ def real_array(value: Any, name: str) -> Floats:
         raise ValueError(f"{name} must hold numbers in rows of equal length, not {value!r:.80}.") from None
     if np.ma.is_masked(masked):
         raise ValueError(f"{name} has masked entries. Fill them, or drop their rows, as np.ma.compress_rows does.")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
+    if not (np.isfinite(array) | (gaps & np.isnan(array))).all():
+        raise ValueError(f"{name} must be finite, but holds {'' if gaps else 'NaN or '}infinity.")
     return array

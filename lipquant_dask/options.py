@@ -125,9 +125,14 @@ class Options:
     first_candidate: float | None = _option(
         None, POSITIVE, "The level method's first guess at an unknown constant. By default, the first slope seen."
     )
-    known: Any = _option(None, None, "(points, values): evaluations that you already have.", study=False)
+    known: Any = _option(
+        None,
+        None,
+        "Evaluations that you already have: (points, values), or a DataFrame with named columns.",
+        study=False,
+    )
     known_drawn: bool = _option(
-        False, _switch, "With confidence: the rows of known are independent draws from the law, none left out.", False
+        False, _switch, "With confidence: the rows of known are independent draws from the law, none left out."
     )
     f_error: float | None = _option(
         None, _number(0), "The values of f are right to within this. By default, to the digits that they show."
@@ -157,7 +162,7 @@ class Options:
         None, _path, "A file that keeps each value as it arrives. Run again to resume.", flag=str
     )
     same_model: bool = _option(
-        False, _switch, "Accept a journal whose model has changed in ways that leave f's values alone.", False, bool
+        False, _switch, "Take the values of a journal or of known as this f's, with no check.", False, bool
     )
     retries: int = _option(0, _number(0, whole=True), "Try a failed call again up to this many times.", flag=int)
     timeout: float | None = _option(
@@ -206,8 +211,8 @@ class Options:
             raise ValueError("known_drawn goes with known and confidence. Give both, or leave it out.")
         if self.first_candidate is not None and (self.method not in (None, "levels") or self.lipschitz is not None):
             raise ValueError("first_candidate is for the level method with no lipschitz. Leave it out.")
-        if (self.retry_failed or self.same_model) and self.journal is None:
-            raise ValueError("retry_failed and same_model apply to a journal, and none is given.")
+        if (self.retry_failed or self.same_model) and self.journal is None and self.known is None:
+            raise ValueError("retry_failed and same_model apply to a journal or to known, and none is given.")
 
 
 DECLARED: dict[str, Field[Any]] = {option.name: option for option in fields(Options)}

@@ -31,7 +31,7 @@ ALLOWED = {
     "journal": {"laws", "problem", "record", "models", "calls"},
     "display": {"laws", "problem", "bounds", "record", "options", ""},
     "result": {"problem", "record", "options", "methods", "journal", "display"},
-    "run": {"laws", "problem", "record", "options", "methods", "models", "journal", "calls", "result"},
+    "run": {"laws", "problem", "bounds", "record", "options", "methods", "models", "journal", "calls", "result"},
     "cluster": {"problem", "record", "options", "journal", "calls", "result", "run"},
     "study": {"laws", "problem", "options", "models", "run", "cluster"},
 }

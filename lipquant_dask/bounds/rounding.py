@@ -53,6 +53,10 @@ def _decimal_digits(number: float) -> tuple[int, int]:
     return digits, int(place)
 
 
+def digits_of(number: float) -> int:
+    return _decimal_digits(number)[0]
+
+
 def _binary_digits(number: float) -> tuple[int, int]:
     fraction, exponent = math.frexp(abs(number))
     return fraction.as_integer_ratio()[0].bit_length(), exponent - 1
@@ -73,6 +77,10 @@ class Rounding:
     @property
     def exact(self) -> bool:
         return not self._is_decimal and self._binary.digits > SINGLE_BITS
+
+    @property
+    def digits(self) -> int:
+        return self._decimal.digits
 
     @property
     def settled(self) -> bool:
@@ -113,6 +121,10 @@ class Rounding:
         if self._binary.digits <= SINGLE_BITS:
             errors = np.maximum(errors, self._binary.units(values, None if shown else SINGLE_BITS))
         return errors * (errors > self._negligible) if self._count == 1 and not shown else errors
+
+    def errors_as_usual(self, values: Floats) -> Floats:
+        """For numbers that may be short by accident: as if they had at least the usual digits."""
+        return self._decimal.units(values, USUAL_DIGITS) if self._is_decimal else self.errors(values)
 
     def _see_digits(self, value: float) -> None:
         digits, place = _decimal_digits(value)

@@ -10,6 +10,7 @@ from ..arrays import points_of
 from ..codes import decoded
 from ..journal.file import Contents
 from ..journal.lines import Evaluations
+from ..run.known import FAILURE, MESSAGE, VALUE
 from ..text import as_cell
 
 
@@ -20,7 +21,7 @@ def as_csv(contents: Contents) -> str:
     plain = evaluations.values.keys() - evaluations.failures.keys() - evaluations.responses.keys()
     columns: list[str | None] = [*([None] if plain or not names else []), *names]
     writer = csv.writer(table, lineterminator="\n")
-    headings = [*contents.header["inputs"], *(name or "value" for name in columns), "failure", "message"]
+    headings = [*contents.header["inputs"], *(name or VALUE for name in columns), FAILURE, MESSAGE]
     writer.writerow(map(as_cell, headings))
     for key, point in zip(evaluations.keys, points_of(evaluations.keys, evaluations.d).tolist(), strict=True):
         inputs = [as_cell(x) if isinstance(x, str) else x for x in decoded(point, evaluations.texts)]

@@ -91,8 +91,8 @@ def check(args: Namespace, out: TextIO) -> None:
             resources=options.resources if client else None,
         )
         result = run_job(job)
-    calls = len(journal.stored(Path(options.journal)).evaluations.keys) if options.journal else 1
-    each, source = result.seconds / calls, "One call" if result.new_calls else "The journal"
+    calls = len(journal.stored(Path(options.journal), may_be_empty=True).evaluations.keys) if options.journal else 1
+    each, source = result.seconds / max(calls, 1), "One call" if result.new_calls else "An earlier call"
     key = row_keys(result.points)[0]
     print(
         f"{source} gives f({list(result.inputs(result.points[0]).values())}) = {job.known.responses.get(key, float(result.values[0]))!r}.",

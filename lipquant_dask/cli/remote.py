@@ -62,7 +62,7 @@ def _study_status(args: Namespace, file: Path) -> detached.Status:
         except (OSError, ValueError):
             pass  # The run has only just begun, or is not the command line's.
     contents = journal.read(path, job.options.response)
-    if contents is None or not contents.evaluations.values:
+    if contents is None or not (contents.evaluations.values or job.known.values):
         return detached.Status(str(file), "running" if running else "not started")
     result = job.replay()
     state = "running" if running else result.status if result.status in ("unfinished", "refuted") else "finished"

@@ -70,9 +70,9 @@ def read(path: Path, response: str | None = None) -> Contents | None:
     return parse(path.read_bytes(), path, response) if path.exists() else None
 
 
-def stored(path: Path, response: str | None = None) -> Contents:
+def stored(path: Path, response: str | None = None, may_be_empty: bool = False) -> Contents:
     contents = read(path, response) if path.is_file() else None
-    if contents is None or not contents.evaluations.keys:
+    if contents is None or not (contents.evaluations.keys or may_be_empty):
         raise JournalError(f"There are no evaluations in a journal at {path}. Run the study first, with a journal.")
     return contents
 
@@ -198,13 +198,14 @@ def merge(path: Path, model: dict[str, Any], result: Record) -> None:
             (value, None, _responses_at(result, row)) for row, value in enumerate(result.values.tolist())
         ]
         entries += [(math.nan, Fault(x.cause, x.message, x.traceback), x.responses) for x in result.failures]
-        stored = journal.evaluations.values
+        # The caller's known rows may have been rounded, which a journal could not tell.
+        stored, known = journal.evaluations.values, set(result.known_rows)
         if not _is_same(journal.model, model) and not _agrees(journal.evaluations, result):
             raise JournalError(f"The journal {path} may be of another model than this run's. Name a new journal.")
         outcomes = [
             Outcome(row, [value], seconds, fault, "", [responses] if responses else None)
             for row, (key, (value, fault, responses)) in enumerate(zip(row_keys(points), entries, strict=True))
-            if key not in stored or (math.isnan(stored[key]) and not fault)
+            if row not in known and (key not in stored or (math.isnan(stored[key]) and not fault))
         ]
         plans = [plan for plan in result.plans if plan not in journal.evaluations.plans]
         journal.append(plan_lines(plans) + outcome_lines(points, outcomes, texts_of(result.choices)), sync=True)

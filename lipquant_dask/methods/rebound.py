@@ -63,8 +63,9 @@ def of_response(result: AnyRecord, name: str) -> AnyRecord:
     if name not in columns:
         hint = suggestion(name, columns) if columns else "f returned one number."
         raise ValueError(f"This result has no response {name!r}. {hint}")
-    # A row of `known` has only the response that was bounded, and is no failure of this one.
+    # A row of `known` may have only the response that was bounded, and is no failure of this one.
     rows = [(tuple(x), {key: float(y[k]) for key, y in columns.items()}) for k, x in enumerate(result.points.tolist())]
+    known = {rows[k][0] for k in result.known_rows}
     rows = [row for k, row in enumerate(rows) if k not in result.known_rows or not math.isnan(row[1][name])]
     failures = {failure.point: failure for failure in result.failures}
     for failure in result.failures:
@@ -90,7 +91,7 @@ def of_response(result: AnyRecord, name: str) -> AnyRecord:
         values=responses[name],
         failures=tuple(failed),
         calls=len(rows),
-        known_rows=(),
+        known_rows=tuple(k for k, (x, _) in enumerate(good) if x in known),
         lipschitz=None,
         certified=False,
         status="rebound",

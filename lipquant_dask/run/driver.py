@@ -188,7 +188,7 @@ class Driver:
         self._wait(for_all=True)
         ledger.disown()
         if options.retry_failed or options.on_error == "raise":
-            failed = ledger.forget_failures()
+            failed = ledger.forget_failures(known_too=options.retry_failed)
             if options.retry_failed and method.uses_any_point:  # The level method asks for them itself.
                 self._values(failed)
         method.recall(ledger.all.plans)

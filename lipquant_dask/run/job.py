@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -11,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, has_room
+from ..bounds.known_points import value_errors_from_points
 from ..calls.backend import Backend, Sink
 from ..calls.parcel import Parcel, fingerprint
 from ..codes import texts_of
@@ -39,7 +41,9 @@ from ..result import Result
 from .declared import formats_of, response_of, responses_of, told_of_inputs
 from .driver import Driver, Stop
 from .follower import Follower
-from .ledger import Ledger, Store, known_evaluations, known_rows
+from .known import Model, as_known
+from .known_check import check_known
+from .ledger import Ledger, Store
 from .recheck import name_values, recheck
 from .signals import signals_as_interrupts
 
@@ -84,12 +88,15 @@ class Job:
         self._folder, path = Path.cwd(), options.journal and str(Path(options.journal).absolute())
         self.options = replace(options, method=options.method or usual, journal=path)
         self._check_method()
-        rows = known_rows(options.known, self.names)
-        self.known = known_evaluations(*rows, options.response)
-        self._known_rows = rows if len(rows[1]) else None
+        # A study gives a function, which reads its table once the inputs are known.
+        constants = np.where(has_room(*self.problem.box), np.nan, self.problem.box[1])
+        model = Model(self.names, self.problem.law.choices, constants, options.response, responses_of(f))
+        self._given = as_known(options.known(model) if callable(options.known) else options.known, model)
+        self.known = self._given.evaluations(options.response)
         self.known.texts = texts_of(self.problem.law.choices)
-        if self.known.values:
-            self.problem.accuracy = accuracy._replace(known=self.known.arrays())
+        if successes := self.known.values_of(options.response):
+            self.problem.accuracy = accuracy._replace(known=self.known.arrays(successes))
+            value_errors_from_points(self.problem, self._given.points)  # It may refuse them.
         #: The contents of a journal that the run may use but cannot write to, since it is on the submitter's disk.
         self.carried: journal.Contents | None = None
         #: Whether to make one trial call, in place of the run.
@@ -123,21 +130,28 @@ class Job:
                     stack.enter_context(contextlib.closing(Follower(book, self.f, self.reach, self._folder))),
                     *watchers,
                 ]
-            return Driver(
-                self._method(), backend, Ledger(self.known, stores, notes), options, self.names, watchers
-            ).run()
+            checks = self._check_known([self.known, *(store.evaluations for store in stores)], backend)
+            ledger = Ledger(self.known, stores, [*notes, *(check["note"] for check in checks if check["note"])])
+            ledger.keep_plans(checks)
+            result = Driver(self._method(), backend, ledger, options, self.names, watchers).run()
+            return replace(result, plans=(*result.plans, *checks)) if checks else result
 
     def replay(self, evaluations: Evaluations | None = None) -> Result:
         """The run as far as these evaluations, or its journal's, go. This calls nothing and writes nothing."""
         notes = []
         if evaluations is None:
-            header, evaluations, _ = journal.stored(path := Path(self.options.journal or ""), self.options.response)
+            path = Path(self.options.journal or "")
+            header, stored, _ = journal.stored(path, self.options.response, may_be_empty=bool(self.known.values))
             journal.check_model(header, fingerprint(self.f), self.names, path)
             doubt = self.doubt(header["model"])
-            self._check_response(evaluations, doubt)
+            self._check_response(stored, doubt)
             if doubt and self.reach.codes[0]:
                 raise JournalError(f"The journal {path} may be of another model: {doubt}. Run the study to check it.")
             notes = [f"The journal could not be checked against the model: {doubt}."] if doubt else []
+            if self.known.values and self._stored_check([stored]) is None:
+                raise JournalError("The rows of known have not been checked against the model. Run the study first.")
+            evaluations = copy.deepcopy(self.known)
+            evaluations.update(stored)
         options = replace(self.options, on_error="skip", retry_failed=False)
         ledger = Ledger(evaluations, (), notes)
         try:
@@ -166,6 +180,19 @@ class Job:
         threshold = self.problem.question.threshold
         level = self.replay(stored).value if threshold is None else threshold
         return [recheck(stored, level, self.problem.f_error, backend, doubt)]
+
+    def _stored_check(self, stored: Sequence[Evaluations]) -> dict[str, Any] | None:
+        name = self._given.name
+        return next((plan for each in stored for plan in each.plans if plan.get("stream") == name), None)
+
+    def _check_known(self, stored: Sequence[Evaluations], backend: Backend) -> list[dict[str, Any]]:
+        """The record of the check of `known`, if there is any. Once that is in a journal, it is not made again."""
+        if not len(self._given.points):
+            return []
+        if check := self._stored_check(stored):
+            return [check]
+        note = "" if self.options.same_model else check_known(self._given, self.options.response, self.problem, backend)
+        return [{"stream": self._given.name, "index": 0, "note": note}]
 
     def _check_response(self, stored: Evaluations, doubt: str | None) -> None:
         response, names = self.options.response, stored.names
@@ -206,7 +233,8 @@ class Job:
         if self.probing:
             return Probe(problem, options.seed if options.method in ("sampling", "kriging") else None)
         if options.confidence is not None:
-            known = self._known_rows, options.known_drawn
+            rows = self._given.points, self._given.columns[options.response]
+            known = rows if len(rows[1]) else None, options.known_drawn
             terms = Terms(options.confidence, options.side, options.seed, options.response, *known)
             return sampling_for(problem, options.budget, tolerance, options.batch, terms)
         if options.method == "kriging":

@@ -10,12 +10,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..arrays import Floats, points_of, real_array, row_keys
+from ..arrays import Floats, points_of, row_keys
 from ..calls import generators
 from ..calls.call import Outcome
 from ..errors import Failure, Responses
 from ..journal.lines import Evaluations, outcome_lines, plan_lines
-from ..problem.labels import columns_in_order
 
 log = logging.getLogger("lipquant_dask")
 
@@ -31,35 +30,11 @@ class Store(Protocol):
     def append(self, lines: bytes, sync: bool) -> None: ...
 
 
-def known_rows(known: Any, names: tuple[str, ...]) -> tuple[Floats, Floats]:
-    """The points and values as the caller gave them, with any repeats."""
-    d = len(names)
-    if known is None:
-        return np.empty((0, d)), np.empty(0)
-    if not isinstance(known, tuple | list) or len(known) != 2:
-        raise TypeError("known must be a pair: (points, values).")
-    if hasattr(known[0], "loc") and hasattr(known[1], "loc") and not known[0].index.equals(known[1].index):
-        raise ValueError("The points and the values of known have different indexes. Put their rows in one order.")
-    points = real_array(columns_in_order(known[0], names, "The table of known points"), "The points of known")
-    values = real_array(known[1], "The values of known")
-    if points.ndim == 1 and (d == 1 or not points.size):
-        points = points.reshape(-1, d)
-    if values.ndim != 1 or points.shape != (len(values), d):
-        raise ValueError(f"known must have the shapes (n, {d}) and (n,), not {points.shape} and {values.shape}.")
-    return points, values
-
-
-def known_evaluations(points: Floats, values: Floats, response: str | None) -> Evaluations:
-    evaluations = Evaluations(points.shape[1], response)
-    for key, point, value in zip(row_keys(points), points, values.tolist(), strict=True):
-        if evaluations.values.setdefault(key, value) != value:
-            raise ValueError(f"known gives two values at {point.tolist()}. Keep one.")
-    return evaluations
-
-
 class Ledger:
     def __init__(self, known: Evaluations, stores: Sequence[Store], notes: list[str]) -> None:
         self.all, self._stores = known, stores
+        #: The caller's own failures, which no store holds, and which do not stop a run.
+        self._known_failures = set(known.failures).difference(*(store.evaluations.failures for store in stores))
         for store in stores:
             self.all.update(store.evaluations)
         #: The points that count against the budget, in the order in which the method was told of them.
@@ -82,13 +57,13 @@ class Ledger:
     def notes(self) -> tuple[str, ...]:
         return (*self._notes, *[generators.NOTE] * self.all.copied_noise)
 
-    def forget_failures(self) -> Floats:
+    def forget_failures(self, known_too: bool) -> Floats:
         """Make the stored failures eligible again, and return their points."""
-        points, _ = self.all.arrays(self.all.failures)
-        for key in self.all.failures:
-            del self.all.values[key]
+        keys = [key for key in self.all.failures if known_too or key not in self._known_failures]
+        points, _ = self.all.arrays(keys)
+        for key in keys:
+            del self.all.values[key], self.all.failures[key]
             self._used.pop(key, None)
-        self.all.failures.clear()
         return points
 
     def keep_plans(self, plans: list[dict[str, Any]]) -> None:

@@ -115,10 +115,10 @@ def _points(keys: list[bytes]) -> Floats:
 
 def _telling(values: Values, level: float) -> list[bytes]:
     keys = list(values)
-    return [keys[row] for row in _telling_rows(_points(keys), np.array(list(values.values()), float), level)]
+    return [keys[row] for row in telling_rows(_points(keys), np.array(list(values.values()), float), level)]
 
 
-def _telling_rows(points: Floats, values: Floats, level: float) -> Ints:
+def telling_rows(points: Floats, values: Floats, level: float) -> Ints:
     """Some values near the answer, on which the bounds rest; the two extremes; and a point far from all those."""
     scaled = points / np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1)
     by_nearness = np.argsort(np.abs(values - (level if np.isfinite(level) else np.median(values))))

@@ -8,7 +8,7 @@ from ..options import DECLARED
 
 OPTIONS = [name for name, option in DECLARED.items() if option.metadata["study"]]
 TOP_KEYS = ["title", "alpha", "threshold", "below", "model", "inputs", "samples", "decimal", "correlation"]
-TOP_KEYS += ["correlation_kind", "responses", "cluster", *OPTIONS]
+TOP_KEYS += ["correlation_kind", "known", "responses", "cluster", *OPTIONS]
 #: Those that may differ from one response to the next.
 RESPONSE_KEYS = ["title", "alpha", "threshold", "below", "lipschitz", "tol", "rtol", "f_error", "side"]
 

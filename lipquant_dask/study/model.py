@@ -42,8 +42,10 @@ def model_of(top: Section, names: tuple[str, ...], folder: Path) -> Any:
             return UMBridge(model.typed("url", str), model.typed("name", str), inputs=names, **given)
     texts = {key: _text_or_table(model, key) for key in ("output", "pattern", "json_key")}
     texts["workdir"] = model.typed("workdir", str)
-    # With a table of samples, the key at the top is the table's, and the program may well differ.
-    texts["decimal"] = model.typed("decimal", str, None if "samples" in top.entries else top.typed("decimal", str))
+    # With a table, the key at the top is the table's, and the program may well differ.
+    texts["decimal"] = model.typed(
+        "decimal", str, None if {"samples", "known"} & top.entries.keys() else top.typed("decimal", str)
+    )
     with model.blame():
         return Command(model.entries["command"], names, templates=templates, files=files, folder=folder, **texts)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import re
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,11 @@ from ..options import COUNT, Options, checked
 from ..problem.problem import Question
 from ..run.declared import responses_of
 from ..run.job import Job
+from ..run.known import Model
 from ..text import match
 from .inputs import Inputs, inputs_of, lipschitz_of
 from .keys import OPTIONS, RESPONSE_KEYS, TOP_KEYS, path_of
+from .known import read_known
 from .model import model_of
 from .section import Section, normal
 
@@ -51,11 +54,15 @@ def load_study(file: Path, overrides: dict[str, Any]) -> Study:
     if usual not in (None, response) and "lipschitz" not in own.entries and options["lipschitz"] is not None:
         log.warning("The study's lipschitz is %s's, and is not used. State one under [responses.%s].", usual, response)
         options["lipschitz"] = None
+    if file_of_runs := top.typed("known", str):
+        options["known"] = partial(_known, top, folder / path_of(file_of_runs), inputs.account)
+        if not {"method", "confidence"} & options.keys():  # The level method would use only those on its grid.
+            options["method"] = "envelope"
     # A flag that chooses a method sets aside the file's choice of another.
     if "confidence" in overrides:
         options.pop("method", None)
     if overrides.get("method", "sampling") != "sampling":
-        set_aside = ("confidence", "side") if overrides["method"] == "kriging" else ("confidence", "side", "seed")
+        set_aside = ("confidence", "side", "known_drawn", *["seed"] * (overrides["method"] != "kriging"))
         options = {key: value for key, value in options.items() if key not in set_aside}
     if overrides.get("client"):
         options.pop("workers", None)
@@ -76,6 +83,11 @@ def _journal(top: Section) -> str | None:
     if isinstance(journal, bool):
         return str(folder / f"{top.file.stem}.journal.jsonl") if journal else None
     return str(folder / path_of(top.typed("journal", str)))
+
+
+def _known(top: Section, path: Path, account: list[str], model: Model) -> dict[str, Any]:
+    with top.blame("known"):
+        return read_known(path, top.typed("decimal", str), account, model)
 
 
 def _question(top: Section, own: Section) -> Question:

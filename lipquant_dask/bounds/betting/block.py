@@ -112,9 +112,15 @@ def _plain(value: Any) -> Any:
         entries = ((each.name, _plain(getattr(value, each.name))) for each in fields(value))
         return {name: entry for name, entry in entries if entry not in (None, ()) or name == "draws"}
     if isinstance(value, np.ndarray):
+        value = np.where(gaps, None, value) if (gaps := np.isnan(value)).any() else value  # type: ignore[call-overload]
         return tuple(map(tuple, value.tolist()) if value.ndim > 1 else value.tolist())
     return value
 
 
+def _array(entry: Any) -> Any:
+    """JSON has no NaN, so a failed call among the caller's own draws has a null."""
+    return array.astype(float) if (array := np.array(entry)).dtype == object else array
+
+
 def _with_arrays(record: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: np.array(entry) if isinstance(entry, tuple | list) else entry for name, entry in record.items()}
+    return {name: _array(entry) if isinstance(entry, tuple | list) else entry for name, entry in record.items()}

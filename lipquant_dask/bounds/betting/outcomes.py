@@ -18,7 +18,7 @@ class Outcomes:
     def __init__(self, problem: Problem) -> None:
         self.by_point: dict[bytes, float] = {}
         self._d, self._allowance = problem.d, Allowance(problem)
-        self._all_counts = problem.accuracy.f_error is None
+        self._all_counts = problem.accuracy.f_error is None and not self._allowance.of_points.any()
 
     def add(self, points: Floats, values: Floats) -> Floats:
         """Returns the change in what is allowed for each earlier value."""

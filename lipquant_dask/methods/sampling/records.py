@@ -96,7 +96,7 @@ class Records:
 
     def begin_with(self, points: Floats, values: Floats, further: int, firm: bool) -> None:
         """The caller's own draws come first, since any block may have been shaped by them."""
-        if self.given and np.array_equal(self.blocks[0].given[0], values):
+        if self.given and np.array_equal(self.blocks[0].given[0], values, equal_nan=True):
             return
         own = {key for each in self._points for key in each}
         further += len(own & self._outcomes.by_point.keys())

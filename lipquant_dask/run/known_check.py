@@ -1,0 +1,82 @@
+"""Calling f at a few of the caller's known points, to see whether their values are its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import REORDERING, Floats
+from ..bounds.known_points import point_errors
+from ..bounds.rounding import Rounding
+from ..calls.backend import Backend
+from ..problem.problem import Problem
+from .known import Known
+from .recheck import telling_rows, values_at
+
+CHECKS = 3
+#: With no slopes stated, f is taken to be at most so many times as steep as its known values show overall.
+STEEPER = 30
+
+
+def check_known(known: Known, response: str | None, problem: Problem, backend: Backend) -> str:
+    """Raises if f differs from them. Returns a note for the result if the check could not be made."""
+    values = known.columns[response]
+    usable = np.flatnonzero(~np.isnan(values) & (problem.is_in_domain(known.points) | (not problem.law.has_masses)))
+    if not len(usable):
+        return "No row of known lies within the law's range, so none was checked against f."
+    level = problem.question.level(float(np.quantile(values[usable], problem.question.alpha or 0.5)))
+    rows = usable[telling_rows(known.points[usable], values[usable], level)[:CHECKS]]
+    points, names = (
+        problem.lattice.written(known.points[rows]),
+        [None if name == response else name for name in known.columns],
+    )
+    new = values_at(points, names, backend)
+    if np.isnan(new[:, list(known.columns).index(response)]).all():
+        return f"The rows of known could not be checked: f failed at the {len(rows)} that were tried."
+    old = np.column_stack(list(known.columns.values()))[rows]
+    moves = point_errors(problem, known.points)[rows] + np.abs(points - known.points[rows])
+    columns = zip(known.columns.items(), new.T, strict=True)
+    allowed = [
+        _allowed(problem, known.points, column, rows, moves, fresh, name == response)
+        for (name, column), fresh in columns
+    ]
+    excess = np.nan_to_num(np.abs(new - old) - np.transpose(allowed))
+    if (excess <= 0).all():
+        return ""
+    k, j = np.unravel_index(excess.argmax(), excess.shape)
+    if problem.constant is None and not np.array_equal(
+        values_at(points, names, backend)[:, j], new[:, j], equal_nan=True
+    ):
+        return "The rows of known could not be checked, since f does not repeat its own values."
+    name = list(known.columns)[j]
+    raise ValueError(
+        f"known is not of this f: at {known.points[rows[k]].tolist()} it has {f'{name} = ' if name else ''}"
+        f"{float(old[k, j])!r}, where f gives {float(new[k, j])!r}. Check its response, its units and the order of its "
+        "inputs, and give it all its digits. If it is right to within some error, state that as f_error; or, to skip "
+        "this check, same_model=True (--same-model)."
+    )
+
+
+def _allowed(
+    problem: Problem, points: Floats, values: Floats, rows: np.ndarray, moves: Floats, fresh: Floats, is_own: bool
+) -> Floats:
+    """The difference at these `rows` that rounding can explain: of the values, of `fresh` ones, and of the points."""
+    if is_own and problem.accuracy.f_error is not None:
+        allowed = np.full(len(rows), 2 * problem.f_error)
+    else:
+        allowed = sum(
+            _rounding(problem, x, y)(z) for x, y, z in ((points, values, values[rows]), (points[rows], fresh, fresh))
+        )
+    if is_own and problem.constant is not None and not problem.open_ended:
+        by_moves = problem.on_inputs.greatest_change(moves.T)
+    else:
+        spread = np.nanmax(values) - np.nanmin(values) or np.abs(values[rows])
+        by_moves = STEEPER * spread * (moves / np.diff(problem.box, axis=0).clip(1e-300)).sum(axis=1).clip(max=1)
+    return allowed + by_moves + REORDERING * np.abs(values[rows])
+
+
+def _rounding(problem: Problem, points: Floats, values: Floats) -> Callable[[Floats], Floats]:
+    rounding, good = Rounding(problem.accuracy.printed), ~np.isnan(values)
+    rounding.see(points[good], values[good])
+    return rounding.errors

@@ -1,0 +1,53 @@
+"""A study's table of earlier runs. It is read as samples are, but for its text and its failed calls."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..run.known import FAILURE, MESSAGE, VALUE, Model, code_among, place_of
+from ..text import as_cell
+from .header import MISSING
+from .suspects import is_an_index
+from .table import opened
+
+
+def read_known(path: Path, decimal: str | None, account: list[str], model: Model) -> dict[str, Any]:
+    """Its columns by name. What became of its lines is added to `account`."""
+    varying = [name for name, constant in zip(model.names, model.constants, strict=True) if math.isnan(constant)]
+    with opened(path, [name for name in varying if as_cell(name) == name], decimal) as file:
+        labels = file.header.names
+        places = [place_of(name, labels) for name in model.names]
+        inputs = {labels[place]: texts for place, texts in zip(places, model.choices, strict=True) if place is not None}
+        notes = [FAILURE, MESSAGE] if {FAILURE, MESSAGE} <= set(labels) - inputs.keys() else []
+        named = {place_of(name, labels) for name in (model.response or VALUE, *(model.responses or ()))}
+        wanted = named if model.responses else named | file.header.numeric
+        outputs = [label for k, label in enumerate(labels) if k in wanted and label in file.named]
+        outputs = [label for label in outputs if label not in (*inputs, *notes)]
+        texts: list[str] = []
+        readers: dict[str, Callable[[str], float | None]] = dict.fromkeys(outputs, _gap)
+        readers |= dict.fromkeys(notes, partial(_kept_in, texts))
+        readers |= {label: partial(code_among, texts=own) for label, own in inputs.items() if own}
+        names, rows, lines = file.table((*inputs, *outputs, *notes), readers, by_hand=not notes)
+    account += [
+        line
+        for line in lines
+        if not line.startswith(tuple(f"{label} ranges" for label in readers if label not in outputs))
+    ]
+    columns: dict[str, Any] = dict(zip(names, rows.T, strict=True))
+    counters = [label for label in outputs if labels.index(label) not in named and is_an_index(label, columns[label])]
+    columns |= {label: [texts[int(k)] for k in columns[label]] for label in notes}
+    return {label: column for label, column in columns.items() if label not in counters}
+
+
+def _gap(cell: str) -> float | None:
+    return math.nan if not cell or MISSING.fullmatch(cell) else None
+
+
+def _kept_in(texts: list[str], cell: str) -> float:
+    """Its place among them."""
+    texts.append(cell)
+    return len(texts) - 1
