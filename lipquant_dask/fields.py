@@ -19,7 +19,7 @@ TEXT_CODE = re.compile(r"[<>^]?(?:[1-9]\d{0,2})?")
 
 def _width(code: str) -> int:
     found = CODE.fullmatch(code)
-    return int(found and (found["width"] or found["nastran"]) or 0)
+    return int(found["width"] or found["nastran"] or 0) if found else 0
 
 
 def _text(number: float, code: str) -> str:

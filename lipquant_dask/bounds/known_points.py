@@ -13,7 +13,7 @@ ENOUGH_VALUES = 5
 
 
 def point_errors(problem: Problem, points: Floats) -> Floats:
-    """How far each coordinate may be from where f was called. A stated `f_error` holds at the points as they are given."""
+    """How far each coordinate may be from where f was called. A stated `f_error` holds at the points as given."""
     errors = np.zeros(points.shape)
     if problem.accuracy.f_error is not None or not len(points):
         return errors
@@ -33,7 +33,7 @@ def point_errors(problem: Problem, points: Floats) -> Floats:
 
 
 def _seem_rounded(problem: Problem, rounding: Rounding) -> bool:
-    """Signs can allow for no error at all. So a few round numbers count as meant, unless the values are cut short too."""
+    """Signs can allow for no error at all. So a few round numbers count as meant, unless the values are short too."""
     values = problem.accuracy.known[1] if problem.accuracy.known else np.empty(0)
     most = max(map(digits_of, values.tolist()), default=0)
     return not rounding.exact and (rounding.digits >= USUAL_DIGITS - 1 or USUAL_DIGITS - 1 <= most <= USUAL_DIGITS + 2)

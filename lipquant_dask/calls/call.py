@@ -6,7 +6,7 @@ import math
 import re
 import time
 import traceback
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Collection, Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
@@ -125,7 +125,9 @@ def _by_name(returned: Any, f: Any, rows: int | None, response: str | None) -> d
     if len(outputs) == 1 and response is None:
         return None
     labels = (
-        getattr(returned, "_fields", None) or output_names(f) or (list(labels) if isinstance(labels, Sized) else [])
+        getattr(returned, "_fields", None)
+        or output_names(f)
+        or (list(labels) if isinstance(labels, Collection) else [])
     )
     is_named = all(isinstance(label, str) for label in labels) and len(set(labels)) == len(outputs)
     return dict(zip(labels if is_named else (f"y{k + 1}" for k in range(len(outputs))), outputs, strict=True))

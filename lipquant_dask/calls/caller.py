@@ -38,7 +38,7 @@ class Caller:
 
     def __init__(self, model: Parcel | Callable[..., Any], policy: Policy, threaded: bool = False) -> None:
         self._model, self._policy, self._threaded = model, policy, threaded
-        #: Whether calls in threads have got in each other's way; and where children begin, wherever those have gone.
+        #: Whether calls in threads have got in each other's way; and the folder in which children begin.
         self._needs_children, self._folder = False, os.getcwd() if threaded else None
         self._f = None if isinstance(model, Parcel) else model
         self._children: dict[int, Child] = {}

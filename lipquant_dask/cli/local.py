@@ -93,9 +93,9 @@ def check(args: Namespace, out: TextIO) -> None:
         result = run_job(job)
     calls = len(journal.stored(Path(options.journal), may_be_empty=True).evaluations.keys) if options.journal else 1
     each, source = result.seconds / max(calls, 1), "One call" if result.new_calls else "An earlier call"
-    key = row_keys(result.points)[0]
+    key, point = row_keys(result.points)[0], list(result.inputs(result.points[0]).values())
     print(
-        f"{source} gives f({list(result.inputs(result.points[0]).values())}) = {job.known.responses.get(key, float(result.values[0]))!r}.",
+        f"{source} gives f({point}) = {job.known.responses.get(key, float(result.values[0]))!r}.",
         file=out,
     )
     if read_from := job.known.sources.get(key):

@@ -156,13 +156,13 @@ def _discrete(law: Any) -> Any:
         atoms = np.arange(np.floor(low), np.ceil(high) + 1)
         masses, doubt = np.diff(_column(law.computeCDF, atoms), prepend=0).clip(0), CUT_OFF
     rows = np.unique(np.searchsorted(masses.cumsum(), np.linspace(0.01, 0.99, 30)).clip(max=len(atoms) - 1))
-    if np.abs(_column(law.computeCDF, atoms[rows]) - masses.cumsum()[rows]).max() > 1e-8:
+    if (gap := np.abs(_column(law.computeCDF, atoms[rows]) - masses.cumsum()[rows]).max()) > 1e-4:
         raise ValueError(
             f"The masses of this {_kind(law)} do not add up to its distribution function. OpenTURNS damages some laws "
             "when they are copied or pickled. Make it anew, or give its atoms as lq.Choice(values, weights)."
         )
     table = stats.rv_discrete(values=(atoms, masses / masses.sum()))
-    table.stated_doubt = doubt + 2 * abs(1 - masses.sum()) + CUT_OFF * (not ends.getFiniteUpperBound()[0])
+    table.stated_doubt = doubt + 2 * gap + 2 * abs(1 - masses.sum()) + CUT_OFF * (not ends.getFiniteUpperBound()[0])
     return table
 
 

@@ -79,8 +79,8 @@ class Distribution:
             source = stats.randint(0, 1, loc=float(source))
         if not is_distribution(source) or isinstance(source, type):
             raise TypeError(
-                f"{name} must be a SciPy distribution of one input, such as stats.norm(0, 1), a number, a Choice or a Seed, "
-                f"not {source!r:.80}."
+                f"{name} must be a SciPy distribution of one input, such as stats.norm(0, 1), a number, a Choice "
+                f"or a Seed, not {source!r:.80}."
             )
         if type(source).__name__ == "StandardNormal" and "mu" in getattr(source, "_original_parameters", ()):
             raise ValueError(f"{name} is a stats.Normal that lost its mu and sigma when it was pickled. Make it anew.")

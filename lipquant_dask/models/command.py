@@ -164,9 +164,9 @@ class Command:
             if not isinstance(value, str):
                 if in_a_run.get() and not is_held(value, formats):
                     raise CommandError(
-                        f"The fields of the deck would round {value} to {rounded(value, formats)}, and the run would not "
-                        "know. Give it the Command itself, or a function that passes its point on unchanged and has "
-                        "f.formats = command.formats."
+                        f"The fields of the deck would round {value} to {rounded(value, formats)}, and the run "
+                        "would not know. Give it the Command itself, or a function that passes its point on unchanged "
+                        "and has f.formats = command.formats."
                     )
                 value = rounded(value, formats)
                 value = int(value) if k in self.counts and value.is_integer() else value

@@ -120,7 +120,7 @@ def output_names(f: Any) -> tuple[str, ...]:
 def parameters_of(function: Any) -> tuple[str, ...] | None:
     """The names of those that must be given, if there are several. It cannot then take one array."""
     try:
-        parameters = inspect.signature(function).parameters.values()
+        parameters = inspect.signature(function, follow_wrapped=False).parameters.values()
     except (ValueError, TypeError):
         return None
     by_name = [each for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]

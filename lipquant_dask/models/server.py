@@ -90,7 +90,7 @@ class UMBridge:
         return re.sub(r"//[^/]*@", "//", self._url)
 
     def shake_hands(self) -> None:
-        """Once for a run, before the model is sent to many processes. If only those can reach it, they do so themselves."""
+        """Once for a run, before the model goes to many processes. If only those can reach it, they do it."""
         with contextlib.suppress(_Away):
             self._sizes = self._handshake(self._request, self._patience)
 

@@ -50,8 +50,8 @@ def refuse_transposed(law: Any, d: int | None) -> None:
     shape = (len(law), np.size(law[0])) if is_nested else getattr(law, "shape", None)
     if isinstance(shape, tuple) and len(shape) == 2 and shape[1] != d and shape[1] >= max(2 * shape[0], 10):
         raise ValueError(
-            f"The samples have the shape {shape}: {shape[0]} row(s) of {shape[1]} inputs. Each sample must be a row, so "
-            "you may want their transpose, .T. If there are that many inputs, give a DataFrame that names them."
+            f"The samples have the shape {shape}: {shape[0]} row(s) of {shape[1]} inputs. Each sample must be a row, "
+            "so you may want their transpose, .T. If there are that many inputs, give a DataFrame that names them."
         )
 
 

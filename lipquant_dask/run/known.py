@@ -70,7 +70,7 @@ def as_known(known: Any, model: Model) -> Known:
     if known is None:
         return Known(np.empty((0, len(model.names))), {model.response: np.empty(0)})
     if isinstance(known, tuple | list) and len(known) == 2:
-        return _of_a_pair(*known, model)
+        return _of_a_pair(known[0], known[1], model)
     if (labels := column_names(known)) is None or len(set(labels)) < len(labels):
         raise TypeError("known must be a pair, (points, values), or a DataFrame with a name for each column.")
     points, used = _points_by_name(known, labels, model)

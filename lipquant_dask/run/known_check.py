@@ -65,9 +65,7 @@ def _allowed(
     if is_own and problem.accuracy.f_error is not None:
         allowed = np.full(len(rows), 2 * problem.f_error)
     else:
-        allowed = sum(
-            _rounding(problem, x, y)(z) for x, y, z in ((points, values, values[rows]), (points[rows], fresh, fresh))
-        )
+        allowed = _rounding(problem, points, values)(values[rows]) + _rounding(problem, points[rows], fresh)(fresh)
     if is_own and problem.constant is not None and not problem.open_ended:
         by_moves = problem.on_inputs.greatest_change(moves.T)
     else:
