@@ -143,7 +143,8 @@ class Rows:
         if list(filter(None, cells)) == list(filter(None, self._header.names)):
             return "the header again"
         wanted = [cells[k] for k in self._plain if k < len(cells)]
-        if not self._count and "units" not in self.skipped and any(wanted) and all(map(is_label, wanted)):
+        has_numbers = any(map(is_number, cells)) or any(re.search(r"(?:^|\s)[-+]?\d[\d.,]+$", cell) for cell in wanted)
+        if not (self._count or has_numbers or "units" in self.skipped) and any(wanted) and all(map(is_label, wanted)):
             return "units"
         return None
 

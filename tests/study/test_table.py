@@ -74,6 +74,8 @@ def test_a_table_as_people_save_it(tmp_path, text, names, encoding):
         ("a,b\n1,2\n3,4\n\n4,6\n", (), "line 5 is set apart"),
         ("k,a\nx,1\ny,3\n,4\n" + "z,7.5\n" * 20, ("a",), "line 4 is set apart"),
         ('a,note\n1,"\n2,ok\nend"\n', ("a",), "line 2 opens a quote"),
+        ("a\nabout 13.5\n2\n", ("a",), "line 2, column 'a'"),
+        ("k,a\n1,high\n2,7\n", ("a",), "line 2, column 'a'"),
         ("1,2\n3,4\na,b\n5,6\n", (), "line 1 holds numbers"),
         ("Load, kN\n1,5\n2,25\n", (), "one column"),
         (",".join(f"c{k}" for k in range(101)) + "\n" + ",".join(["1"] * 101), (), "101 named columns"),
