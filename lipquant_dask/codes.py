@@ -23,3 +23,8 @@ def texts_of(choices: Choices) -> dict[float, str]:
 
 def decoded(point: Iterable[float], texts: Texts) -> list[float | str]:
     return [texts.get(x, x) for x in point]
+
+
+def file_names(texts: Texts) -> list[str]:
+    """Those that look like one. A model depends on such a file, but not on which texts there are to choose from."""
+    return sorted(text for text in texts.values() if "." in text or "/" in text)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import EPS, Floats
 from ..problem.problem import Problem
-from .known_points import value_errors_from_points
+from .known_points import known_errors, value_errors_from_points
 from .rounding import Rounding
 
 #: One short value is no sign of rounding if its last digit is under this part of f's rise across the box.
@@ -26,13 +26,13 @@ class Allowance:
     def __init__(self, problem: Problem) -> None:
         self._f_error, printed, known = problem.accuracy
         rise = problem.on_inputs.unit if problem.constant is not None else math.inf
-        self._own, self._known = Rounding(printed, NEGLIGIBLE * rise), Rounding(printed)
+        self._own = Rounding(printed, NEGLIGIBLE * rise)
         points, values = known or (np.empty((0, problem.d)), np.empty(0))
-        self._known.see(points, values)
         self._known_values, which = np.unique(values, return_inverse=True)
-        #: For each of those, what the rounding of its points may add.
-        self.of_points = np.zeros(len(self._known_values))
-        np.maximum.at(self.of_points, which, value_errors_from_points(problem, points))
+        of_points = value_errors_from_points(problem, points, values)
+        #: Whether the caller's points may have been rounded; and what is allowed for each of their values.
+        self.has_rounded_points, self._known_errors = bool(of_points.any()), np.zeros(len(self._known_values))
+        np.maximum.at(self._known_errors, which, known_errors(printed, points, values) + of_points)
         #: How often bounds had to be taken back, because values that had seemed exact turned out to be rounded.
         self.retractions = 0
 
@@ -51,5 +51,4 @@ class Allowance:
         if not len(self._known_values):
             return self._own.errors(values)
         place = np.searchsorted(self._known_values, values).clip(max=len(self._known_values) - 1)
-        known = self._known.errors(values) + self.of_points[place]
-        return np.where(self._known_values[place] == values, known, self._own.errors(values))
+        return np.where(self._known_values[place] == values, self._known_errors[place], self._own.errors(values))

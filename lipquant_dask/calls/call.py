@@ -96,7 +96,8 @@ def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: str 
         entries, responses = _entries(returned, len(points), vectorized), None
         source = returned.source if isinstance(returned, Printed) else ""
         if response is not None:
-            entries = [f"f returned {returned!r:.200}, not a dict that holds {response!r}"] * len(points)
+            by_rows = ", nor an array with a row for each point" * vectorized
+            entries = [f"f returned {returned!r:.200}, not a dict that holds {response!r}{by_rows}"] * len(points)
     fault = next((Fault("value", entry) for entry in entries if isinstance(entry, str)), None)
     values = [math.nan if isinstance(entry, str) else entry for entry in entries]
     return Outcome(0, values, seconds, fault, source, responses)

@@ -24,6 +24,12 @@ class Choice:
     """
 
     def __init__(self, values: Any, weights: Any = None) -> None:
+        if hasattr(values, "loc") and weights is None and type(values.index).__name__ != "RangeIndex":
+            if values.name not in ("count", "proportion"):
+                raise ValueError(
+                    "This Series may hold values, or weights by value. Give its tolist() or its to_dict()."
+                )
+            values = values.to_dict()
         if isinstance(values, Mapping) and weights is None:
             values, weights = list(values), list(values.values())
         if isinstance(values, str | bytes | set | Mapping) or not hasattr(values, "__len__") or not len(values):

@@ -40,7 +40,12 @@ def regions(law: Law, tail: Tail, excess: Callable[[Floats], Floats], plain: Flo
             scores = _towards_the_origin(scores, lambda u: excess(law.to_inputs(law.at_scores(u))), ~_fixed(law))
             point = law.to_inputs(law.at_scores(scores[None]))[0]
         left &= (u @ scores < BEHIND * scores @ scores) & (u @ u[nearest] < BEHIND * norms[nearest] ** 2)
-        if all(scores @ other < ALIKE * np.linalg.norm(scores) * np.linalg.norm(other) for other, _ in found):
+        is_new = not any(
+            np.allclose(point, other, 0, 0.02 * np.where(law.has_atoms, 0, plain.std(axis=0))) for _, other in found
+        )
+        if is_new and all(
+            scores @ other < ALIKE * np.linalg.norm(scores) * np.linalg.norm(other) for other, _ in found
+        ):
             found.append((scores, point))
     centres = np.array([scores for scores, _ in found])
     owners = (u @ centres.T - (centres**2).sum(axis=1) / 2).argmax(axis=1)

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from ..codes import Texts as TextsByCode
+from ..codes import file_names
 from ..errors import CommandError
 from ..fields import Formats, is_held, rounded
 from ..text import digest, narrow, read_bytes
@@ -131,7 +132,7 @@ class Command:
 
     def reaches(self) -> tuple[list[str | bytes], Path | None]:
         """What to search for other things on which the values depend, and the folder of relative paths."""
-        words = [*self._command, self._decimal or "", *self.texts.values()]
+        words = [*self._command, self._decimal or "", *file_names(self.texts)]
         return [*words, *self._templates.values(), *self._files.values()], None
 
     def __call__(self, x: Sequence[float | str]) -> Any:

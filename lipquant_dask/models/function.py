@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..codes import Texts, decoded
+from ..codes import Texts, decoded, file_names
 from ..errors import suggestion
 from ..text import digest, match, narrow
 from . import imports
@@ -37,7 +37,7 @@ class Function:
 
     def reaches(self) -> tuple[list[Any], Path | None]:
         """What the values depend on, and the folder of relative paths if it is not the working one."""
-        return [self._function, *self.texts.values()], None
+        return [self._function, *file_names(self.texts)], None
 
     def __call__(self, x: Any) -> Any:
         if not self._keywords:

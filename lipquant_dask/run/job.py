@@ -48,6 +48,7 @@ from .recheck import name_values, recheck
 from .signals import signals_as_interrupts
 
 SAMPLING_TAIL_MASS = 1e-9
+UNUSED_KNOWN = 'The level method uses only the rows of known that lie on its grid. method="envelope" uses all.'
 UNUSED_SLOPES = "Kriging makes no use of lipschitz."
 
 
@@ -96,7 +97,7 @@ class Job:
         self.known.texts = texts_of(self.problem.law.choices)
         if successes := self.known.values_of(options.response):
             self.problem.accuracy = accuracy._replace(known=self.known.arrays(successes))
-            value_errors_from_points(self.problem, self._given.points)  # It may refuse them.
+            value_errors_from_points(self.problem, *self.known.arrays(successes))  # It may refuse them.
         #: The contents of a journal that the run may use but cannot write to, since it is on the submitter's disk.
         self.carried: journal.Contents | None = None
         #: Whether to make one trial call, in place of the run.
@@ -119,6 +120,7 @@ class Job:
                 stores = [stack.enter_context(contextlib.closing(book)), *stores]
             backend = stack.enter_context(place)
             notes = [UNUSED_SLOPES] * (options.method == "kriging" and options.lipschitz is not None)
+            notes += [UNUSED_KNOWN] * (options.method == "levels" and bool(self.known.values))
             if self.carried:
                 notes += self._vouch_for(self.carried.header["model"], self.carried.evaluations, backend)
                 name_values(self.carried.evaluations, self.problem.f_error, backend)
@@ -179,7 +181,8 @@ class Job:
             return []
         threshold = self.problem.question.threshold
         level = self.replay(stored).value if threshold is None else threshold
-        return [recheck(stored, level, self.problem.f_error, backend, doubt)]
+        gone = stored.texts.keys() - texts_of(self.problem.law.choices).keys()
+        return [recheck(stored, level, self.problem.f_error, backend, doubt, gone)]
 
     def _stored_check(self, stored: Sequence[Evaluations]) -> dict[str, Any] | None:
         name = self._given.name

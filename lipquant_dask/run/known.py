@@ -52,7 +52,9 @@ class Known(NamedTuple):
             values: dict[bytes, float] = {}
             for key, point, y in zip(keys, self.points, column.tolist(), strict=True):
                 if not math.isnan(y) and values.setdefault(key, y) != y:
-                    raise ValueError(f"known gives two values at {point.tolist()}. Keep one.")
+                    raise ValueError(
+                        f"known gives two values at {point.tolist()}. Keep one, or give the points all their digits."
+                    )
             if name == response:
                 found.values = {key: values.get(key, math.nan) for key in keys}
             for key, y in values.items() if name is not None and len(self.columns) > 1 else ():
@@ -170,7 +172,8 @@ def _values(column: Any, what: str) -> Floats:
     """With NaN for None, and for pandas' own mark of a missing value."""
     if hasattr(column, "isna") and hasattr(column, "to_numpy"):
         column = column.astype(object).where(~column.isna(), None).to_numpy()
-    return real_array(column, what, gaps=True)
+    values = real_array(column, what, gaps=True)
+    return values[:, 0] if values.shape[1:] == (1,) else values
 
 
 def _checked(known: Known, model: Model) -> Known:

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..arrays import REORDERING, Floats
-from ..bounds.known_points import point_errors
-from ..bounds.rounding import Rounding
+from ..bounds.known_points import is_short, known_errors, point_errors
 from ..calls.backend import Backend
 from ..problem.problem import Problem
 from .known import Known
@@ -26,7 +23,9 @@ def check_known(known: Known, response: str | None, problem: Problem, backend: B
     if not len(usable):
         return "No row of known lies within the law's range, so none was checked against f."
     level = problem.question.level(float(np.quantile(values[usable], problem.question.alpha or 0.5)))
-    rows = usable[telling_rows(known.points[usable], values[usable], level)[:CHECKS]]
+    short = is_short(known.points, values)
+    sources = [rows for rows in (usable[short[usable]], usable[~short[usable]]) if len(rows)]
+    rows = np.concatenate([each[telling_rows(known.points[each], values[each], level)[:CHECKS]] for each in sources])
     points, names = (
         problem.lattice.written(known.points[rows]),
         [None if name == response else name for name in known.columns],
@@ -35,7 +34,7 @@ def check_known(known: Known, response: str | None, problem: Problem, backend: B
     if np.isnan(new[:, list(known.columns).index(response)]).all():
         return f"The rows of known could not be checked: f failed at the {len(rows)} that were tried."
     old = np.column_stack(list(known.columns.values()))[rows]
-    moves = point_errors(problem, known.points)[rows] + np.abs(points - known.points[rows])
+    moves = point_errors(problem, known.points, values)[rows] + np.abs(points - known.points[rows])
     columns = zip(known.columns.items(), new.T, strict=True)
     allowed = [
         _allowed(problem, known.points, column, rows, moves, fresh, name == response)
@@ -53,8 +52,8 @@ def check_known(known: Known, response: str | None, problem: Problem, backend: B
     raise ValueError(
         f"known is not of this f: at {known.points[rows[k]].tolist()} it has {f'{name} = ' if name else ''}"
         f"{float(old[k, j])!r}, where f gives {float(new[k, j])!r}. Check its response, its units and the order of its "
-        "inputs, and give it all its digits. If it is right to within some error, state that as f_error; or, to skip "
-        "this check, same_model=True (--same-model)."
+        "inputs. If its points or values were rounded, give all their digits, or state as f_error how far a value may "
+        "be from f at its point as given."
     )
 
 
@@ -65,16 +64,12 @@ def _allowed(
     if is_own and problem.accuracy.f_error is not None:
         allowed = np.full(len(rows), 2 * problem.f_error)
     else:
-        allowed = _rounding(problem, points, values)(values[rows]) + _rounding(problem, points[rows], fresh)(fresh)
+        allowed = known_errors(problem.accuracy.printed, points, values)[rows] + known_errors(
+            problem.accuracy.printed, points[rows], fresh
+        )
     if is_own and problem.constant is not None and not problem.open_ended:
         by_moves = problem.on_inputs.greatest_change(moves.T)
     else:
         spread = np.nanmax(values) - np.nanmin(values) or np.abs(values[rows])
         by_moves = STEEPER * spread * (moves / np.diff(problem.box, axis=0).clip(1e-300)).sum(axis=1).clip(max=1)
     return allowed + by_moves + REORDERING * np.abs(values[rows])
-
-
-def _rounding(problem: Problem, points: Floats, values: Floats) -> Callable[[Floats], Floats]:
-    rounding, good = Rounding(problem.accuracy.printed), ~np.isnan(values)
-    rounding.see(points[good], values[good])
-    return rounding.errors

@@ -32,12 +32,19 @@ class _Outcomes(list[Outcome]):
         pass
 
 
-def recheck(stored: Evaluations, level: float, f_error: float, backend: Backend, doubt: str) -> str:
+def recheck(stored: Evaluations, level: float, f_error: float, backend: Backend, doubt: str, gone: set[float]) -> str:
     """Returns a note for the result, or raises `JournalError`. `level` is the value of f that decides the answer.
 
     Every stored response must agree, since the journal will from now on pass as this model's for all of them.
+    `gone` are the codes of texts that are no longer among the choices, and that f cannot be given.
     """
     tables = {name: stored.values_of(name) for name in [stored.response, *stored.names]}
+    if gone:
+        tables = {
+            name: {k: y for k, y in each.items() if gone.isdisjoint(_points([k])[0])} for name, each in tables.items()
+        }
+    if not any(tables.values()):
+        return f"The journal could not be checked against the model: {doubt}."
     keys: list[bytes] = []
     for name, values in tables.items():
         if values and sum(key in values for key in keys) < min(NEAR_THE_ANSWER, len(values)):

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..models.output.numerals import NO_VALUE
 from ..run.known import FAILURE, MESSAGE, VALUE, Model, code_among, place_of
 from ..text import as_cell
-from .header import MISSING
+from .header import MISSING, is_number
 from .suspects import is_an_index
 from .table import opened
 
@@ -44,7 +46,11 @@ def read_known(path: Path, decimal: str | None, account: list[str], model: Model
 
 
 def _gap(cell: str) -> float | None:
-    return math.nan if not cell or MISSING.fullmatch(cell) else None
+    if not cell or MISSING.fullmatch(cell) or re.fullmatch(f"{NO_VALUE}|-+", cell):
+        return math.nan
+    if not is_number(cell):
+        raise ValueError(f"{cell!r:.60} is not a number. For a call that failed, leave the cell empty.")
+    return None
 
 
 def _kept_in(texts: list[str], cell: str) -> float:

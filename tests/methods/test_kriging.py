@@ -140,6 +140,7 @@ def test_what_cannot_fail_or_never_varies_ends():
     assert (safe.status, safe.value) == ("precision", 0) and safe.upper < 1e-12 and safe.calls < 30
     flat = lq.probability(lambda x: 0 * total(x), NORMALS, 3, budget=30, **QUIET)
     assert (flat.status, flat.lower, flat.upper) == ("budget", 0, 1)
+    assert lq.probability(total, [stats.norm()] * 2, 3, budget=3, **QUIET).upper == 1
     dice = lq.probability(total, [stats.randint(0, 2)] * 2, 1.5, budget=30, **QUIET)
     assert (dice.status, dice.calls) == ("exhausted", 4) and is_good(dice, 0.25)
 

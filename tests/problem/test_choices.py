@@ -60,6 +60,20 @@ def test_a_journal_holds_the_text_and_outlasts_another_order(tmp_path):
     assert [by_name(**again.inputs(x)) for x in again.points] == again.values.tolist()
 
 
+def test_a_journal_outlasts_a_choice_that_is_taken_away(tmp_path):
+    options = {"confidence": 0.9, "budget": 20, "journal": tmp_path / "j.jsonl", **QUIET}
+    for values in (["steel", "brass"], ["brass"]):
+        assert lq.quantile(by_name, [lq.Choice(values), stats.uniform()], 0.5, **options).notes == ()
+    options["f"] = lambda material, load: STRENGTHS[material] + load
+    options["f"].__name__ = "by_name"
+    assert "f agreed" in lq.quantile(law=[lq.Choice(["brass"]), stats.uniform()], alpha=0.5, **options).notes[0]
+
+
+def test_counted_values_are_a_choice_with_weights():
+    choice = lq.Choice(pd.Series([10, 12, 10]).value_counts())
+    assert (choice.values, choice.weights) == ((10, 12), (2, 1))
+
+
 def test_a_choice_of_numbers_is_certified_at_its_own_values():
     def f(bolts, gap):
         assert type(bolts) is int and gap in (0.1, 0.25)
@@ -74,6 +88,7 @@ def test_a_choice_of_numbers_is_certified_at_its_own_values():
     [
         (lambda: lq.Choice("steel"), "must be a list"),
         (lambda: lq.Choice(["a", 1]), "all numbers or all text"),
+        (lambda: lq.Choice(pd.Series({"a": 2, "b": 1})), "tolist"),
         (lambda: lq.Choice(["a", "a"]), "twice"),
         (lambda: lq.Choice(["a\nb"]), "one line"),
         (lambda: lq.Choice([1, 2], [1]), "a weight for each"),

@@ -183,3 +183,37 @@ def test_what_export_writes_comes_back_unchanged(folder):
     ]
     assert "30 rows are used" in (lipquant("report", "again.toml", cwd=folder) and (folder / "again.html").read_text())
     assert "finished" in lipquant("status", "again.toml", cwd=folder).stdout
+
+
+def squares(x, y, **options):
+    given = {"known": (x, y), "lipschitz": [(0, 2)], "method": "envelope", "budget": len(x), "progress": False}
+    return lq.quantile(lambda x: x[0] ** 2, stats.uniform(), 0.89, **given | options)
+
+
+def test_rounded_points_that_fill_their_grid_are_no_design():
+    x = np.array([0.21, 0.32, 0.44, 0.53, 0.57, 0.68, 0.76, 0.86])
+    result = squares(x.round(1), x * x)
+    assert result.lower <= 0.89**2 <= result.upper
+
+
+def test_short_rows_among_long_ones_are_judged_apart():
+    x = np.random.default_rng(0).random(20)
+    y = x * x
+    x[::2], y[::2] = x[::2].round(2), y[::2].round(2)
+    result = squares(x, y)
+    assert result.lower <= 0.89**2 <= result.upper
+    with pytest.raises(ValueError, match="not of this f"):
+        squares(np.append(x[1::2], 0.9), np.append(y[1::2], 0.80120401))
+
+
+def test_whole_numbers_among_known_draws_are_not_taken_for_counts():
+    x = np.random.default_rng(0).random(100)
+    options = {"known": (x, (100 + 3 * x).round()), "known_drawn": True, "confidence": 0.95, "budget": 100}
+    result = lq.quantile(lambda x: 100 + 3 * x[0], stats.uniform(), 0.7, **options)
+    assert result.lower <= 102.1 <= result.upper
+
+
+def test_known_draws_must_have_the_laws_correlation():
+    x, law = np.random.default_rng(0).normal(size=(100, 2)), lq.Joint([stats.norm()] * 2, [[1, -0.9], [-0.9, 1]])
+    with pytest.raises(ValueError, match="do not have its correlation"):
+        lq.quantile(np.sum, law, 0.9, known=(x, x.sum(axis=1)), known_drawn=True, confidence=0.95, budget=100)

@@ -18,7 +18,10 @@ class Outcomes:
     def __init__(self, problem: Problem) -> None:
         self.by_point: dict[bytes, float] = {}
         self._d, self._allowance = problem.d, Allowance(problem)
-        self._all_counts = problem.accuracy.f_error is None and not self._allowance.of_points.any()
+        self._all_counts = problem.accuracy.f_error is None and not self._allowance.has_rounded_points
+        #: The caller's whole numbers may have been rounded, until f has given one itself.
+        self._known = set(row_keys(problem.accuracy.known[0])) if problem.accuracy.known else set()
+        self._has_own = not self._known
 
     def add(self, points: Floats, values: Floats) -> Floats:
         """Returns the change in what is allowed for each earlier value."""
@@ -26,6 +29,7 @@ class Outcomes:
         before, good = self.errors(earlier), ~np.isnan(values)
         self.by_point.update(zip(row_keys(points), values.tolist(), strict=True))
         self._allowance.see(points[good], values[good])
+        self._has_own |= not self._known.issuperset(row_keys(points[good]))
         self._all_counts &= bool(((np.abs(values[good]) < COUNTS) & (values[good] % 1 == 0)).all())
         return self.errors(earlier) - before
 
@@ -47,7 +51,7 @@ class Outcomes:
     def errors(self, values: Floats) -> Floats:
         """What is allowed for the error of each value, and of a sum with it."""
         values = np.nan_to_num(values)
-        errors = np.zeros(len(values)) if self._all_counts else self._allowance(values)
+        errors = np.zeros(len(values)) if self._all_counts and self._has_own else self._allowance(values)
         return errors + np.where(errors > 0, EPS * np.abs(values), 0)
 
     @property

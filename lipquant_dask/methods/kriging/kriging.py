@@ -24,6 +24,8 @@ from .validation import Validation
 
 #: What the box of an unbounded law leaves out. No call is made beyond it.
 TAIL_MASS = 1e-15
+#: From fewer values, a fit cannot know how wrong it is.
+FEWEST_VALUES = 10
 #: A round's calls as a part of those so far, and the part of all calls that explores.
 GROWTH, EXPLORATION = 0.06, 0.15
 #: Draws at each step of subset simulation: to choose points, and to judge whether the range is narrow enough.
@@ -109,7 +111,7 @@ class Kriging(Method):
 
     @property
     def _initial_size(self) -> int:
-        return max(10, min(2 * self._d, self._d + 4, 44))
+        return max(FEWEST_VALUES, min(2 * self._d, self._d + 4, 44))
 
     def _tests_left(self) -> int:
         needed = min(4 + 2 * self._d, 12)
@@ -177,6 +179,8 @@ class Kriging(Method):
         if is_tested or is_last or self._is_exhausted:
             estimate.simulate_further(self.tolerance)
         self._estimate, self.standing = estimate, Standing(*estimate.range, None)
+        if len(values) < FEWEST_VALUES and not self._is_exhausted:
+            self.standing = replace(self._ignorance, value=self.standing.value)
         if is_tested:
             self.status = self.tolerance.met_by(self.standing.width, self.standing.value)
             if not self.status and estimate.band.width <= self.standing.width / 4:

@@ -14,7 +14,7 @@ from ...problem.problem import Problem
 
 #: Rows are refused if true draws would be so unlike the law less often than this.
 UNLIKELY = 1e-6
-DRAWS = 20_000
+DRAWS, FEWEST_ROWS = 20_000, 30
 
 
 def given_block(problem: Problem, block: Block, values: Floats, outcomes: Outcomes, own: set[bytes]) -> Block:
@@ -31,4 +31,26 @@ def given_block(problem: Problem, block: Block, values: Floats, outcomes: Outcom
                 f"known_drawn says that the rows of known are draws from the law, but input {axis + 1} does not follow "
                 "it. Check the law and the order of the columns, or leave known_drawn out."
             )
+    _check_dependence(points, draws)
     return replace(block, given=np.array([values, outcomes.errors(values)]))
+
+
+def _check_dependence(points: Floats, draws: Floats) -> None:
+    """The mean product of the ranks of each pair of continuous inputs."""
+    axes = [j for j, column in enumerate(draws.T) if len(np.unique(column)) > DRAWS / 2]
+    if len(axes) < 2 or len(points) < FEWEST_ROWS:
+        return
+    orders = np.sort(draws[:, axes], axis=0).T
+    theirs, true = (
+        np.transpose([np.searchsorted(order, x[:, j]) for order, j in zip(orders, axes, strict=True)]) / DRAWS - 0.5
+        for x in (points, draws)
+    )
+    mean = true.T @ true / DRAWS
+    error = np.sqrt(((true**2).T @ true**2 / DRAWS - mean**2) * (1 / len(points) + 1 / DRAWS))
+    scores = np.triu(np.abs(theirs.T @ theirs / len(points) - mean) / error, 1)
+    if scores.max() > stats.norm.isf(UNLIKELY / len(axes) ** 2) + 1:
+        i, j = np.unravel_index(scores.argmax(), scores.shape)
+        raise ValueError(
+            f"known_drawn says that the rows of known are draws from the law, but inputs {axes[i] + 1} and "
+            f"{axes[j] + 1} do not have its correlation. Check the law, or leave known_drawn out."
+        )
