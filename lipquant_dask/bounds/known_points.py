@@ -6,16 +6,18 @@ import numpy as np
 
 from ..arrays import Bools, Floats
 from ..problem.problem import Problem
-from .rounding import MOST_DIGITS, USUAL_DIGITS, Rounding, digits_of
+from .rounding import USUAL_DIGITS, Rounding, digits_of
 
 #: So many different values of an input show how it was written, unless they are a design.
 ENOUGH_VALUES = 5
+#: A computed number has so few digits only once in a million times.
+SHORT = 9
 
 
 def is_short(points: Floats, values: Floats) -> Bools:
     """Whether each row shows few digits throughout. Among rows that do not, these came from another source."""
     rows = np.column_stack([points, np.nan_to_num(values)]).tolist()
-    return np.array([all(digits_of(number) <= MOST_DIGITS for number in row) for row in rows], bool)
+    return np.array([all(digits_of(number) <= SHORT for number in row) for row in rows], bool)
 
 
 def point_errors(problem: Problem, points: Floats, values: Floats) -> Floats:
@@ -27,9 +29,10 @@ def point_errors(problem: Problem, points: Floats, values: Floats) -> Floats:
 
 
 def _from_one_source(problem: Problem, points: Floats, values: Floats) -> Floats:
-    errors, atoms = np.zeros(points.shape), problem.law.nearest_atoms(points)
+    errors, has_atoms = np.zeros(points.shape), problem.law.has_atoms
+    atoms = problem.law.nearest_atoms(points) if has_atoms.any() else points
     for axis, column in enumerate(points.T):
-        if problem.law.has_atoms[axis] and np.array_equal(atoms[:, axis], column):
+        if has_atoms[axis] and np.array_equal(atoms[:, axis], column):
             continue
         rounding, gaps = Rounding(printed=True), np.diff(np.unique(column))
         rounding.see(points[:, :1], column)
@@ -69,9 +72,9 @@ def value_errors_from_points(problem: Problem, points: Floats, values: Floats) -
 
 
 def known_errors(printed: bool, points: Floats, values: Floats) -> Floats:
-    """The rounding that these values show. Short rows and long ones are judged apart."""
+    """The rounding that these values show. Short rows and long ones are also judged apart."""
     errors, short, good = np.zeros(len(values)), is_short(points, values), ~np.isnan(values)
-    for rows in (short & good, ~short & good):
+    for rows in (good, short & good, ~short & good):
         (rounding := Rounding(printed)).see(points[rows], values[rows])
-        errors[rows] = rounding.errors(values[rows])
+        errors[rows] = np.maximum(errors[rows], rounding.errors(values[rows]))
     return errors

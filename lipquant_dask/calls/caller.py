@@ -34,7 +34,7 @@ class Policy(NamedTuple):
 
 
 class Caller:
-    """Any number of threads may use one caller that is `threaded`. Each has a child of its own, if children are needed."""
+    """Any number of threads may use a caller that is `threaded`. Each has its own child, if children are needed."""
 
     def __init__(self, model: Parcel | Callable[..., Any], policy: Policy, threaded: bool = False) -> None:
         self._model, self._policy, self._threaded = model, policy, threaded

@@ -50,7 +50,7 @@ serve(channel, scratch)
 class Child:
     """One child process, kept between calls because starting one costs f's imports."""
 
-    def __init__(self, folder: str | None) -> None:
+    def __init__(self, folder: str | None = None) -> None:
         self._channel, theirs = Pipe()
         lifeline, self._lifeline = Pipe(duplex=False)
         self._scratch = tempfile.mkdtemp(prefix="lipquant-")

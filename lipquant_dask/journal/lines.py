@@ -121,7 +121,7 @@ def outcome_lines(points: Floats, outcomes: list[Outcome], texts: Texts) -> byte
                 result = f"{named}, {result}" if fault and fault.message not in responses[k].values() else named
             result += f', "source": {json.dumps(source)}' if source else ""
             result += ', "copied_noise": true' * copied_noise
-            point = json.dumps(decoded(x, texts)) if texts else repr(x)
+            point = f'{json.dumps(decoded(x, texts))}, "text": true' if texts else repr(x)
             lines.append(f'{{"x": {point}, {result}, "seconds": {seconds / len(values):.3g}}}\n')
     return "".join(lines).encode()
 
@@ -184,6 +184,8 @@ def _take(lines: list[bytes], header: dict[str, Any], into: Evaluations) -> None
 def _take_evaluations(records: list[dict[str, Any]], into: Evaluations) -> None:
     points, texts = np.array([record["x"] for record in records]), {}
     if points.dtype.kind == "U":
+        if not all(record["text"] for record in records):
+            raise ValueError
         texts = {code_of(x): x for record in records for x in record["x"] if isinstance(x, str)}
         records = [r | {"x": [code_of(x) if isinstance(x, str) else x for x in r["x"]]} for r in records]
         points = np.array([record["x"] for record in records])

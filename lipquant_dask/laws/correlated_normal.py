@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import stats
 
-from ..arrays import EPS, Floats
+from ..arrays import EPS, Bools, Floats
 from .independent import Independent
 
 
@@ -44,6 +44,10 @@ class Correlated(Independent):
         z = np.einsum("nj,kj->nk", (x - self._mean) / self._units, self._inverse)
         size = np.abs(self._mean) + np.einsum("nk,jk->nj", np.abs(z), np.abs(self.axes))
         return z, np.abs(x - self.to_inputs(z)) + (len(self.lower) + 1) * EPS * size + self._dropped
+
+    @property
+    def has_atoms(self) -> Bools:
+        return np.zeros(len(self._mean), bool)
 
     def input_box(self) -> Floats:
         reach = np.abs(self.axes) @ np.maximum(self.upper, -self.lower)

@@ -61,12 +61,11 @@ def _allowed(
     problem: Problem, points: Floats, values: Floats, rows: np.ndarray, moves: Floats, fresh: Floats, is_own: bool
 ) -> Floats:
     """The difference at these `rows` that rounding can explain: of the values, of `fresh` ones, and of the points."""
-    if is_own and problem.accuracy.f_error is not None:
-        allowed = np.full(len(rows), 2 * problem.f_error)
+    f_error, printed, _ = problem.accuracy
+    if is_own and f_error is not None:
+        allowed = np.full(len(rows), 2 * f_error)
     else:
-        allowed = known_errors(problem.accuracy.printed, points, values)[rows] + known_errors(
-            problem.accuracy.printed, points[rows], fresh
-        )
+        allowed = known_errors(printed, points, values)[rows] + known_errors(printed, points[rows], fresh)
     if is_own and problem.constant is not None and not problem.open_ended:
         by_moves = problem.on_inputs.greatest_change(moves.T)
     else:

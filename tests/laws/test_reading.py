@@ -110,7 +110,7 @@ def test_crossed_bounds_are_a_refutation(monkeypatch):
     monkeypatch.setattr(Evidence, "check", lambda *pairs: None)
     points = np.linspace(0.01, 0.99, 7)
     with pytest.raises(lq.LipschitzError) as caught:
-        run(stats.uniform(), 0.5, known=(points, np.pi * points), lipschitz=0.1, method="envelope")
+        run(stats.uniform(), 0.5, known=(points, np.pi * points), lipschitz=0.1, method="envelope", same_model=True)
     assert caught.value.partial.lower <= caught.value.partial.upper
 
 

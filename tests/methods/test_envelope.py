@@ -7,6 +7,7 @@ from scipy import stats
 import lipquant_dask as lq
 from benchmarks.problems import REFERENCE, ridge
 from lipquant_dask.methods.predictor import Predictor
+from lipquant_dask.run.known_check import CHECKS
 
 SQUARE = [stats.uniform()] * 2
 TRUTH = 2 - 0.2**0.5
@@ -106,7 +107,7 @@ def test_known_points_are_used_wherever_they_lie():
     values = points.sum(axis=1) + 50 * np.abs(points - points.clip(0, 1)).sum(axis=1)
     called = []
     result = run(lambda x: called.append(x) or x.sum(), known=(points, values), budget=65, batch=5)
-    assert (result.calls, result.new_calls, len(called)) == (65, 5, 5)
+    assert (result.calls, result.new_calls, len(called)) == (65, 5, 5 + CHECKS)
     assert result.lower <= TRUTH <= result.upper
     alone = run(budget=5, batch=5)
     assert result.upper - result.lower < (alone.upper - alone.lower) / 2
@@ -115,7 +116,13 @@ def test_known_points_are_used_wherever_they_lie():
 @pytest.mark.parametrize("method", ["levels", "envelope"])
 def test_known_points_can_refute_the_constant(method):
     with pytest.raises(lq.LipschitzError):
-        run(lambda x: pytest.fail("f was called"), known=([[0.1, 0.1], [0.1, 0.2]], [0, 1]), budget=9, method=method)
+        run(
+            lambda x: pytest.fail("f was called"),
+            known=([[0.1, 0.1], [0.1, 0.2]], [0, 1]),
+            budget=9,
+            method=method,
+            same_model=True,
+        )
 
 
 @pytest.fixture(scope="module")

@@ -127,7 +127,7 @@ def test_every_block_serves_another_question_and_survives_new_known_values(tmp_p
     options = {"law": [stats.norm()] * 2, "lipschitz": "increasing", "journal": tmp_path / "j.jsonl", "budget": 90}
     first = run(alpha=0.999, **options)
     assert first.rebound(alpha=0.99, f_error=1e-6).plans == first.plans
-    assert run(alpha=0.9, known=([[0.1, 0.2]], [0.1 + 0.2]), **options).plans == first.plans
+    assert run(alpha=0.9, known=([[0.1, 0.2]], [0.1 + 0.2]), **options).plans[:-1] == first.plans
 
 
 @pytest.mark.slow

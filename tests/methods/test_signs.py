@@ -40,7 +40,9 @@ def test_signs_certify(f, law, lipschitz, truth, width):
 def test_the_worst_monotone_functions_cannot_escape(question):
     points = np.random.default_rng(0).random((60, 2))
     values = points[:, 0] - points[:, 1] ** 2
-    result = run(np.sum, SQUARE, 0.5, ["increasing", "decreasing"], known=(points, values)).rebound(**question)
+    result = run(np.sum, SQUARE, 0.5, ["increasing", "decreasing"], known=(points, values), same_model=True).rebound(
+        **question
+    )
     grid = stats.qmc.Sobol(2, rng=0).random_base2(17)
     steps = (grid[:, None] - points) * [1, -1]
     lowest = np.where((steps >= 0).all(axis=2), values, -9).max(axis=1)

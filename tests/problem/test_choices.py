@@ -64,7 +64,7 @@ def test_a_journal_outlasts_a_choice_that_is_taken_away(tmp_path):
     options = {"confidence": 0.9, "budget": 20, "journal": tmp_path / "j.jsonl", **QUIET}
     for values in (["steel", "brass"], ["brass"]):
         assert lq.quantile(by_name, [lq.Choice(values), stats.uniform()], 0.5, **options).notes == ()
-    options["f"] = lambda material, load: STRENGTHS[material] + load
+    options["f"] = lambda material, load: load + STRENGTHS[material]
     options["f"].__name__ = "by_name"
     assert "f agreed" in lq.quantile(law=[lq.Choice(["brass"]), stats.uniform()], alpha=0.5, **options).notes[0]
 

@@ -197,7 +197,7 @@ def test_rounded_points_that_fill_their_grid_are_no_design():
 
 
 def test_short_rows_among_long_ones_are_judged_apart():
-    x = np.random.default_rng(0).random(20)
+    x = (np.arange(20) + np.random.default_rng(0).random(20)) / 20
     y = x * x
     x[::2], y[::2] = x[::2].round(2), y[::2].round(2)
     result = squares(x, y)
