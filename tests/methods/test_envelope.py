@@ -167,7 +167,7 @@ def test_many_points_in_four_dimensions_do_not_swamp_the_partition():
     problem = ridge(4, 0)
     points = np.random.default_rng(0).normal(size=(30_000, 4))
     known = points, problem.model(points)
-    result = run(law=problem.law, alpha=0.95, lipschitz=0.5, known=known, budget=len(points))
+    result = run(problem.model, law=problem.law, alpha=0.95, lipschitz=0.5, known=known, budget=len(points))
     assert problem.holds(result.lower, result.upper)
     assert result.upper - result.lower < 0.382  # The level method's width after 397,041 calls.
 
