@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from .cluster.placement import run_job
 from .display.progress import watchers_for
-from .options import DECLARED, Options
+from .options import DECLARED, Options, checked
 from .problem.problem import Question
 from .result import Result
 from .run.job import Job
@@ -131,11 +131,11 @@ def submit(
     return detached.start(job, _client(job.options.client), name)
 
 
-def attach(name: str, client: Any = None) -> Run:
-    """The handle of a run that `submit` started, from any process. `client` is as in `quantile`."""
+def attach(name: str, client: Any = None, reconnect: float = Options.reconnect) -> Run:
+    """The handle of a run that `submit` started, from any process. `client` and `reconnect` are as in `quantile`."""
     from .cluster import detached
 
-    return detached.Run(name, _client(client))
+    return detached.Run(name, _client(client), checked("reconnect", reconnect))
 
 
 def _client(target: Any) -> Any:

@@ -82,6 +82,10 @@ class ClusterError(RuntimeError):
     """The cluster cannot be reached, or cannot load the model."""
 
 
+class ConnectionLost(ClusterError):
+    """The scheduler has ceased to answer."""
+
+
 class ServerError(ClusterError):
     """A model's server cannot serve at all. That is no fault of a point, so it stops the run."""
 

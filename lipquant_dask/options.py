@@ -158,6 +158,9 @@ class Options:
     )
     workers: int | None = _option(None, COUNT, "Start this many local worker processes for the run.", flag=int)
     resources: dict[str, float] | None = _option(None, _resources, "Dask worker resources that each call needs.")
+    reconnect: float = _option(
+        600.0, _number(0), "Wait up to this many seconds for a scheduler that has ceased to answer.", flag=float
+    )
     journal: str | None = _option(
         None, _path, "A file that keeps each value as it arrives. Run again to resume.", flag=str
     )

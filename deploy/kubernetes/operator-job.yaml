@@ -1,4 +1,5 @@
 # The image's own study, on a cluster that the Dask operator starts for it and then removes.
+# To resume one that failed, delete it and apply it again. The journal is kept.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
 metadata:
@@ -7,13 +8,14 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: Never  # so that a bad study ends, and the operator frees its workers; apply again to resume
+      restartPolicy: Never  # so that a bad study ends, and the operator frees its workers
       securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000}
       automountServiceAccountToken: false
       containers:
         - name: study
           image: lipquant-dask:0.2.0
-          args: [lipquant, run, $(STUDY), --scheduler, $(DASK_SCHEDULER_ADDRESS), --journal, $(JOURNAL), --json]
+          args: [lipquant, run, $(STUDY), --scheduler, $(DASK_SCHEDULER_ADDRESS), --connect, "600",
+                 --journal, $(JOURNAL), --json]
           env:  # the operator adds DASK_SCHEDULER_ADDRESS
             - {name: STUDY, value: /study/study.toml}
             - {name: JOURNAL, value: /journals/study.journal.jsonl}

@@ -24,6 +24,10 @@ class Sink(Protocol):
 
 
 class Backend(Protocol):
+    def want(self, slots: int) -> None:
+        """The run could keep so many busy, if the cluster can grow."""
+        return
+
     def slots(self, sink: Sink) -> int:
         """How many calls can run at once, now. This waits until one can."""
 

@@ -64,6 +64,7 @@ def parser() -> argparse.ArgumentParser:
     forget = add("forget", "remote", "Free a submitted run that has ended from the scheduler's memory.")
     _add_options(demo, ["workers"])
     _add_options(status, SHAPING)
+    _add_options(result, ["reconnect"])
     init.add_argument("folder", nargs="?", default=".", type=Path)
     salvage.add_argument("path", type=Path, help="the journal")
     export.add_argument("-o", "--output", type=_writable, help="default: standard output")
@@ -76,11 +77,14 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("name")
     for command in (run, result):
         command.add_argument("--save", type=_writable, metavar="FILE", help="also write the whole result as JSON")
-    for command in (run, status, result):
+    for command in (run, submit, status, result):
         command.add_argument("--json", action="store_true", help="print one JSON object, and all else on stderr")
     for command in (check, run, submit, status, result, cancel, forget):
         needed = command in (submit, result, cancel, forget)
         command.add_argument("--scheduler", metavar="ADDRESS_OR_FILE", required=needed, help="a Dask scheduler")
+        command.add_argument(
+            "--connect", type=float, default=0, metavar="SECONDS", help="wait so long for it to appear"
+        )
         for flag in ("--tls-ca-file", "--tls-cert", "--tls-key"):
             command.add_argument(flag, metavar="FILE", help="for a tls:// scheduler")
     return top

@@ -46,7 +46,7 @@ def scheduler_of(args: Namespace) -> Iterator[Any]:
     given = args.tls_ca_file, args.tls_cert, args.tls_key
     if any(given) and not (args.tls_ca_file and args.tls_cert):
         raise ValueError("TLS needs --tls-ca-file and --tls-cert, and --tls-key unless the certificate holds the key.")
-    with connected(args.scheduler, tls(*given) if any(given) else None) as client:
+    with connected(args.scheduler, tls(*given) if any(given) else None, args.connect) as client:
         yield client
 
 

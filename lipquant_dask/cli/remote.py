@@ -13,6 +13,7 @@ from ..cluster import detached, registry
 from ..display import words
 from ..journal import file as journal
 from ..journal.results import plain, round_of
+from ..options import Options, checked
 from ..result import Result
 from .common import progress_file, scheduler_of, show, study_of
 
@@ -28,7 +29,8 @@ def submit(args: Namespace, out: TextIO) -> None:
             job.carried = contents
         job.options = replace(job.options, journal=None)
     with scheduler_of(args) as client:
-        print(f"Submitted {detached.start(job, client, args.name, stem=args.study.stem).name}", file=out)
+        name = detached.start(job, client, args.name, stem=args.study.stem).name
+    print(json.dumps({"name": name, "journal": job.options.journal}) if args.json else f"Submitted {name}", file=out)
 
 
 def status(args: Namespace, out: TextIO) -> None:
@@ -74,13 +76,13 @@ def _study_status(args: Namespace, file: Path) -> detached.Status:
 
 def result(args: Namespace, out: TextIO) -> None:
     with scheduler_of(args) as client:
-        run = detached.Run(args.name, client)
+        run = detached.Run(args.name, client, checked("reconnect", getattr(args, "reconnect", Options.reconnect)))
 
         def keep(result: Result) -> None:
             if args.save:
                 result.save(args.save)
             if args.into:
-                journal.merge(args.into, detached.model_of(client, run.name), result)
+                journal.merge(args.into, run.model(), result)
 
         try:
             finished = run.result(None if args.wait else 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import concurrent.futures
 import contextlib
 import logging
 import math
@@ -10,22 +11,26 @@ import pickle
 import queue
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any, NamedTuple
 
 import dask.bag
 from distributed import Client, Future, KilledWorker, futures_of
+from distributed.client import ClosedClientError
 
 from ..arrays import Floats, row_keys
 from ..calls.backend import POLL_SECONDS, Backend, Sink
 from ..calls.call import Fault, Outcome
 from ..calls.caller import Policy
 from ..calls.parcel import Parcel
-from ..errors import ClusterError
+from ..errors import ClusterError, ConnectionLost
 from ..options import Options
+from ..threads import in_a_thread
 from . import scheduler, versions, worker
 from .blame import Blame
+from .link import Link, is_a_lost_link
 
 log = logging.getLogger("lipquant_dask")
 
@@ -51,91 +56,157 @@ class Part(NamedTuple):
 class Heir(NamedTuple):
     """A detached run, whose next driver takes over the calls under way if this one `is_leaving`."""
 
-    run: str
+    holder: scheduler.Holder
     is_leaving: Callable[[], bool]
 
 
 class Bag(Backend):
+    """Every part is in `_unsent`, `_flight` or `_killed` until its outcome is recorded, so any step can be cut off."""
+
     def __init__(
         self, client: Client, parcel: Parcel, policy: Policy, options: Options, isolate: bool, heir: Heir | None
     ) -> None:
-        self._client, self._parcel, self._resources, self._heir = client, parcel, options.resources, heir
+        self._parcel, self._resources, self._heir = parcel, options.resources, heir
+        # A cluster that lives in this process cannot be lost and found again, and a detached run has its heir.
+        self._link = Link(client, options.reconnect if client.cluster is None and not heir else 0)
+        self._holder = heir.holder if heir else scheduler.Holder(parcel.token) if self._link.seconds else None
         self._stop_at_failure = options.on_error == "raise"
         # Who skips failures expects them, and a crash within a worker would take other calls with it.
         self._isolate = isolate or not self._stop_at_failure
         # Partitions are sized from earlier calls. One whose calls turn out slower hands back the rest.
         self._patience = math.inf if policy.vectorized else LONGEST_PARTITION
+        self._shipment = pickle.dumps((versions.here(parcel.packages), pickle.dumps((parcel, policy))))
         self._checked: set[str] = set()
-        self._slots, self._counted_at, self._said_waiting = 0, -math.inf, False
+        self._checks: list[concurrent.futures.Future[None]] = []
+        self._slots, self._wanted, self._counted_at, self._said_waiting = 0, 1, -math.inf, False
         self._seconds_per_call, self._spent, self._ended = math.inf, 0.0, 0
+        self._unsent: list[Part] = []
         self._flight: dict[Future[Any], Part] = {}
+        self._killed: list[tuple[Part, str]] = []
         self._arrivals: queue.SimpleQueue[tuple[Future[Any], Any]] = queue.SimpleQueue()
-        self._blame = Blame()
+        self._blame, self._is_lost = Blame(), False
         #: Whether calls were given up, and may still be running.
         self.abandoned = False
-        versions.check_scheduler(client)
-        client.register_plugin(scheduler.Steward())
-        self._census()
-        shipment = versions.here(parcel.packages), pickle.dumps((parcel, policy))
-        client.set_metadata(worker.model_key(parcel.token), pickle.dumps(shipment))
+        with self._reconnecting(None):
+            self._join()
+        self._finish_checks()
+
+    def want(self, slots: int) -> None:
+        self._wanted = slots
 
     def slots(self, sink: Sink) -> int:
-        while not self._census():
+        while True:
+            with self._reconnecting(sink):
+                if self._census():
+                    return self._slots
             sink.tick(0, 0)
             time.sleep(POLL_SECONDS)
-        return self._slots
 
     def send(self, first_row: int, points: Floats) -> None:
         if self._ended:
             self._seconds_per_call, self._spent, self._ended = self._spent / self._ended, 0.0, 0
-        self._submit(self._parts(first_row, points, self._seconds_per_call))
+        self._unsent += self._parts(first_row, points, self._seconds_per_call)
+        with self._reconnecting(None):
+            self._submit()
 
     def collect(self, sink: Sink, seconds: float = POLL_SECONDS) -> None:
-        unsent, errors = self._take_arrivals(sink, seconds)
+        errors: list[BaseException] = []
+        with self._reconnecting(sink):
+            self._take_arrivals(sink, seconds, errors)
+            if not errors:
+                self._submit()
+                if time.monotonic() > self._counted_at + CENSUS_SECONDS:
+                    self._census()
         if errors:
+            self._finish_checks()  # A worker's versions may explain it better.
             raise errors[0]
-        self._submit(unsent)
-        if time.monotonic() > self._counted_at + CENSUS_SECONDS:
-            self._census()
         sink.tick(min(len(self._flight), self._slots), self._slots)
 
     def abandon(self, sink: Sink) -> None:
         """What has finished is kept even if it is still on its way."""
         deadline = time.monotonic() + ABANDON_SECONDS
         try:
-            while self._is_in_charge and time.monotonic() < deadline:
-                if not any(future.status == "finished" for future in self._flight):
-                    break
-                self._take_arrivals(sink, POLL_SECONDS)
+            with self._unless_lost():
+                while self._is_in_charge and time.monotonic() < deadline:
+                    if not any(future.status == "finished" for future in self._flight):
+                        break
+                    self._take_arrivals(sink, POLL_SECONDS, [])
         finally:
-            futures, self._flight = list(self._flight), {}
+            futures, self._flight, self._unsent, self._killed = list(self._flight), {}, [], []
             if futures and self._is_in_charge:
                 self.abandoned = True
-                with contextlib.suppress(OSError):
+                with self._unless_lost():
                     self._client.cancel(futures)
                     self._let_go(futures)
 
     def adopt(self, first_row: int) -> list[Floats]:
         adopted = []
-        for key, packed in self._client.run_on_scheduler(scheduler.held, self._heir.run) if self._heir else ():
+        for key, packed in self._client.run_on_scheduler(scheduler.held, self._heir.holder.run) if self._heir else ():
             adopted.append(points := pickle.loads(packed))
-            future: Future[Any] = Future(tuple(key), self._client)
-            self._client._send_to_scheduler(
-                {"op": "client-desires-keys", "keys": [future.key], "client": self._client.id}
-            )
-            self._watch(future, Part(first_row, points, adopted=True))
+            self._watch(self._future_of(key), Part(first_row, points, adopted=True))
             first_row += len(points)
         return adopted
 
     def close(self) -> None:
+        token = self._parcel.token
         if self._is_in_charge:
-            with contextlib.suppress(OSError, CancelledError):
-                self._client.run_on_scheduler(scheduler.forget, worker.model_key(self._parcel.token))
-                self._client.run(worker.release_soon, self._parcel.token, on_error="ignore", callback_timeout=10)
+            with self._unless_lost():
+                self._client.run_on_scheduler(scheduler.leave, token, worker.model_key(token))
+                self._client.run(worker.release_soon, token, on_error="ignore", callback_timeout=10)
+        self._link.close()
+
+    @property
+    def _client(self) -> Client:
+        return self._link.client
 
     @property
     def _is_in_charge(self) -> bool:
-        return self._client.status == "running" and not (self._heir and self._heir.is_leaving())
+        return self._client.status == "running" and not self._is_lost and not (self._heir and self._heir.is_leaving())
+
+    def _join(self) -> None:
+        """Give the scheduler all that it needs for this run. It may be a new one."""
+        client, token = self._client, self._parcel.token
+        versions.check_scheduler(client)
+        client.register_plugin(scheduler.Steward())
+        if self._link.seconds:
+            # Its own clock began sooner, so the scheduler waits the longer.
+            client.run_on_scheduler(scheduler.lease, token, client.id, 2 * self._link.seconds, worker.model_key(token))
+        client.set_metadata(worker.model_key(token), self._shipment)
+        self._census()
+
+    @contextlib.contextmanager
+    def _unless_lost(self) -> Iterator[None]:
+        """Give up what is being done if the connection is lost, and note that."""
+        try:
+            yield
+        except (Exception, asyncio.CancelledError) as error:
+            if not is_a_lost_link(error, self._client):
+                raise
+            self._is_lost = True
+
+    @contextlib.contextmanager
+    def _reconnecting(self, sink: Sink | None) -> Iterator[None]:
+        """The same, but then wait for the scheduler, and take up the calls that it has held. The others go again."""
+        with self._unless_lost():
+            yield
+        while self._is_lost:
+            self._link.restore(lambda: sink.tick(0, 0) if sink else None)
+            with self._unless_lost():
+                self._join()
+                held = {tuple(key) for key, _ in self._client.run_on_scheduler(scheduler.held, self._parcel.token)}
+                for future in list(self._flight):
+                    if future.key in held:
+                        self._watch(self._future_of(future.key), self._flight[future]._replace(adopted=True))
+                    else:
+                        self._unsent.append(self._flight[future])
+                    del self._flight[future]
+                self._is_lost = False
+
+    def _future_of(self, key: Any) -> Future[Any]:
+        """For a partition that an earlier client submitted."""
+        future: Future[Any] = Future(tuple(key), self._client)
+        self._client._send_to_scheduler({"op": "client-desires-keys", "keys": [future.key], "client": self._client.id})
+        return future
 
     def _parts(self, row: int, points: Floats, seconds_per_call: float) -> list[Part]:
         slots = max(self._slots, 1)
@@ -143,27 +214,29 @@ class Bag(Backend):
         size = max(min(int(lasting / (seconds_per_call + 1e-7)), math.ceil(len(points) / slots)), 1)
         return [Part(row + start, points[start : start + size]) for start in range(0, len(points), size)]
 
-    def _submit(self, parts: list[Part]) -> None:
-        if not parts:
+    def _submit(self) -> None:
+        if not (parts := self._unsent):
             return
         name = f"{scheduler.CALLS}{uuid.uuid4().hex}"
         common = self._parcel.token, self._isolate, self._stop_at_failure, self._patience
         blocks = [pickle.dumps(worker.Block(*common, part.mark, part.points)) for part in parts]
-        if self._heir:
+        if self._holder:
             entries = [((name, k), pickle.dumps(part.points)) for k, part in enumerate(parts)]
-            self._client.run_on_scheduler(scheduler.hold, self._heir.run, entries)
+            if not self._client.run_on_scheduler(scheduler.hold, self._holder, entries):
+                raise ConnectionLost("Another driver has taken over.")
         # One task for each partition: `from_sequence` and `map_partitions` would make two. Resources go to
         # `persist`, since an annotation around the bag's construction is silently lost.
         bag = dask.bag.Bag({(name, k): (worker.evaluate, block) for k, block in enumerate(blocks)}, name, len(blocks))
         for future in futures_of(self._client.persist(bag, optimize_graph=False, resources=self._resources)):
             self._watch(future, parts[future.key[1]])
+        self._unsent = []
 
     def _watch(self, future: Future[Any], part: Part) -> None:
         """Fetch its result as soon as it ends. `as_completed` would drop a future whose fetch raises."""
 
         async def fetch() -> None:
             try:
-                result = await self._client.gather(future, asynchronous=True)
+                result = await future.client.gather(future, asynchronous=True)
             except BaseException as error:
                 result = error
             self._arrivals.put((future, result))
@@ -172,70 +245,75 @@ class Bag(Backend):
         loop: Any = self._client.loop
         loop.add_callback(fetch)
 
-    def _take_arrivals(self, sink: Sink, seconds: float) -> tuple[list[Part], list[BaseException]]:
-        """Record the outcomes that have arrived. Returns the parts to send again, and any errors."""
+    def _take_arrivals(self, sink: Sink, seconds: float, errors: list[BaseException]) -> None:
+        """Record the outcomes that have arrived, and add to `errors` any that must end the run."""
         arrived: list[tuple[Future[Any], Any]] = []
         with contextlib.suppress(queue.Empty):
             while True:
                 arrived.append(self._arrivals.get(timeout=0 if arrived else seconds))
-        arrived = [(future, result) for future, result in arrived if future in self._flight]
-        outcomes, unsent, killed = [], [], []
-        errors: list[BaseException] = []
+        outcomes, ended, marks, is_lost = [], [], [], False
         for future, result in arrived:
+            if future not in self._flight:
+                continue
+            if not isinstance(result, list) and (not self._is_in_charge or _is_cut_off(future, result)):
+                is_lost = True  # It must not be sent again or let go, since it may be held and running.
+                continue
+            ended.append(future)
             part = self._flight.pop(future)
             if isinstance(result, list):
-                if part.mark:
-                    self._client.run_on_scheduler(scheduler.forget, [scheduler.BEGUN, part.mark])
+                marks += [part.mark] if part.mark else []
                 outcomes += [outcome._replace(first_row=part.row + outcome.first_row) for outcome in result]
                 done, spent = sum(len(outcome.values) for outcome in result), sum(outcome.seconds for outcome in result)
                 self._ended, self._spent = self._ended + done, self._spent + spent
-                unsent += self._parts(part.row + done, part.points[done:], spent / done)
-            elif not self._is_in_charge:  # It must not be sent again or let go, since an heir may adopt it.
-                errors.append(ClusterError("The connection to the scheduler was lost."))
+                self._unsent += self._parts(part.row + done, part.points[done:], spent / done)
             elif isinstance(result, KilledWorker):
-                killed.append((part, result.last_worker.address))
+                self._killed.append((part, result.last_worker.address))
             elif isinstance(result, CancelledError | asyncio.CancelledError) or part.adopted:
-                unsent.append(part._replace(adopted=False))
+                self._unsent.append(part._replace(adopted=False))
             else:
                 errors.append(result)
         sink.record(outcomes)
-        for part, address in killed:
-            unsent += self._after_a_death(part, address, sink)
-        if arrived and not errors:
-            self._let_go([future for future, _ in arrived])
-        return unsent, errors
+        if is_lost:
+            raise ConnectionLost
+        for mark in marks:
+            self._client.run_on_scheduler(scheduler.forget, [scheduler.BEGUN, mark])
+        while self._killed:
+            self._after_a_death(*self._killed[0], sink)
+            del self._killed[0]
+        if ended and not errors:
+            self._let_go(ended)
 
-    def _after_a_death(self, part: Part, address: str, sink: Sink) -> list[Part]:
+    def _after_a_death(self, part: Part, address: str, sink: Sink) -> None:
         """f may have killed the worker, or not. In a child process, and one by one, only the guilty point can fail."""
         log.info("%d calls were lost with a worker, and are sent again.", len(part.points))
-        self._isolate, again = True, []
+        self._isolate = True
         age, begun = self._client.run_on_scheduler(scheduler.inquest, address, part.mark)
         for k, key in enumerate(row_keys(part.points)):
             if self._blame.convicts(key, address, age, begun):
                 sink.record([Outcome(part.row + k, [math.nan], 0.0, KILLER)])
             else:
                 mark = uuid.uuid4().hex if self._blame.is_suspect(key) else None
-                again.append(Part(part.row + k, part.points[k : k + 1], mark))
-        return again
+                self._unsent.append(Part(part.row + k, part.points[k : k + 1], mark))
 
     def _let_go(self, futures: list[Future[Any]]) -> None:
         """Dask would compute a result again if the worker that holds it died."""
-        if self._heir:
-            self._client.run_on_scheduler(scheduler.let_go, self._heir.run, [future.key for future in futures])
+        if self._holder:
+            self._client.run_on_scheduler(scheduler.let_go, self._holder, [future.key for future in futures])
         for future in futures:
             future.release()
 
     def _census(self) -> int:
-        """Count the slots, and check the workers that are new."""
-        try:
-            if self._client.status != "running":
-                raise OSError(f"the client is {self._client.status}")
-            capacities, trouble = self._client.run_on_scheduler(scheduler.census, self._resources or {})
-        except (OSError, CancelledError) as error:
-            raise ClusterError(f"The connection to the scheduler was lost ({error}).") from error
-        new = [address for address, slots in capacities.items() if slots and address not in self._checked]
-        versions.check_workers(self._client, self._parcel.packages, new)
-        self._checked.update(new)
+        """Count the slots, ask for those that the run could use, and have the workers that are new checked."""
+        if self._client.status != "running":
+            raise ConnectionLost
+        demand = scheduler.Demand(self._client.id, self._wanted, self._resources or {})
+        capacities, trouble = self._client.run_on_scheduler(scheduler.census, self._parcel.token, demand)
+        if new := [address for address, slots in capacities.items() if slots and address not in self._checked]:
+            # In a thread, since a call that holds the GIL keeps its worker from answering.
+            self._checks.append(in_a_thread(partial(versions.check_workers, self._client, self._parcel.packages, new)))
+            self._checked.update(new)
+        if all(check.done() for check in self._checks):
+            self._finish_checks()
         self._slots, self._counted_at = sum(capacities.values()), time.monotonic()
         if not self._slots and trouble:
             raise ClusterError(trouble)
@@ -244,3 +322,17 @@ class Bag(Backend):
             log.warning("Waiting for a worker%s to join the cluster.", needs)
         self._said_waiting = not self._slots
         return self._slots
+
+    def _finish_checks(self) -> None:
+        """Raise what the checks of the workers' versions have found."""
+        checks, self._checks = self._checks, []
+        for check in checks:
+            if isinstance(error := check.exception(), ClusterError):
+                raise error
+
+
+def _is_cut_off(future: Future[Any], error: BaseException) -> bool:
+    """Whether it was the link that failed, and not the task."""
+    if isinstance(error, CancelledError):
+        return getattr(error, "reason", None) == "scheduler-connection-lost"
+    return isinstance(error, OSError | ClosedClientError) and future.status != "error"

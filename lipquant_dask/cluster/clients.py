@@ -8,7 +8,10 @@ import logging
 import os
 import signal
 import sys
+import time
+import weakref
 from collections.abc import Iterable, Iterator
+from concurrent.futures import wait
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from typing import Any
@@ -20,9 +23,14 @@ from distributed.deploy import Cluster
 
 from ..calls.processes import descendants, kill_all
 from ..errors import ClusterError
+from ..threads import in_a_thread
+
+log = logging.getLogger("lipquant_dask")
 
 CONNECT_SECONDS = 5
 LOOPBACK = "127.0.0.1"
+
+_origins: weakref.WeakKeyDictionary[Client, str] = weakref.WeakKeyDictionary()
 
 
 def active_client() -> Client | None:
@@ -36,29 +44,60 @@ def tls(ca_file: str, cert: str, key: str | None) -> Security:
     return Security(require_encryption=True, tls_ca_file=ca_file, tls_client_cert=cert, tls_client_key=key)
 
 
-def connect(target: Any, security: Any = None) -> tuple[Client, bool]:
-    """A client for `target`, and whether it is new, and so ours to close."""
+def connect(target: Any, security: Any = None, seconds: float = 0) -> tuple[Client, bool]:
+    """A client for `target`, and whether it is new, and so ours to close. It may take `seconds` to appear."""
     if isinstance(target, Client):
         if target.status != "running" or target.asynchronous:
             raise ValueError("client must be a running, blocking Dask Client. This one is closed or asynchronous.")
         return target, False
-    if isinstance(target, str | os.PathLike):
-        target = _address(os.fspath(target))
-    elif not isinstance(target, Cluster):
+    if not isinstance(target, str | os.PathLike | Cluster):
         raise TypeError(f"client must be a Dask Client, a Cluster, an address or a scheduler file, not {target!r:.80}.")
+    deadline = time.monotonic() + seconds
+    has_waited = False
+    while True:
+        try:
+            return _new_client(target, security), True
+        except (ClusterError, ValueError):
+            if time.monotonic() >= deadline:
+                raise
+        if not has_waited:
+            log.warning("No scheduler answers at %s yet. Waiting for it for up to %g s.", target, seconds)
+        has_waited = True
+        time.sleep(0.5)
+
+
+def _new_client(target: Any, security: Any) -> Client:
+    address = target if isinstance(target, Cluster) else _address(os.fspath(target))
     try:
-        return Client(target, timeout=CONNECT_SECONDS, security=security, set_as_default=False), True
+        client = Client(address, timeout=CONNECT_SECONDS, security=security, set_as_default=False)
     except (OSError, RuntimeError, TypeError) as error:
         raise ClusterError(
-            f"No scheduler answers at {target} ({error}). Check that it runs, and the address, tunnel and TLS settings."
+            f"No scheduler answers at {address} ({error}). Check that it runs, and the address, tunnel and TLS settings."
         ) from None
+    if not isinstance(target, Cluster):
+        _origins[client] = os.path.abspath(target) if os.path.isfile(target) else os.fspath(target)
+    return client
+
+
+def origin_of(client: Client) -> str:
+    """Where to find its scheduler again. A scheduler file may by then hold another address."""
+    scheduler: Any = client.scheduler
+    return _origins.get(client) or client.scheduler_file or scheduler.address
+
+
+def close(client: Client) -> None:
+    """Even if its scheduler is out of reach."""
+    wait([in_a_thread(client.close)], CONNECT_SECONDS)
 
 
 @contextlib.contextmanager
-def connected(target: Any, security: Any = None) -> Iterator[Client]:
-    client, ours = connect(target, security)
-    with client if ours else contextlib.nullcontext():
+def connected(target: Any, security: Any = None, seconds: float = 0) -> Iterator[Client]:
+    client, ours = connect(target, security, seconds)
+    try:
         yield client
+    finally:
+        if ours:
+            close(client)
 
 
 def _address(text: str) -> str:

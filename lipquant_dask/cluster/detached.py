@@ -18,11 +18,13 @@ from ..calls.parcel import Parcel
 from ..calls.pickler import pickling_by_value
 from ..errors import ClusterError, suggestion
 from ..journal.results import round_of
+from ..options import Options
 from ..record import Round
 from ..result import Result
 from ..run.job import Job
 from . import registry, versions
 from .driving import drive
+from .link import Link
 from .registry import CANCELLED, JOBS, MODELS, OUTCOMES, STATUS, UNDER_WAY, SchedulerStore
 
 log = logging.getLogger("lipquant_dask")
@@ -42,19 +44,23 @@ class Status:
 class Run:
     """A handle on a detached run. Dropping it, or closing its client, leaves the run alone."""
 
-    def __init__(self, name: str, client: Client) -> None:
+    def __init__(self, name: str, client: Client, reconnect: float = Options.reconnect) -> None:
         names = run_names(client)
         if name not in names:
             hint = suggestion(name, names) if names else "It has none: runs do not outlive their scheduler."
             raise ValueError(f"This scheduler has no run named {name!r}. {hint}")
-        self.name, self._client = name, client
+        self.name, self._link = name, Link(client, reconnect)
+
+    @property
+    def _client(self) -> Client:
+        return self._link.client
 
     def __repr__(self) -> str:
         return f"<lipquant run {self.name}>"
 
     def status(self) -> Status:
         """How the run stands now. This works even with no worker alive."""
-        record = self._client.run_on_scheduler(registry.status, self.name)
+        record = self._link.retrying(lambda client: client.run_on_scheduler(registry.status, self.name))
         return Status(self.name, record["state"], record["progress"] and round_of(record["progress"]), record["error"])
 
     def result(self, timeout: float | None = None) -> Result:
@@ -67,10 +73,10 @@ class Run:
             if timeout is not None and time.monotonic() - start >= timeout:
                 raise TimeoutError(f"The run {self.name} has no result yet: it is {status.state}.")
             time.sleep(POLL_SECONDS)
-        packed = self._client.get_metadata([OUTCOMES, self.name], None)
+        packed = self._link.retrying(lambda client: client.get_metadata([OUTCOMES, self.name], None))
         outcome = self._without_driver(status) if packed is None else pickle.loads(packed)
         if packed is not None:
-            self._client.run_on_scheduler(registry.note_collected, self.name)
+            self._link.retrying(lambda client: client.run_on_scheduler(registry.note_collected, self.name))
         if isinstance(outcome, BaseException):
             raise outcome
         return outcome
@@ -85,6 +91,10 @@ class Run:
         if (state := self.status().state) in UNDER_WAY:
             raise ValueError(f"The run {self.name} is {state}. Cancel it first.")
         self._client.run_on_scheduler(registry.free, self.name)
+
+    def model(self) -> dict[str, Any]:
+        """What a journal records of its model."""
+        return self._link.retrying(lambda client: client.get_metadata([MODELS, self.name]))
 
     def _without_driver(self, status: Status) -> Result | Exception:
         """What the scheduler's evaluations give, for a run that was cancelled or lost with no worker to say so."""
@@ -104,11 +114,6 @@ class Run:
 
 def run_names(client: Client) -> list[str]:
     return list(client.get_metadata([STATUS], {}))
-
-
-def model_of(client: Client, name: str) -> dict[str, Any]:
-    """What a journal records of a run's model."""
-    return client.get_metadata([MODELS, name])
 
 
 def start(job: Job, client: Client, name: str | None, stem: str = "run") -> Run:
@@ -134,7 +139,7 @@ def start(job: Job, client: Client, name: str | None, stem: str = "run") -> Run:
         time.sleep(0.02)
     if not job.options.journal:
         log.warning("This run has no journal on shared storage: if the scheduler stops, its evaluations are lost.")
-    return Run(name, client)
+    return Run(name, client, job.options.reconnect)
 
 
 def _pack(job: Job) -> bytes:

@@ -20,7 +20,9 @@ from ..run.driver import Stop
 from ..run.job import Job
 from . import registry
 from .bag import Heir
+from .link import is_a_lost_link
 from .placement import run_job
+from .scheduler import Holder
 
 LOCK_POLL_SECONDS = 0.5
 
@@ -40,10 +42,10 @@ def drive(name: str, python: tuple[int, int]) -> None:
                 return
             reporter.publish("running")
             store = registry.SchedulerStore(client, name, job.problem.d, job.options.response)
-            outcome = run_job(job, [reporter], [store], Heir(name, reporter.is_leaving))
+            outcome = run_job(job, [reporter], [store], Heir(reporter.holder, reporter.is_leaving))
         except Exception as error:
             outcome = error
-        if reporter.is_leaving():
+        if reporter.is_leaving() or (isinstance(outcome, Exception) and is_a_lost_link(outcome, client)):
             raise Reschedule  # That is no fault of the run's.
         if isinstance(outcome, Exception):
             reporter.publish("failed", outcome, error=f"{type(outcome).__name__}: {outcome}")
@@ -55,6 +57,7 @@ class _Reporter(Watcher):
     def __init__(self, client: Client, name: str) -> None:
         self._client, self._name, self._worker = client, name, get_worker()
         self._number = client.run_on_scheduler(registry.take_over, name)
+        self.holder = Holder(name, self._number)
         self._order: str | None = None
 
     def is_leaving(self) -> bool:

@@ -12,11 +12,10 @@ from distributed import Client
 
 from ..errors import ClusterError
 from ..journal.lines import Evaluations, read_lines
-from .scheduler import forget, let_go
+from .scheduler import DRIVERS, Holder, forget, is_superseded, let_go
 
-GROUPS = STATUS, MODELS, JOBS, LINES, OUTCOMES, CANCELLED, DRIVERS, COLLECTED = tuple(
-    f"lipquant-{group}"
-    for group in ("status", "fingerprints", "jobs", "lines", "outcomes", "cancelled", "drivers", "collected")
+GROUPS = STATUS, MODELS, JOBS, LINES, OUTCOMES, CANCELLED, COLLECTED = tuple(
+    f"lipquant-{group}" for group in ("status", "fingerprints", "jobs", "lines", "outcomes", "cancelled", "collected")
 )
 UNDER_WAY = ("queued", "running")
 #: Of the runs whose results have been collected, the scheduler keeps the latest so many.
@@ -57,11 +56,11 @@ def take_over(name: str, dask_scheduler: Any) -> int:
 
 def report(name: str, driver: int, record: dict[str, Any], outcome: bytes | None, dask_scheduler: Any) -> str | None:
     """Set the run's status, and at its end its outcome. Returns "superseded" or "cancelled" if the driver must stop."""
-    if dask_scheduler.get_metadata([DRIVERS, name], 0) != driver:
+    if is_superseded(Holder(name, driver), dask_scheduler):
         return "superseded"
     dask_scheduler.set_metadata([STATUS, name], dask_scheduler.get_metadata([STATUS, name]) | record)
     if record["state"] not in UNDER_WAY:
-        let_go(name, None, dask_scheduler)
+        let_go(Holder(name), None, dask_scheduler)
     if outcome is not None:
         dask_scheduler.set_metadata([OUTCOMES, name], outcome)
         for group in (JOBS, LINES):
@@ -92,6 +91,6 @@ def note_collected(name: str, dask_scheduler: Any) -> None:
 
 
 def free(name: str, dask_scheduler: Any) -> None:
-    let_go(name, None, dask_scheduler)
-    for group in GROUPS:
+    let_go(Holder(name), None, dask_scheduler)
+    for group in (*GROUPS, DRIVERS):
         forget([group, name], dask_scheduler)

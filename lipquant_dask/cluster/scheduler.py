@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import math
 import time
 from typing import Any, NamedTuple
 
@@ -10,9 +11,11 @@ from distributed import SchedulerPlugin
 
 #: How the key of each partition begins.
 CALLS = "lipquant-calls-"
-#: Groups of metadata: the points of a detached run's partitions, by key; the marks that workers leave as they begin
+#: Groups of metadata: the points of a run's held partitions, by key; the marks that workers leave as they begin
 #: a call alone; and why a batch system gives no workers.
 HELD, BEGUN, TROUBLE = "lipquant-held", "lipquant-begun", "lipquant-trouble"
+#: The number of each detached run's latest driver.
+DRIVERS = "lipquant-drivers"
 KEEPER = "lipquant-keeper"
 
 
@@ -22,8 +25,23 @@ class Census(NamedTuple):
     trouble: str | None
 
 
+class Demand(NamedTuple):
+    """What a run could use. It lapses when its client goes."""
+
+    client: str
+    slots: int
+    resources: dict[str, float]
+
+
+class Holder(NamedTuple):
+    """A run whose partitions outlive its client, and the number of its driver if it is detached."""
+
+    run: str
+    driver: int | None = None
+
+
 class Steward(SchedulerPlugin):
-    """Leaves the fate of a lost partition to the driver, and keeps a detached run's for the next driver."""
+    """Leaves the fate of a lost partition to the driver, keeps those of a driver that is away, and asks for workers."""
 
     name, idempotent = "lipquant-steward", True
 
@@ -31,10 +49,41 @@ class Steward(SchedulerPlugin):
         self.born: dict[str, float] = {}
         #: The age at which each of the latest workers to go did so.
         self.ages: dict[str, float] = {}
+        self.demands: dict[str, Demand] = {}
+        #: For each run with a distant driver: its client, the seconds for which to keep its calls, and its model's key.
+        self.leases: dict[str, tuple[str, float, list[str]]] = {}
         self._removals: set[asyncio.Task[Any]] = set()
 
     async def start(self, scheduler: Any) -> None:
-        self._scheduler = scheduler
+        self._scheduler, by_tasks = scheduler, scheduler.adaptive_target
+
+        def adaptive_target(target_duration: Any = None) -> int:
+            return max(by_tasks(target_duration), self._workers_wanted())
+
+        # Every autoscaler asks this. Dask judges by the tasks, but a method chooses points only for slots that exist.
+        scheduler.adaptive_target = scheduler.handlers["adaptive_target"] = adaptive_target
+
+    def _workers_wanted(self) -> int:
+        wanted = 0
+        for client, slots, resources in self.demands.values():
+            if slots and client in self._scheduler.clients:
+                each = [count for count in _capacities(self._scheduler, resources).values() if count]
+                wanted += math.ceil(slots * len(each) / sum(each)) if each else 1
+        return wanted
+
+    def remove_client(self, scheduler: Any, client: str) -> None:
+        """The calls that have begun are kept for a while, in case only the link was lost."""
+        for run, (owner, seconds, _) in self.leases.items():
+            if owner == client:
+                waiting = [
+                    key for key, _ in held(run, scheduler) if scheduler.tasks[key].state in ("queued", "no-worker")
+                ]
+                let_go(Holder(run), waiting, scheduler)
+                asyncio.get_running_loop().call_later(seconds, self._expire, run, client)
+
+    def _expire(self, run: str, client: str) -> None:
+        if run in self.leases and self.leases[run][0] == client and client not in self._scheduler.clients:
+            leave(run, self.leases[run][2], self._scheduler)
 
     def update_graph(self, scheduler: Any, *, keys: Any, **others: Any) -> None:
         for key in filter(_is_ours, keys):
@@ -66,13 +115,30 @@ def _is_ours(key: Any) -> bool:
     return isinstance(key, tuple) and str(key[0]).startswith(CALLS)
 
 
-def census(resources: dict[str, float], dask_scheduler: Any) -> Census:
-    capacities = {
+def _capacities(scheduler: Any, resources: dict[str, float]) -> dict[str, int]:
+    return {
         # The margin is for a worker that holds just so many times what a call needs, as a product of doubles.
         address: int(min([state.nthreads, *(state.resources.get(k, 0) / need + 1e-9 for k, need in resources.items())]))
-        for address, state in dask_scheduler.workers.items()
+        for address, state in scheduler.workers.items()
     }
-    return Census(capacities, dask_scheduler.task_metadata.get(TROUBLE))
+
+
+def census(run: str, demand: Demand, dask_scheduler: Any) -> Census:
+    dask_scheduler.plugins[Steward.name].demands[run] = demand
+    return Census(_capacities(dask_scheduler, demand.resources), dask_scheduler.task_metadata.get(TROUBLE))
+
+
+def lease(run: str, client: str, seconds: float, model_key: list[str], dask_scheduler: Any) -> None:
+    dask_scheduler.plugins[Steward.name].leases[run] = client, seconds, model_key
+
+
+def leave(run: str, model_key: list[str], dask_scheduler: Any) -> None:
+    """Forget all that was kept for a run's bag."""
+    steward = dask_scheduler.plugins[Steward.name]
+    steward.demands.pop(run, None)
+    if steward.leases.pop(run, None):
+        let_go(Holder(run), None, dask_scheduler)
+    forget(model_key, dask_scheduler)
 
 
 def inquest(worker: str, mark: str | None, dask_scheduler: Any) -> tuple[float | None, bool]:
@@ -82,9 +148,17 @@ def inquest(worker: str, mark: str | None, dask_scheduler: Any) -> tuple[float |
     return dask_scheduler.plugins[Steward.name].ages.get(worker), begun
 
 
-def hold(run: str, parts: list[tuple[Any, bytes]], dask_scheduler: Any) -> None:
-    """Before these partitions are submitted: keep each, with its points, whatever becomes of its driver."""
-    dask_scheduler.task_metadata.setdefault(HELD, {}).update({tuple(key): (run, points) for key, points in parts})
+def is_superseded(holder: Holder, dask_scheduler: Any) -> bool:
+    return holder.driver is not None and dask_scheduler.get_metadata([DRIVERS, holder.run], 0) != holder.driver
+
+
+def hold(holder: Holder, parts: list[tuple[Any, bytes]], dask_scheduler: Any) -> bool:
+    """Before these partitions are submitted: keep each, with its points. False if they must not be submitted."""
+    if is_superseded(holder, dask_scheduler):
+        return False
+    entries = {tuple(key): (holder.run, points) for key, points in parts}
+    dask_scheduler.task_metadata.setdefault(HELD, {}).update(entries)
+    return True
 
 
 def held(run: str, dask_scheduler: Any) -> list[tuple[Any, bytes]]:
@@ -92,10 +166,16 @@ def held(run: str, dask_scheduler: Any) -> list[tuple[Any, bytes]]:
     return [(key, points) for key, (owner, points) in entries if owner == run and key in dask_scheduler.tasks]
 
 
-def let_go(run: str, keys: list[Any] | None, dask_scheduler: Any) -> None:
-    """With None, of all that the run holds."""
+def let_go(holder: Holder, keys: list[Any] | None, dask_scheduler: Any) -> None:
+    """With None, of all that the run holds.
+
+    A driver that has been superseded may still store a value, but its successor may have read the store by then. So it
+    lets go of nothing, and the successor finds the call among those held.
+    """
+    if is_superseded(holder, dask_scheduler):
+        return
     entries = dask_scheduler.task_metadata.get(HELD, {})
-    keys = [key for key in entries if entries[key][0] == run] if keys is None else list(map(tuple, keys))
+    keys = [key for key in entries if entries[key][0] == holder.run] if keys is None else list(map(tuple, keys))
     for key in keys:
         forget([HELD, key], dask_scheduler)
     if KEEPER in dask_scheduler.clients:

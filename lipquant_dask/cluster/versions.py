@@ -11,6 +11,7 @@ from ..errors import ClusterError
 
 #: How many parts of each version must agree. Of the model's own packages only the first must.
 MUST_AGREE = {"Python": 2, "lipquant_dask": 3, "distributed": 2, "numpy": 1, "scipy": 1, "cloudpickle": 1}
+PROBE_SECONDS = 10
 
 # Source text, because a function could not be sent to a Python of another version, nor named in a package
 # that is missing. It gives None for a missing package, and "" for one of unknown version.
@@ -41,10 +42,14 @@ def here(packages: Iterable[str]) -> dict[str, str | None]:
 
 
 def check_workers(client: Client, packages: Iterable[str], workers: list[str]) -> None:
-    """Workers that die while they are asked are passed over."""
+    """Workers that die while they are asked are passed over, and so are all if one is too busy to answer."""
     if workers:
         ours = here(packages)
-        found = client.run(eval, PROBE, {"names": list(ours)}, workers=workers, on_error="ignore")
+        try:
+            names = {"names": list(ours)}
+            found = client.run(eval, PROBE, names, workers=workers, on_error="ignore", callback_timeout=PROBE_SECONDS)
+        except TimeoutError:
+            return  # Each checks itself before its first call.
         _compare({f"worker {address}": versions for address, versions in found.items()}, ours)
 
 

@@ -21,6 +21,8 @@ from ..record import Candidate  # Results pickled by release 0.1.0 look for it h
 FLAT_CALLS = 200
 #: A run stops when no number of calls could take more than this part off its width.
 STALLED = 0.01
+#: However short a run, it can use so many slots.
+USEFUL_SLOTS = 16
 
 
 class Tolerance(NamedTuple):
@@ -175,6 +177,10 @@ class Method(ABC):
             "law": problem.source,
             "tail_mass": problem.tail_mass,
         }
+
+    def useful_slots(self) -> int:
+        """How many calls at once it could make good use of. With fewer than four rounds it could learn little."""
+        return max(self.calls // 2 if self.has_no_budget else self.budget // 4, USEFUL_SLOTS)
 
     def last_effort(self) -> float:
         """How many times the work of the latest round the last one is likely to take, for the time left."""

@@ -58,7 +58,7 @@ class Driver:
         self._history: list[Round] = []
         self._retractions = 0
         self._started, self._ticked = time.monotonic(), -math.inf
-        self._slots, self._most_busy = 1, 0
+        self._slots, self._most_busy, self._largest_round = 1, 0, 1
         self._pace = Pace()
 
     def run(self) -> Result:
@@ -108,6 +108,7 @@ class Driver:
     def _step(self) -> None:
         """Ask, send, wait until more points are due, and tell."""
         method, ledger, pace = self._method, self._ledger, self._pace
+        self._ask_for_slots()
         if not ledger.pending:
             self._slots = self._backend.slots(self)
         count = pace.room(self._slots, ledger.pending) if self._overlaps or ledger.pending else None
@@ -115,7 +116,7 @@ class Driver:
         ledger.keep_plans(method.plans)
         if not method.status:
             self._send(points)
-            self._wait(for_all=not self._overlaps)
+            self._wait(for_all=False)
             self._check_failures(HOPELESS)
             pace.thoughts.append(0.0)
             told = ledger.take()
@@ -124,6 +125,14 @@ class Driver:
             self._repeat()
         if len(points) or self._history:
             self._end_round()
+
+    def _ask_for_slots(self) -> None:
+        """An adaptive cluster grows to these, and keeps them while the method thinks."""
+        method, ledger = self._method, self._ledger
+        useful = self._options.batch or (method.useful_slots() if method.overlaps else self._largest_round)
+        if self._pace.calls_are_quick:
+            useful = min(useful, self._slots)
+        self._backend.want(max(min(useful, method.budget - ledger.calls), 1))
 
     def _repeat(self) -> None:
         """Make the calls that show whether f repeats its values. They are not kept, nor counted in the budget."""
@@ -154,12 +163,14 @@ class Driver:
     def _send(self, points: Floats) -> None:
         row, missing = self._ledger.next_row, self._ledger.begin(points)
         if len(missing):
+            self._largest_round = max(self._largest_round, len(missing))
+            self._ask_for_slots()
             self._most_busy = min(self._ledger.pending, self._slots)
             self.tick(self._most_busy, self._slots)
             self._backend.send(row, missing)
 
     def _wait(self, for_all: bool) -> None:
-        """Unless `for_all`, only until the method should hear of the values, or slots have come that it could fill."""
+        """Unless `for_all`, calls that overlap are waited for only until values are due, or more slots have come."""
         ledger, first_arrival, slots_before = self._ledger, math.inf, self._slots
         # Once the whole budget has been sent, only `tol` can make a value urgent.
         for_all |= ledger.calls + ledger.pending >= self._method.budget and not self._method.tol
@@ -169,6 +180,7 @@ class Driver:
             news = bool(ledger.arrived) or self._slots > slots_before
             if (
                 not for_all
+                and self._overlaps
                 and news
                 and self._pace.is_due(self._slots, ledger.pending, time.monotonic() - first_arrival)
             ):

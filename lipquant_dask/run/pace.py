@@ -28,17 +28,17 @@ class Pace:
 
     def room(self, slots: int, pending: int) -> int | None:
         """How many points to ask for, or None for a whole round, where the thinking is what takes the time."""
-        if not pending and (self._calls_are_quick or self.seconds_per_call == math.inf):
+        if not pending and (self.calls_are_quick or self.seconds_per_call == math.inf):
             return None
         return max(slots + 2 * self._lead(slots) - pending, 1)
 
     def is_due(self, slots: int, pending: int, seconds_since_arrival: float) -> bool:
-        if self._calls_are_quick and seconds_since_arrival < max(self.thoughts) + GRACE_SECONDS:
+        if self.calls_are_quick and seconds_since_arrival < max(self.thoughts) + GRACE_SECONDS:
             return False
         return pending < slots + self._lead(slots)
 
     @property
-    def _calls_are_quick(self) -> bool:
+    def calls_are_quick(self) -> bool:
         return self.seconds_per_call < max(max(self.thoughts) / QUICKER, 0.1)
 
     def _lead(self, slots: int) -> int:
