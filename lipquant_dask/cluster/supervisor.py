@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from .batch_job import BatchJob
 from .scheduler import TROUBLE
 from .systems import System
 
@@ -29,7 +30,7 @@ class Supervisor:
         self._scheduler, self._system, self._make_job, self._logs = scheduler, system, make_job, logs
         self._tasks: list[asyncio.Task[None]] = []
         self._failures: dict[int, int] = {}
-        self._jobs: dict[int, Any] = {}
+        self._jobs: dict[int, BatchJob] = {}
         self._submitted, self._lock = 0, asyncio.Lock()
 
     async def start(self, count: int) -> str | None:
@@ -45,18 +46,15 @@ class Supervisor:
         async with self._lock:  # A job that is being submitted must first get its id.
             for task in self._tasks:
                 task.cancel()
-        await asyncio.gather(*(job.close() for job in self._jobs.values()))
+        await asyncio.gather(*(job.cancel() for job in self._jobs.values()))
 
     async def _submit(self, place: int) -> str | None:
         async with self._lock:
             self._submitted += 1
-            job = self._make_job(f"lipquant-{self._submitted}")
-            try:
-                await job.start()
-            except (RuntimeError, ValueError, OSError) as error:
-                return " ".join(str(error).rpartition("stderr:")[2].split()) or "no reason was given"
-            self._jobs[place] = job
-            return None
+            job = BatchJob(self._make_job(f"lipquant-{self._submitted}"), self._system)
+            if not (refusal := await job.submit()):
+                self._jobs[place] = job
+            return refusal
 
     async def _keep(self, place: int, refusal: str | None) -> None:
         while True:
@@ -72,29 +70,25 @@ class Supervisor:
     async def _outlive(self, place: int) -> str | None:
         """Wait until the job has ended. Returns what went wrong if its worker never connected."""
         job, connected, pause, asked = self._jobs[place], False, FIRST_QUERY, time.monotonic()
+        told = ""
         while True:
             await asyncio.sleep(0.25)
-            if job.name in self._scheduler.aliases:
+            if job.worker_name in self._scheduler.aliases:
                 connected, pause, self._failures[place] = True, FIRST_QUERY, 0
                 self._scheduler.task_metadata.pop(TROUBLE, None)
             elif time.monotonic() >= asked + pause:
-                if await self._has_ended(job):
+                if (state := await job.state()).has_ended:
                     break
+                if state.is_stuck and state.reason != told:
+                    log.warning("The job %s will not start by itself: %s", job.id, told := state.reason)
                 asked, pause = time.monotonic(), min(1.5 * pause, SLOWEST_QUERY)
-        await job.close()
+        await job.cancel()
         del self._jobs[place]
-        return None if connected else f"The job {job.job_id} ended before its worker connected.\n{self._log_of(job)}"
+        why = f" ({state.reason})" if state.reason else ""
+        return None if connected else f"The job {job.id} ended before its worker connected{why}.\n{self._log_of(job)}"
 
-    async def _has_ended(self, job: Any) -> bool:
-        """If the batch system does not answer, the job is taken to live on."""
-        command, pipe = self._system.query.format(job.job_id).split(), asyncio.subprocess.PIPE
-        with contextlib.suppress(OSError):
-            query = await asyncio.create_subprocess_exec(*command, stdout=pipe, stderr=asyncio.subprocess.STDOUT)
-            return bool(re.search(self._system.ended, (await query.communicate())[0].decode(errors="replace")))
-        return False
-
-    def _log_of(self, job: Any) -> str:
-        named = re.compile(rf"(?<!\d){re.escape(job.job_id)}(?!\d)")
+    def _log_of(self, job: BatchJob) -> str:
+        named = re.compile(rf"(?<!\d){re.escape(job.id)}(?!\d)")
         lines = []
         for path in sorted(Path(self._logs or ".").glob("*")):
             with contextlib.suppress(OSError):

@@ -98,24 +98,51 @@ class System(NamedTuple):
     #: How dask-jobqueue's classes are named, and the arguments for them.
     title: str
     options: Callable[[Needs], dict[str, Any]]
-    #: A command, with {} for a job's id, and what it prints, on either stream, once that job has ended.
+    #: A command, with {} for a job, and what it prints, on either stream, once that job has ended or can never run.
     query: str
     ended: str
+    #: Its group is the reason that the query gives for a job's state. And the reasons for which a user must act.
+    reason: str = "(?!)"
+    stuck: str = "(?!)"
+    #: The words that name a job in a command, from its id and from what its submission printed.
+    name: Callable[[str, str], list[str]] = lambda number, printed: [number]
 
 
+def _slurm_name(number: str, printed: str) -> list[str]:
+    """On another cluster, the same number may be someone else's job."""
+    found = re.search(rf"\b{number}(?: on cluster |;)(\S+)", printed)
+    return [number, f"--clusters={found[1]}"] if found else [number]
+
+
+def _pbs_name(number: str, printed: str) -> list[str]:
+    """With its server, which may not be the usual one."""
+    found = re.search(rf"(?m)^{number}\.\S+", printed)
+    return [found[0] if found else number]
+
+
+SLURM_ENDS = "COMPLETED|FAILED|CANCELLED|TIMEOUT|NODE_FAIL|OUT_OF_MEMORY|PREEMPTED|BOOT_FAIL|DEADLINE|REVOKED"
 KINDS = {
     "slurm": System(
         "SLURM",
         lambda needs: _usual(needs, "account"),
-        "squeue -h -o %T -j {}",
-        r"\A\s*\Z|Invalid job id|COMPLETED|FAILED|CANCELLED|TIMEOUT",
+        "squeue -h -o %T:%r -j {}",
+        rf"\A(?:CLUSTER: \S+)?\s*\Z|Invalid job id|(?m:^(?:{SLURM_ENDS})\b)",
+        r"(?m)^(?!CLUSTER)([A-Z_]+:.*)",
+        "Held|held|Partition|BadConstraints|NeverSatisfied|Invalid|PerJob",
+        _slurm_name,
     ),
     "pbs": System(
-        "PBS", lambda needs: _usual(needs, "account"), "qstat -f {}", r"Unknown Job|has finished|job_state = [CF]"
+        "PBS",
+        lambda needs: _usual(needs, "account"),
+        "qstat -f {}",
+        r"Unknown Job|has finished|job_state = [CF]|Hold_Types = \w*s",
+        r"(?s)\A(?:.*comment = |.*(?=Hold_Types = [^n]))([^\n]*)",
+        "Hold_Types|held|Can Never Run",
+        _pbs_name,
     ),
-    "sge": System("SGE", _sge, "qstat -j {}", r"do not exist|error reason"),
-    "lsf": System("LSF", _lsf, "bjobs {}", r"\b(?:DONE|EXIT)\b|is not found"),
-    "oar": System("OAR", _oar, "oarstat -s -j {}", r"Terminated|Error"),
+    "sge": System("SGE", _sge, "qstat -j {}", r"do not exist|error reason", r"error reason +\d+: +(.*)"),
+    "lsf": System("LSF", _lsf, "bjobs {}", r"\b(?:DONE|EXIT)\b|is not found", r"\b(PSUSP)\b", "PSUSP"),
+    "oar": System("OAR", _oar, "oarstat -s -j {}", r"Terminated|Error", r"\b(Hold)\b", "Hold"),
     "moab": System(
         "Moab", _moab, "checkjob {}", r"State: +(?:Completed|Removed|Vacated)|(?:invalid|cannot locate) job"
     ),
