@@ -24,12 +24,16 @@ from .problems import REFERENCE
 from .tables import header, main, row
 
 BRANIN = REFERENCE["branin"]
+LOCAL: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
+METHODS: dict[str, dict[str, Any]] = {
+    "envelope": {"method": "envelope", "lipschitz": BRANIN.lipschitz},
+    "sampling": {"confidence": 0.95},
+}
 
 
 @contextlib.contextmanager
 def cluster_of(slots: int) -> Iterator[Client]:
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
-    with LocalCluster(n_workers=8, threads_per_worker=slots // 8, **options) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=8, threads_per_worker=slots // 8, **LOCAL) as cluster, Client(cluster) as client:
         timed(client, lambda x: 0, budget=100, lipschitz=BRANIN.lipschitz)  # Every worker imports the package.
         yield client
 
@@ -80,21 +84,30 @@ def _uneven(mean: float, log: str, x: np.ndarray) -> float:
 def busy() -> None:
     """1,920 calls on branin, of log-normal length with sigma 1, cut off at 7.5 times their mean."""
     header("slots", "mean call, s", "method", "wall, s", "wall / queue", "in f", "width / one process's", "rounds")
-    methods: dict[str, dict[str, Any]] = {
-        "envelope": {"method": "envelope", "lipschitz": BRANIN.lipschitz},
-        "sampling": {"confidence": 0.95},
-    }
     common: dict[str, Any] = {"budget": 1920, "progress": False}
-    alone = {name: lq.quantile(BRANIN.model, BRANIN.law, BRANIN.alpha, **common, **x) for name, x in methods.items()}
+    alone = {name: lq.quantile(BRANIN.model, BRANIN.law, BRANIN.alpha, **common, **x) for name, x in METHODS.items()}
     for slots, mean in ((64, 4), (256, 20)):
         with cluster_of(slots) as client:
-            for name, options in methods.items():
+            for name, options in METHODS.items():
                 with tempfile.NamedTemporaryFile() as log:
                     seconds, result = timed(client, partial(_uneven, mean, log.name), **common, **options)
                     lengths = list(map(float, log))
                 width = (result.upper - result.lower) / (alone[name].upper - alone[name].lower)
                 in_f = f"{sum(lengths) / slots / seconds:.0%}"
                 row(slots, mean, name, seconds, seconds / _span(lengths, slots), in_f, width, len(result.history))
+
+
+def adaptive() -> None:
+    """300 calls of 5 s on branin: on 16 workers that are ready, and on a cluster that adapts from 0 to 16."""
+    header("method", "fixed, s", "adaptive, s", "adaptive / fixed")
+    for name, options in (METHODS | {"kriging": {"method": "kriging"}}).items():
+        seconds = []
+        for count in (16, 0):
+            with LocalCluster(n_workers=count, threads_per_worker=1, **LOCAL) as cluster, Client(cluster) as client:
+                if not count:
+                    cluster.adapt(minimum=0, maximum=16)
+                seconds.append(timed(client, lambda x: 5, budget=300, **options)[0])
+        row(name, *seconds, seconds[1] / seconds[0])
 
 
 def tasks() -> None:
@@ -110,4 +123,4 @@ def tasks() -> None:
 
 
 if __name__ == "__main__":
-    main(levels, busy, tasks)
+    main(levels, busy, adaptive, tasks)
