@@ -74,7 +74,11 @@ class BatchCluster:
             log.warning(self.warning)
         listen = {"interface": self.interface} if self.interface else {"host": self.host or "127.0.0.1"}
         with LocalCluster(
-            n_workers=0, scheduler_kwargs={"dashboard": False}, dashboard_address="127.0.0.1:0", **listen
+            n_workers=0,
+            scheduler_kwargs={"dashboard": False},
+            dashboard_address="127.0.0.1:0",
+            silence_logs=logging.CRITICAL,  # It would call each call of a lost worker failed, though it is sent again.
+            **listen,
         ) as cluster:
             make_job = partial(job_class, cluster.scheduler_address, **self._job_options(resources))
             supervisor = Supervisor(cluster.scheduler, KINDS[self.kind], make_job, self.logs)

@@ -72,7 +72,7 @@ def _new_client(target: Any, security: Any) -> Client:
         client = Client(address, timeout=CONNECT_SECONDS, security=security, set_as_default=False)
     except (OSError, RuntimeError, TypeError) as error:
         raise ClusterError(
-            f"No scheduler answers at {address} ({error}). Check that it runs, and the address, tunnel and TLS settings."
+            f"No scheduler answers at {address} ({error}). Check that it runs, and the address, tunnel and TLS files."
         ) from None
     if not isinstance(target, Cluster):
         _origins[client] = os.path.abspath(target) if os.path.isfile(target) else os.fspath(target)

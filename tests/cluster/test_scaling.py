@@ -29,7 +29,7 @@ def test_every_method_grows_a_cluster_from_nothing_and_keeps_it(method):
         time.sleep(0.5)
         return {"y": x[0] + x[1], "worker": get_worker().name}
 
-    with local_cluster(n_workers=0, threads_per_worker=1, processes=False) as cluster:
+    with local_cluster(n_workers=0, threads_per_worker=1, processes=False, protocol="tcp://") as cluster:
         cluster.adapt(maximum=4, interval="100ms")
         options = {"budget": 40, "response": "y", "client": cluster, **METHODS[method]}
         result = lq.quantile(f, [stats.uniform()] * 2, 0.9, progress=lambda _: time.sleep(0.5), **options)
@@ -42,7 +42,7 @@ def test_a_late_worker_whose_call_holds_the_gil_delays_no_other_value(processes,
         if get_worker().name == "late":
             (tmp_path / "held").touch()
             ctypes.PyDLL(None).sleep(8)
-            (tmp_path / "seen").write_text(str(len(lines_of(tmp_path / "journal"))))
+            (tmp_path / "seen").write_text(str((tmp_path / "journal").read_text().count("\n")))
         while x[0] != 0.5 and not (tmp_path / "held").exists():
             time.sleep(0.05)
         time.sleep(0.1)
@@ -72,9 +72,8 @@ def test_a_superseded_driver_cannot_let_go_of_a_call(client):
 def test_a_run_waits_for_a_late_scheduler_and_goes_on_after_its_restart(processes, tmp_path):
     lipquant("init", cwd=tmp_path)
     model = tmp_path / "model.py"
-    model.write_text(
-        f"{model.read_text()}\nfrom time import sleep\nslow = lambda load, length: sleep(0.4) or deflection(load, length)"
-    )
+    slow = "lambda load, length: __import__('time').sleep(0.4) or deflection(load, length)"
+    model.write_text(f"{model.read_text()}\nslow = {slow}")
     study = tmp_path / "study.toml"
     study.write_text(study.read_text().replace("model.py:deflection", "model.py:slow"))
     flags = "--scheduler", processes.scheduler_file, "--connect", 120, "--budget", 14, "--json"
