@@ -44,7 +44,8 @@ def study_of(args: Namespace, file: Path | None = None) -> Study:
 def scheduler_of(args: Namespace) -> Iterator[Any]:
     from ..cluster.clients import connected, tls
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # It tells of a lost link in tracebacks.
+    for name in ("distributed", "distributed.client"):  # They tell of a lost link in tracebacks, and of giving up.
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     given = args.tls_ca_file, args.tls_cert, args.tls_key
     if any(given) and not (args.tls_ca_file and args.tls_cert):
         raise ValueError("TLS needs --tls-ca-file and --tls-cert, and --tls-key unless the certificate holds the key.")

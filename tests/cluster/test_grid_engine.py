@@ -22,7 +22,7 @@ sed -e 's/^\\(min_[ug]id\\) .*/\\1 0/' -e 's/^load_report_time.*/load_report_tim
 mount --bind configuration /usr/share/gridengine/default-configuration
 mount -t tmpfs tmpfs /var/spool/gridengine
 mount -t tmpfs tmpfs /run
-mkdir -p /var/spool/gridengine/spooldb /var/spool/gridengine/qmaster/job_scripts /var/spool/gridengine/execd /run/gridengine
+(cd /var/spool/gridengine && mkdir -p spooldb qmaster/job_scripts execd /run/gridengine)
 /usr/share/gridengine/scripts/init_cluster /var/lib/gridengine default /var/spool/gridengine/spooldb root
 """
 QUEUE = {"qname": "debug", "hostlist": "grid", "slots": "8", "load_thresholds": "NONE", "pe_list": "smp"}

@@ -89,7 +89,7 @@ def build(podman, folder):
 
 
 def as_a_pod(deployment, name, address):
-    """Podman takes no pod's address from a field, fills no $(VARIABLE), and has no Services. A kubelet would do those."""
+    """Podman has no field for a pod's address, fills no $(VARIABLE), and has no Services. So those are done here."""
     pod = {"apiVersion": "v1", "kind": "Pod", **copy.deepcopy(deployment["spec"]["template"])}
     pod["metadata"]["name"], (container,) = name, pod["spec"]["containers"]
     fields = {"metadata.name": name, "status.podIP": address}

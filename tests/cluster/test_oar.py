@@ -25,7 +25,7 @@ sed -i -e '/^JOB_RESOURCE_MANAGER/d' -e '/^CPUSET_PATH/d' -e 's/_PASSWD\\(_RO\\)
 cd /
 runuser -u postgres -- {postgres}/initdb -A trust -N /run/postgresql/data
 runuser -u postgres -- {postgres}/pg_ctl -D /run/postgresql/data -l /run/postgresql/log -o -F start
-psql -q -U postgres -c 'create role oar login superuser' -c 'create role oar_ro login superuser' -c 'create database oar'
+psql -q -U postgres -c 'create user oar superuser' -c 'create user oar_ro superuser' -c 'create database oar'
 psql -q -U oar -f /usr/lib/oar/database/pg_structure.sql -f /usr/lib/oar/database/default_data.sql
 """
 
