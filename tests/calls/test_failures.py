@@ -79,6 +79,7 @@ def test_a_model_that_always_fails_stops_early_with_its_first_error(options):
 
 
 @pytest.mark.parametrize("on_dask", [False, True])
+@pytest.mark.slow
 def test_a_timeout_ends_the_call_and_its_children(request, tmp_path, on_dask):
     def hangs(x):
         if x[0] > 0.8:
@@ -95,6 +96,7 @@ def test_a_timeout_ends_the_call_and_its_children(request, tmp_path, on_dask):
 
 
 @pytest.mark.parametrize("options", [{"isolate": True}, {"workers": 2}, {"workers": 2, "on_error": "skip"}])
+@pytest.mark.slow
 def test_a_segfault_is_blamed_on_its_own_point(options):
     def crashes(x):
         return ctypes.string_at(0) if abs(x - [1 / 6, 1 / 2]).max() < 1e-9 else x.sum()
@@ -138,6 +140,7 @@ lq.quantile(f, stats.uniform(), 0.5, lipschitz=9, budget=99, journal="journal.js
         (signal.SIGKILL, {"isolate": True}),
     ],
 )
+@pytest.mark.slow
 def test_a_signal_leaves_no_child_and_keeps_what_finished(processes, tmp_path, number, options):
     script = SCRIPT.format(options=options)
     driver = processes.start(sys.executable, "-c", script, cwd=tmp_path, stderr=subprocess.PIPE, process_group=0)

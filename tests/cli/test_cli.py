@@ -65,6 +65,7 @@ def test_from_init_to_export(tmp_path):
         ("return 9 * x[0]", 4, "refute"),
     ],
 )
+@pytest.mark.slow
 def test_exit_codes_and_json_errors(tmp_path, body, code, message):
     write_study(tmp_path, body)
     run = lipquant("run", "--json", cwd=tmp_path, code=code)
@@ -83,6 +84,7 @@ def test_a_changed_model_is_refused_and_its_output_stays_off_stdout(tmp_path):
     assert "(0 new)" in lipquant("run", "--same-model", cwd=tmp_path).stdout
 
 
+@pytest.mark.slow
 def test_a_file_edited_during_a_run_does_not_reach_the_journal(tmp_path):
     edit = f"x[0] > 0.8 and open({str(tmp_path / 'k.txt')!r}, 'w').write('0.1')"
     write_study(tmp_path, f"{edit}; return x[0] + float(open('k.txt').read())")

@@ -152,6 +152,7 @@ def test_a_failed_run_shows_its_error(client, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_law_from_a_local_module_travels(client, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     (tmp_path / "my_law.py").write_text(

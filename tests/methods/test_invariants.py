@@ -151,6 +151,7 @@ def test_the_tail_mass_is_named_and_can_be_set(options):
     assert coarse.lower <= stats.norm.ppf(0.9 - 0.5e-3) < stats.norm.ppf(0.9 + 0.5e-3) <= coarse.upper
 
 
+@pytest.mark.slow
 def test_f_undefined_on_a_strip_across_the_level_set(options):
     def holed(x):
         return math.nan if abs(x[0] - 0.5) < 0.06 else plane(x)

@@ -59,6 +59,7 @@ def test_bounds_are_true(seed, probability):
 
 
 @pytest.mark.parametrize(("many", "examples"), [(False, 40), pytest.param(True, 12, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_every_form_of_lipschitz_may_be_mixed(many, examples):
     for seed in range(examples):
         case = Case(seed, many)

@@ -40,6 +40,7 @@ def test_candidates_count_from_zero():
 
 
 @pytest.mark.parametrize("name", ["paper-1d", "forrester", "paper-2d", "ridge-3d"])
+@pytest.mark.slow
 def test_the_envelope_method_needs_no_more_calls_than_its_limit(name):
     """The other five take too long here, and are in the benchmark."""
     problem = REFERENCE[name]

@@ -30,6 +30,7 @@ def test_every_method_stops_on_rtol_alone_and_again_with_no_call(options, tmp_pa
     assert lq.probability(total, SQUARE, 1.3, **given).new_calls == 0
 
 
+@pytest.mark.slow
 def test_rtol_is_a_part_of_the_size_of_a_negative_value():
     law = [stats.uniform(-50, 1)] * 6
     result = lq.quantile(total, law, 0.5, lipschitz=[(0.8, 1.2)] * 6, method="envelope", rtol=1e-3, **QUIET)

@@ -52,6 +52,7 @@ def test_yaml_and_json_read_every_number(number, code):
 
 @pytest.mark.parametrize("atoms", [np.arange(0.5, 0.85, 0.1), -np.arange(0.5, 0.85, 0.1), np.arange(-1, 0.05, 0.1)])
 @pytest.mark.parametrize("options", [{"confidence": 0.9}, {"lipschitz": "increasing", "discrete": True}])
+@pytest.mark.slow
 def test_the_noise_of_arange_moves_no_atom(atoms, options):
     law = stats.rv_discrete(values=(atoms, np.full(len(atoms), 1 / len(atoms))))
     model = lq.Command(["echo", "{{t:8.1f}}"], ["t"])

@@ -70,6 +70,7 @@ if __name__ == "__main__":
     ],
     ids=["here", "timeout", "workers"],
 )
+@pytest.mark.slow
 def test_a_script_with_caches_and_pools(tmp_path, functions, options):
     (tmp_path / "script.py").write_text(SCRIPT)
     environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}

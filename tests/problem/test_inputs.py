@@ -99,6 +99,7 @@ def test_other_braces_are_the_decks_own():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_a_number_among_the_laws_is_a_constant(method, tmp_path):
     result = run(sum, [0, stats.uniform(), 2.1e11, stats.uniform()], 0.9, method, lipschitz=[0, 1, 1, 1], f_error=1e-4)
     assert (result.points[:, [0, 2]] == [0, 2.1e11]).all()
@@ -112,6 +113,7 @@ def test_a_number_among_the_laws_is_a_constant(method, tmp_path):
     ("method", "lipschitz"),
     [("envelope", [1, 1]), ("envelope", None), ("envelope", "increasing"), ("sampling", [1, 1])],
 )
+@pytest.mark.slow
 def test_a_count_is_called_only_at_its_own_values(method, lipschitz):
     result = run(sum, [stats.binom(6, 0.5), stats.uniform()], 0.9, method, lipschitz=lipschitz, discrete=True)
     assert set(result.points[:, 0]) <= set(range(7))

@@ -251,6 +251,7 @@ def test_our_paths_do_not_follow_f_into_another_folder(run, tmp_path):
         ("K = {'k': 3}\ndef f(x):\n    return K['k'] * x[0]", lambda text, module: module.K.update(k=2)),
     ],
 )
+@pytest.mark.slow
 def test_a_child_runs_a_module_as_it_is_in_memory(run, tmp_path, monkeypatch, source, edit):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "edited", raising=False)

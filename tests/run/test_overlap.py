@@ -22,6 +22,7 @@ def run(f, **options):
 
 
 @pytest.mark.parametrize("options", METHODS.values(), ids=METHODS)
+@pytest.mark.slow
 def test_one_call_that_waits_for_all_the_others_holds_none_up(client, tmp_path, options):
     journal = tmp_path / "journal.jsonl"
 
