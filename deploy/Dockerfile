@@ -1,4 +1,4 @@
-# From the top of the checkout:  docker build -f deploy/Dockerfile -t lipquant-dask:0.2.0 .
+# From the top of the checkout:  docker build -f deploy/Dockerfile -t lipquant-dask:0.3.0 .
 # PYTHON must be the minor version of whoever submits to the cluster.
 ARG PYTHON=3.11
 FROM python:${PYTHON}-slim

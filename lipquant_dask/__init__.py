@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .models.server import UMBridge
     from .result import Result
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Choice",
     "Command",

@@ -13,7 +13,7 @@ spec:
       automountServiceAccountToken: false
       containers:
         - name: study
-          image: lipquant-dask:0.2.0
+          image: lipquant-dask:0.3.0
           args: [lipquant, run, $(STUDY), --scheduler, $(DASK_SCHEDULER_ADDRESS), --connect, "600",
                  --journal, $(JOURNAL), --json]
           env:  # the operator adds DASK_SCHEDULER_ADDRESS
@@ -34,7 +34,7 @@ spec:
           automountServiceAccountToken: false
           containers:
             - name: scheduler
-              image: lipquant-dask:0.2.0
+              image: lipquant-dask:0.3.0
               args: [dask, scheduler, --host, $(LISTEN), --port, $(PORT), --dashboard-address, "$(LISTEN):$(HTTP_PORT)"]
               env:
                 - {name: LISTEN, value: 0.0.0.0}  # the pod's address for workers, and its loopback for port-forward
@@ -65,7 +65,7 @@ spec:
           automountServiceAccountToken: false
           containers:
             - name: worker
-              image: lipquant-dask:0.2.0
+              image: lipquant-dask:0.3.0
               args: [dask, worker, $(DASK_SCHEDULER_ADDRESS), --name, $(DASK_WORKER_NAME), --nthreads, "1",
                      --host, $(POD_IP), --dashboard-address, "$(POD_IP):$(HTTP_PORT)"]
               env:  # the operator adds DASK_SCHEDULER_ADDRESS and DASK_WORKER_NAME
