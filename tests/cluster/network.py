@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import signal
 import subprocess
 from pathlib import Path
 
@@ -91,7 +92,14 @@ class Network:
         ours = {os.readlink(f"/proc/{host.pid}/ns/net") for host in getattr(self, "_hosts", {}).values()}
         assert os.readlink("/proc/self/ns/net") not in ours
         self.processes.close()
-        for process in Path("/proc").glob("[0-9]*"):
-            with contextlib.suppress(OSError):
-                if os.readlink(process / "ns" / "net") in ours:
-                    os.kill(int(process.name), 9)
+        while left := list(_processes_in(ours)):  # They may be forking.
+            for pid in left:
+                with contextlib.suppress(OSError):
+                    os.kill(pid, signal.SIGKILL)
+
+
+def _processes_in(namespaces):
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            if os.readlink(process / "ns" / "net") in namespaces:
+                yield int(process.name)
