@@ -238,6 +238,8 @@ class Bag(Backend):
             try:
                 result = await future.client.gather(future, asynchronous=True)
             except BaseException as error:
+                # The event loop is being torn down, as on SIGTERM. Nothing else shows that yet, and the call runs on.
+                self._is_lost |= isinstance(error, asyncio.CancelledError)
                 result = error
             self._arrivals.put((future, result))
 
@@ -268,7 +270,7 @@ class Bag(Backend):
                 self._unsent += self._parts(part.row + done, part.points[done:], spent / done)
             elif isinstance(result, KilledWorker):
                 self._killed.append((part, result.last_worker.address))
-            elif isinstance(result, CancelledError | asyncio.CancelledError) or part.adopted:
+            elif isinstance(result, CancelledError) or part.adopted:
                 self._unsent.append(part._replace(adopted=False))
             else:
                 errors.append(result)

@@ -1,5 +1,6 @@
 """A cluster that misbehaves, with real processes."""
 
+import asyncio
 import ctypes
 import multiprocessing
 import os
@@ -124,6 +125,21 @@ def test_a_driver_that_moves_adopts_the_calls_under_way(processes, tmp_path, sto
         (tmp_path / "go").touch()
         assert (job.result().calls, len(lines_of(tmp_path / "calls"))) == (3, 3)
         wait_for(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+
+
+@pytest.mark.slow
+def test_a_driver_whose_event_loop_is_torn_down_lets_go_of_no_call(processes, tmp_path):
+    """On SIGTERM a worker's coroutines are cancelled, a moment before it is marked as closing."""
+
+    async def cancel_the_fetches():
+        return [task.cancel() for task in asyncio.all_tasks() if "_watch" in task.get_coro().__qualname__]
+
+    with Client(scheduler_file=str(processes.scheduler()), set_as_default=False) as client:
+        job, _ = driver_and_caller(processes, client, tmp_path)
+        assert any(client.run(cancel_the_fetches).values())
+        wait_for(lambda: client.get_metadata([registry.DRIVERS, job.name]) > 1, 30)
+        (tmp_path / "go").touch()
+        assert (job.result().calls, len(lines_of(tmp_path / "calls"))) == (3, 3)
 
 
 @pytest.mark.slow
