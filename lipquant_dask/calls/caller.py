@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import os
 import signal
 import threading
 import time
@@ -17,7 +16,7 @@ from ..arrays import Floats
 from ..errors import ClusterError
 from .call import NO_SERVER, Outcome, call
 from .child import Child
-from .folder import shared_folder
+from .folder import shared_folder, starting_folder
 from .parcel import Parcel
 
 log = logging.getLogger("lipquant_dask")
@@ -39,7 +38,7 @@ class Caller:
     def __init__(self, model: Parcel | Callable[..., Any], policy: Policy, threaded: bool = False) -> None:
         self._model, self._policy, self._threaded = model, policy, threaded
         #: Whether calls in threads have got in each other's way; and the folder in which children begin.
-        self._needs_children, self._folder = False, os.getcwd() if threaded else None
+        self._needs_children, self._folder = False, starting_folder()
         self._f = None if isinstance(model, Parcel) else model
         self._children: dict[int, Child] = {}
         self._lock, self._stopped = threading.Lock(), False

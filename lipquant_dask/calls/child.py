@@ -50,12 +50,12 @@ serve(channel, scratch)
 class Child:
     """One child process, kept between calls because starting one costs f's imports."""
 
-    def __init__(self, folder: str | None = None) -> None:
+    def __init__(self, folder: str | None) -> None:
         self._channel, theirs = Pipe()
         lifeline, self._lifeline = Pipe(duplex=False)
         self._scratch = tempfile.mkdtemp(prefix="lipquant-")
         ends = theirs.fileno(), lifeline.fileno()
-        arguments = [*map(str, ends), self._scratch, *map(os.path.abspath, sys.path)]
+        arguments = [*map(str, ends), self._scratch, *(os.path.join(folder or "", entry) for entry in sys.path)]
         with theirs, lifeline:
             self._process = subprocess.Popen(
                 [sys.executable, "-u", "-P", "-c", BOOTSTRAP, *arguments],

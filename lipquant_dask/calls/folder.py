@@ -47,6 +47,12 @@ def shared_folder() -> Iterator[Callable[[], bool]]:
                 os.chdir(overlap.folder)
 
 
+def starting_folder() -> str | None:
+    """The working folder, as it was before any call that is now running could change it."""
+    with _lock:
+        return _latest.folder if _latest.running else _working_folder()
+
+
 def _working_folder() -> str | None:
     try:
         return os.getcwd()

@@ -1,0 +1,31 @@
+import os
+import sys
+
+import numpy as np
+
+from lipquant_dask.calls.caller import Caller, Policy
+from lipquant_dask.calls.folder import shared_folder
+from lipquant_dask.calls.parcel import Parcel
+
+
+def test_a_child_starts_where_the_worker_did_while_a_call_is_in_a_deleted_folder(tmp_path, monkeypatch):
+    (home := tmp_path / "home").mkdir()
+    (home / "factor").write_text("3")
+    monkeypatch.chdir(home)
+    monkeypatch.setattr(sys, "path", ["", *sys.path])
+
+    def f(x):
+        with open("factor") as file:
+            return x[0] * int(file.read()) * (sys.path[0].rstrip("/") == os.getcwd())
+
+    parcel = Parcel(f)
+    with shared_folder():
+        (gone := tmp_path / "gone").mkdir()
+        os.chdir(gone)
+        gone.rmdir()
+        caller = Caller(parcel, Policy(False, 0, None, None), threaded=True)
+        try:
+            (outcome,) = caller.outcomes(0, np.array([[2.0]]), isolate=True)
+        finally:
+            caller.stop()
+    assert outcome.values == [6]
