@@ -40,6 +40,8 @@ SECONDS_PER_SLOT = 0.015
 LONGEST_PARTITION = 1.0
 CENSUS_SECONDS = 1.0
 ABANDON_SECONDS = 5.0
+#: A lease outlasts by this much the driver's own wait for a lost scheduler, whose clock begins later.
+LEASE_MARGIN = 120.0
 KILLER = Fault("crash", "its whole worker died again and again while this call ran alone. Did it run out of memory?")
 
 
@@ -67,9 +69,10 @@ class Bag(Backend):
         self, client: Client, parcel: Parcel, policy: Policy, options: Options, isolate: bool, heir: Heir | None
     ) -> None:
         self._parcel, self._resources, self._heir = parcel, options.resources, heir
-        # A cluster that lives in this process cannot be lost and found again, and a detached run has its heir.
-        self._link = Link(client, options.reconnect if client.cluster is None and not heir else 0)
-        self._holder = heir.holder if heir else scheduler.Holder(parcel.token) if self._link.seconds else None
+        self._link = Link(client, 0 if heir else options.reconnect)  # A detached run has its heir instead.
+        self._holder = heir.holder if heir else scheduler.Holder(parcel.token)
+        #: Whether the scheduler holds the partitions, so that they outlive this client.
+        self._are_held = bool(heir or self._link.seconds)
         self._stop_at_failure = options.on_error == "raise"
         # Who skips failures expects them, and a crash within a worker would take other calls with it.
         self._isolate = isolate or not self._stop_at_failure
@@ -83,21 +86,29 @@ class Bag(Backend):
         self._unsent: list[Part] = []
         self._flight: dict[Future[Any], Part] = {}
         self._killed: list[tuple[Part, str]] = []
+        #: Partitions whose outcomes are recorded, but which the scheduler has yet to let go.
+        self._recorded: dict[Future[Any], Part] = {}
         self._arrivals: queue.SimpleQueue[tuple[Future[Any], Any]] = queue.SimpleQueue()
-        self._blame, self._is_lost = Blame(), False
+        self._blame, self._has_joined, self._is_lost = Blame(), False, False
         #: Whether calls were given up, and may still be running.
         self.abandoned = False
-        with self._reconnecting(None):
-            self._join()
-        self._finish_checks()
+        try:
+            with self._unless_lost():
+                self._join()
+            self._finish_checks()
+        except BaseException:
+            self.close()
+            raise
 
     def want(self, slots: int) -> None:
         self._wanted = slots
 
     def slots(self, sink: Sink) -> int:
         while True:
-            with self._reconnecting(sink):
+            self._reconnect(sink)
+            with self._unless_lost():
                 if self._census():
+                    self._finish_checks()  # A worker that lacks this package would die of its first call, unheard.
                     return self._slots
             sink.tick(0, 0)
             time.sleep(POLL_SECONDS)
@@ -106,53 +117,54 @@ class Bag(Backend):
         if self._ended:
             self._seconds_per_call, self._spent, self._ended = self._spent / self._ended, 0.0, 0
         self._unsent += self._parts(first_row, points, self._seconds_per_call)
-        with self._reconnecting(None):
-            self._submit()
+        if not self._is_lost:
+            with self._unless_lost():
+                self._submit()
 
     def collect(self, sink: Sink, seconds: float = POLL_SECONDS) -> None:
-        errors: list[BaseException] = []
-        with self._reconnecting(sink):
-            self._take_arrivals(sink, seconds, errors)
-            if not errors:
+        self._reconnect(sink)
+        if errors := self._record_arrivals(sink, seconds):
+            self._finish_checks()  # A worker's versions may explain it better.
+            raise errors[0]
+        if not self._is_lost:
+            with self._unless_lost():
+                self._settle(sink)
                 self._submit()
                 if time.monotonic() > self._counted_at + CENSUS_SECONDS:
                     self._census()
-        if errors:
-            self._finish_checks()  # A worker's versions may explain it better.
-            raise errors[0]
         sink.tick(min(len(self._flight), self._slots), self._slots)
 
     def abandon(self, sink: Sink) -> None:
         """What has finished is kept even if it is still on its way."""
         deadline = time.monotonic() + ABANDON_SECONDS
         try:
-            with self._unless_lost():
-                while self._is_in_charge and time.monotonic() < deadline:
-                    if not any(future.status == "finished" for future in self._flight):
-                        break
-                    self._take_arrivals(sink, POLL_SECONDS, [])
+            self._record_arrivals(sink, 0)
+            while self._is_in_charge and time.monotonic() < deadline:
+                if not any(future.status == "finished" for future in self._flight):
+                    break
+                self._record_arrivals(sink, POLL_SECONDS)
         finally:
             futures, self._flight, self._unsent, self._killed = list(self._flight), {}, [], []
-            if futures and self._is_in_charge:
-                self.abandoned = True
+            if self._is_in_charge:
+                self.abandoned |= bool(futures)
                 with self._unless_lost():
                     self._client.cancel(futures)
                     self._let_go(futures)
+                    self._settle(sink)
 
     def adopt(self, first_row: int) -> list[Floats]:
         adopted = []
-        for key, packed in self._client.run_on_scheduler(scheduler.held, self._heir.holder.run) if self._heir else ():
+        for key, packed in self._link.on_scheduler(scheduler.held, self._holder.run) if self._heir else ():
             adopted.append(points := pickle.loads(packed))
             self._watch(self._future_of(key), Part(first_row, points, adopted=True))
             first_row += len(points)
         return adopted
 
     def close(self) -> None:
-        token = self._parcel.token
-        if self._is_in_charge:
+        if self._is_in_charge and self._has_joined:
             with self._unless_lost():
-                self._client.run_on_scheduler(scheduler.leave, token, worker.model_key(token))
-                self._client.run(worker.release_soon, token, on_error="ignore", callback_timeout=10)
+                self._link.on_scheduler(scheduler.leave, self._holder)
+                self._client.run(worker.release_soon, self._parcel.token, on_error="ignore", callback_timeout=10)
         self._link.close()
 
     @property
@@ -165,13 +177,12 @@ class Bag(Backend):
 
     def _join(self) -> None:
         """Give the scheduler all that it needs for this run. It may be a new one."""
-        client, token = self._client, self._parcel.token
-        versions.check_scheduler(client)
-        client.register_plugin(scheduler.Steward())
-        if self._link.seconds:
-            # Its own clock began sooner, so the scheduler waits the longer.
-            client.run_on_scheduler(scheduler.lease, token, client.id, 2 * self._link.seconds, worker.model_key(token))
-        client.set_metadata(worker.model_key(token), self._shipment)
+        self._link.ask(versions.check_scheduler)
+        self._link.ask(lambda client: client.register_plugin(scheduler.Steward()))
+        seconds = math.inf if self._heir else self._link.seconds + LEASE_MARGIN
+        lease = scheduler.Lease(self._client.id, self._parcel.token, seconds, self._resources or {})
+        self._has_joined = True
+        self._link.on_scheduler(scheduler.join, self._holder, lease, self._shipment)
         self._census()
 
     @contextlib.contextmanager
@@ -184,16 +195,18 @@ class Bag(Backend):
                 raise
             self._is_lost = True
 
-    @contextlib.contextmanager
-    def _reconnecting(self, sink: Sink | None) -> Iterator[None]:
-        """The same, but then wait for the scheduler, and take up the calls that it has held. The others go again."""
-        with self._unless_lost():
-            yield
+    def _reconnect(self, sink: Sink) -> None:
+        """If the link is lost, wait for the scheduler, and take up the calls that it has held. The others go again."""
+
+        def tick() -> None:
+            self._record_arrivals(sink, 0)
+            sink.tick(0, 0)
+
         while self._is_lost:
-            self._link.restore(lambda: sink.tick(0, 0) if sink else None)
+            self._link.restore(tick)
             with self._unless_lost():
                 self._join()
-                held = {tuple(key) for key, _ in self._client.run_on_scheduler(scheduler.held, self._parcel.token)}
+                held = {tuple(key) for key, _ in self._link.on_scheduler(scheduler.held, self._holder.run)}
                 for future in list(self._flight):
                     if future.key in held:
                         self._watch(self._future_of(future.key), self._flight[future]._replace(adopted=True))
@@ -220,10 +233,10 @@ class Bag(Backend):
         name = f"{scheduler.CALLS}{uuid.uuid4().hex}"
         common = self._parcel.token, self._isolate, self._stop_at_failure, self._patience
         blocks = [pickle.dumps(worker.Block(*common, part.mark, part.points)) for part in parts]
-        if self._holder:
+        if self._are_held:
             entries = [((name, k), pickle.dumps(part.points)) for k, part in enumerate(parts)]
-            if not self._client.run_on_scheduler(scheduler.hold, self._holder, entries):
-                raise ConnectionLost("Another driver has taken over.")
+            if not self._link.on_scheduler(scheduler.hold, self._holder, entries):
+                raise ConnectionLost
         # One task for each partition: `from_sequence` and `map_partitions` would make two. Resources go to
         # `persist`, since an annotation around the bag's construction is silently lost.
         bag = dask.bag.Bag({(name, k): (worker.evaluate, block) for k, block in enumerate(blocks)}, name, len(blocks))
@@ -247,23 +260,21 @@ class Bag(Backend):
         loop: Any = self._client.loop
         loop.add_callback(fetch)
 
-    def _take_arrivals(self, sink: Sink, seconds: float, errors: list[BaseException]) -> None:
-        """Record the outcomes that have arrived, and add to `errors` any that must end the run."""
+    def _record_arrivals(self, sink: Sink, seconds: float) -> list[BaseException]:
+        """Returns any errors that must end the run."""
         arrived: list[tuple[Future[Any], Any]] = []
         with contextlib.suppress(queue.Empty):
             while True:
                 arrived.append(self._arrivals.get(timeout=0 if arrived else seconds))
-        outcomes, ended, marks, is_lost = [], [], [], False
+        outcomes, ended, errors = [], {}, []
         for future, result in arrived:
             if future not in self._flight:
                 continue
             if not isinstance(result, list) and (not self._is_in_charge or _is_cut_off(future, result)):
-                is_lost = True  # It must not be sent again or let go, since it may be held and running.
+                self._is_lost = True  # It must not be sent again or let go, since it may be held and running.
                 continue
-            ended.append(future)
-            part = self._flight.pop(future)
+            part = ended[future] = self._flight.pop(future)
             if isinstance(result, list):
-                marks += [part.mark] if part.mark else []
                 outcomes += [outcome._replace(first_row=part.row + outcome.first_row) for outcome in result]
                 done, spent = sum(len(outcome.values) for outcome in result), sum(outcome.seconds for outcome in result)
                 self._ended, self._spent = self._ended + done, self._spent + spent
@@ -274,22 +285,26 @@ class Bag(Backend):
                 self._unsent.append(part._replace(adopted=False))
             else:
                 errors.append(result)
-        sink.record(outcomes)
-        if is_lost:
-            raise ConnectionLost
-        for mark in marks:
-            self._client.run_on_scheduler(scheduler.forget, [scheduler.BEGUN, mark])
+        with self._unless_lost():  # A detached run keeps its values on the scheduler.
+            sink.record(outcomes)
+            self._recorded |= ended
+        return errors
+
+    def _settle(self, sink: Sink) -> None:
+        """Square with the scheduler the partitions that have ended. If the link fails, this is done again."""
         while self._killed:
             self._after_a_death(*self._killed[0], sink)
             del self._killed[0]
-        if ended and not errors:
-            self._let_go(ended)
+        for mark in filter(None, (part.mark for part in self._recorded.values())):
+            self._link.on_scheduler(scheduler.forget, [scheduler.BEGUN, mark])
+        self._let_go(list(self._recorded))
+        self._recorded = {}
 
     def _after_a_death(self, part: Part, address: str, sink: Sink) -> None:
         """f may have killed the worker, or not. In a child process, and one by one, only the guilty point can fail."""
         log.info("%d calls were lost with a worker, and are sent again.", len(part.points))
         self._isolate = True
-        age, begun = self._client.run_on_scheduler(scheduler.inquest, address, part.mark)
+        age, begun = self._link.on_scheduler(scheduler.inquest, address, part.mark)
         for k, key in enumerate(row_keys(part.points)):
             if self._blame.convicts(key, address, age, begun):
                 sink.record([Outcome(part.row + k, [math.nan], 0.0, KILLER)])
@@ -299,8 +314,8 @@ class Bag(Backend):
 
     def _let_go(self, futures: list[Future[Any]]) -> None:
         """Dask would compute a result again if the worker that holds it died."""
-        if self._holder:
-            self._client.run_on_scheduler(scheduler.let_go, self._holder, [future.key for future in futures])
+        if futures and self._are_held:
+            self._link.on_scheduler(scheduler.let_go, self._holder, [future.key for future in futures])
         for future in futures:
             future.release()
 
@@ -308,8 +323,9 @@ class Bag(Backend):
         """Count the slots, ask for those that the run could use, and have the workers that are new checked."""
         if self._client.status != "running":
             raise ConnectionLost
-        demand = scheduler.Demand(self._client.id, self._wanted, self._resources or {})
-        capacities, trouble = self._client.run_on_scheduler(scheduler.census, self._parcel.token, demand)
+        if (census := self._link.on_scheduler(scheduler.census, self._holder, self._wanted)) is None:
+            raise ConnectionLost
+        capacities, trouble = census
         if new := [address for address, slots in capacities.items() if slots and address not in self._checked]:
             # In a thread, since a call that holds the GIL keeps its worker from answering.
             self._checks.append(in_a_thread(partial(versions.check_workers, self._client, self._parcel.packages, new)))

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import dask.config
+from dask.utils import parse_timedelta
 from distributed import Client, LocalCluster, Security, default_client
 from distributed.core import Status
 from distributed.deploy import Cluster
@@ -44,6 +45,11 @@ def tls(ca_file: str, cert: str, key: str | None) -> Security:
     return Security(require_encryption=True, tls_ca_file=ca_file, tls_client_cert=cert, tls_client_key=key)
 
 
+def silence_seconds() -> float:
+    """After so long with no answer, Dask takes a connection for lost."""
+    return float(parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp")))
+
+
 def connect(target: Any, security: Any = None, seconds: float = 0) -> tuple[Client, bool]:
     """A client for `target`, and whether it is new, and so ours to close. It may take `seconds` to appear."""
     if isinstance(target, Client):
@@ -68,11 +74,15 @@ def connect(target: Any, security: Any = None, seconds: float = 0) -> tuple[Clie
 
 def _new_client(target: Any, security: Any) -> Client:
     address = target if isinstance(target, Cluster) else _address(os.fspath(target))
+    # Dask's timeout does not cover the handshake, in which a frozen scheduler or a dead tunnel would hold it for ever.
+    coming = in_a_thread(lambda: Client(address, timeout=CONNECT_SECONDS, security=security, set_as_default=False))
     try:
-        client = Client(address, timeout=CONNECT_SECONDS, security=security, set_as_default=False)
+        client = coming.result(CONNECT_SECONDS + silence_seconds())
     except (OSError, RuntimeError, TypeError) as error:
+        coming.add_done_callback(lambda late: late.exception() or late.result().close())
+        why = str(error) or "it takes the connection, and is silent"
         raise ClusterError(
-            f"No scheduler answers at {address} ({error}). Check that it runs, and the address, tunnel and TLS files."
+            f"No scheduler answers at {address} ({why}). Check that it runs, and the address, tunnel and TLS files."
         ) from None
     if not isinstance(target, Cluster):
         _origins[client] = os.path.abspath(target) if os.path.isfile(target) else os.fspath(target)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import pickle
 import re
 import sys
@@ -26,6 +27,7 @@ from . import registry, versions
 from .driving import drive
 from .link import Link
 from .registry import CANCELLED, JOBS, MODELS, OUTCOMES, STATUS, UNDER_WAY, SchedulerStore
+from .scheduler import Holder
 
 log = logging.getLogger("lipquant_dask")
 
@@ -60,7 +62,10 @@ class Run:
 
     def status(self) -> Status:
         """How the run stands now. This works even with no worker alive."""
-        record = self._link.retrying(lambda client: client.run_on_scheduler(registry.status, self.name))
+        return self._status(math.inf)
+
+    def _status(self, patience: float) -> Status:
+        record = self._link.retrying(lambda client: client.run_on_scheduler(registry.status, self.name), patience)
         return Status(self.name, record["state"], record["progress"] and round_of(record["progress"]), record["error"])
 
     def result(self, timeout: float | None = None) -> Result:
@@ -68,9 +73,9 @@ class Run:
 
         A run that was cancelled on the way gives what it had, with the status "stopped".
         """
-        start = time.monotonic()
-        while (status := self.status()).state in UNDER_WAY:
-            if timeout is not None and time.monotonic() - start >= timeout:
+        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        while (status := self._status(max(deadline - time.monotonic(), 0))).state in UNDER_WAY:
+            if time.monotonic() >= deadline:
                 raise TimeoutError(f"The run {self.name} has no result yet: it is {status.state}.")
             time.sleep(POLL_SECONDS)
         packed = self._link.retrying(lambda client: client.get_metadata([OUTCOMES, self.name], None))
@@ -101,7 +106,8 @@ class Run:
         if (packed := self._client.get_metadata([JOBS, self.name], None)) is None:
             return ClusterError(status.error)
         job: Job = pickle.loads(packed)
-        job.known.update(SchedulerStore(self._client, self.name, job.problem.d, job.options.response).evaluations)
+        store = SchedulerStore(self._client, Holder(self.name), job.problem.d, job.options.response)
+        job.known.update(store.evaluations)
         if job.carried and not job.doubt(job.carried.header["model"]):
             job.known.update(job.carried.evaluations)
         result = job.replay(job.known)

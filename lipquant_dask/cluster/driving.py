@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 import time
+import uuid
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -41,7 +42,7 @@ def drive(name: str, python: tuple[int, int]) -> None:
             if not reporter.wait_for_the_journal(job.options.journal):
                 return
             reporter.publish("running")
-            store = registry.SchedulerStore(client, name, job.problem.d, job.options.response)
+            store = registry.SchedulerStore(client, reporter.holder, job.problem.d, job.options.response)
             outcome = run_job(job, [reporter], [store], Heir(reporter.holder, reporter.is_leaving))
         except Exception as error:
             outcome = error
@@ -55,9 +56,8 @@ def drive(name: str, python: tuple[int, int]) -> None:
 
 class _Reporter(Watcher):
     def __init__(self, client: Client, name: str) -> None:
-        self._client, self._name, self._worker = client, name, get_worker()
-        self._number = client.run_on_scheduler(registry.take_over, name)
-        self.holder = Holder(name, self._number)
+        self._client, self._worker, self.holder = client, get_worker(), Holder(name, uuid.uuid4().hex)
+        self._is_a_successor = client.run_on_scheduler(registry.take_over, self.holder)
         self._order: str | None = None
 
     def is_leaving(self) -> bool:
@@ -67,7 +67,7 @@ class _Reporter(Watcher):
 
     def wait_for_the_journal(self, journal: str | None) -> bool:
         """An earlier driver that has only stalled still holds its lock. Returns False if the run must not go on."""
-        while self._number > 1 and journal and is_being_written(Path(journal)):
+        while self._is_a_successor and journal and is_being_written(Path(journal)):
             if self.publish("queued", error="Waiting for a stalled driver to let go of the journal."):
                 self.publish("cancelled")
                 return False
@@ -84,5 +84,5 @@ class _Reporter(Watcher):
     def publish(self, state: str, outcome: Any = None, **more: Any) -> bool:
         """Returns whether this driver must stop."""
         record, packed = {"state": state, "error": None} | more, outcome and cloudpickle.dumps(outcome)
-        self._order = self._client.run_on_scheduler(registry.report, self._name, self._number, record, packed)
+        self._order = self._client.run_on_scheduler(registry.report, self.holder, record, packed)
         return self._order is not None

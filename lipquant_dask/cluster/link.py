@@ -5,16 +5,18 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
+import math
 import time
 from collections.abc import Callable
-from concurrent.futures import CancelledError
-from typing import TypeVar
+from concurrent.futures import CancelledError, wait
+from typing import Any, TypeVar
 
-from distributed import Client
+from distributed import Client, Scheduler
 from distributed.client import ClosedClientError
 
 from ..errors import ClusterError, ConnectionLost
-from .clients import close, connect, origin_of
+from ..threads import in_a_thread
+from .clients import close, connect, origin_of, silence_seconds
 
 log = logging.getLogger("lipquant_dask")
 
@@ -26,16 +28,30 @@ class Link:
     """It waits up to `seconds` for a scheduler that is lost. The caller's own client is never closed."""
 
     def __init__(self, client: Client, seconds: float) -> None:
-        self.client, self._first, self.seconds = client, client, seconds
+        self.client = self._first = client
+        # A scheduler that lives in this process cannot be lost and found again.
+        self.seconds = 0 if isinstance(getattr(client.cluster, "scheduler", None), Scheduler) else seconds
         self._origin, self._security = origin_of(client), client.security
 
-    def restore(self, tick: Callable[[], None] = lambda: None) -> None:
+    def ask(self, action: Callable[[Client], Answer]) -> Answer:
+        """A frozen scheduler or a dead tunnel keeps the connection open. A ping tells them from a long transfer."""
+        client = self.client
+        if not self.seconds:
+            return action(client)
+        answer = in_a_thread(lambda: action(client))
+        while not wait([answer], PAUSE_SECONDS).done:
+            client.run_on_scheduler(time.time, callback_timeout=silence_seconds())
+        return answer.result()
+
+    def on_scheduler(self, function: Callable[..., Answer], *arguments: Any) -> Answer:
+        return self.ask(lambda client: client.run_on_scheduler(function, *arguments))
+
+    def restore(self, tick: Callable[[], None] = lambda: None, at_most: float = math.inf) -> None:
         """Make a new client, or raise `ConnectionLost`."""
-        deadline = time.monotonic() + self.seconds
-        if self.seconds:
-            log.warning(
-                "The scheduler at %s does not answer. Waiting for it for up to %g s.", self._origin, self.seconds
-            )
+        seconds = min(self.seconds, at_most)
+        deadline = time.monotonic() + seconds
+        if seconds:
+            log.warning("The scheduler at %s does not answer. Waiting for it for up to %g s.", self._origin, seconds)
         while time.monotonic() < deadline:
             tick()
             with contextlib.suppress(ClusterError, ValueError):  # A scheduler file may be gone for a while.
@@ -45,17 +61,17 @@ class Link:
                 log.warning("The scheduler answers again.")
                 return
             time.sleep(PAUSE_SECONDS)
-        waited = f", and did not come back in {self.seconds:g} s" * bool(self.seconds)
+        waited = f", and did not come back in {seconds:g} s" * bool(seconds)
         raise ConnectionLost(f"The connection to the scheduler was lost{waited}.")
 
-    def retrying(self, action: Callable[[Client], Answer]) -> Answer:
+    def retrying(self, action: Callable[[Client], Answer], at_most: float = math.inf) -> Answer:
         while True:
             try:
-                return action(self.client)
+                return self.ask(action)
             except Exception as error:
                 if not is_a_lost_link(error, self.client):
                     raise
-            self.restore()
+            self.restore(at_most=at_most)
 
     def close(self) -> None:
         if self.client is not self._first:
@@ -65,7 +81,7 @@ class Link:
 def is_a_lost_link(error: BaseException, client: Client) -> bool:
     """Dask's errors of the network have no number, as those of a disk have."""
     if isinstance(error, OSError):
-        return error.errno is None or isinstance(error, ConnectionError)
+        return error.errno is None
     if isinstance(error, AttributeError | RuntimeError) and client.status != "running":
         return True  # A client that has given up has no scheduler to ask.
     return isinstance(error, ConnectionLost | CancelledError | asyncio.CancelledError | ClosedClientError)

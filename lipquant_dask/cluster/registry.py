@@ -12,7 +12,7 @@ from distributed import Client
 
 from ..errors import ClusterError
 from ..journal.lines import Evaluations, read_lines
-from .scheduler import DRIVERS, Holder, forget, is_superseded, let_go
+from .scheduler import DRIVERS, Holder, forget, is_superseded, leave
 
 GROUPS = STATUS, MODELS, JOBS, LINES, OUTCOMES, CANCELLED, COLLECTED = tuple(
     f"lipquant-{group}" for group in ("status", "fingerprints", "jobs", "lines", "outcomes", "cancelled", "collected")
@@ -25,16 +25,22 @@ KEPT = 16
 class SchedulerStore:
     """A journal's lines, in the scheduler's memory."""
 
-    def __init__(self, client: Client, name: str, d: int, response: str | None) -> None:
-        self._client, self._name, self.evaluations = client, name, Evaluations(d, response)
-        chunks = client.get_metadata([LINES, name], {})
+    def __init__(self, client: Client, holder: Holder, d: int, response: str | None) -> None:
+        self._client, self._holder, self.evaluations = client, holder, Evaluations(d, response)
+        chunks = client.get_metadata([LINES, holder.run], {})
         damaged = list(read_lines(b"".join(chunks.values()).splitlines(), {}, self.evaluations))
         if damaged:
-            raise ClusterError(f"The evaluations that the scheduler holds for {name} are damaged.")
+            raise ClusterError(f"The evaluations that the scheduler holds for {holder.run} are damaged.")
 
     def append(self, lines: bytes, sync: bool) -> None:
         if lines:
-            self._client.set_metadata([LINES, self._name, uuid.uuid4().hex], lines)
+            self._client.run_on_scheduler(keep_lines, self._holder, lines)
+
+
+def keep_lines(holder: Holder, lines: bytes, dask_scheduler: Any) -> None:
+    """Not those of a superseded driver: by now the name may be that of a run with another model."""
+    if not is_superseded(holder, dask_scheduler):
+        dask_scheduler.set_metadata([LINES, holder.run, uuid.uuid4().hex], lines)
 
 
 def task_key(name: str) -> str:
@@ -46,21 +52,23 @@ def is_safe(name: str, dask_scheduler: Any) -> bool:
     return task is not None and any(client.client_key == "fire-and-forget" for client in task.who_wants or ())
 
 
-def take_over(name: str, dask_scheduler: Any) -> int:
-    """The number of a new driver, from 1. It alone may speak for the run from now on."""
+def take_over(holder: Holder, dask_scheduler: Any) -> bool:
+    """This driver alone may speak for the run from now on. Returns whether there was one before it."""
     # Dask gives up on a task that has seen a few workers die. A long run outlives any number of them.
-    dask_scheduler.tasks[task_key(name)].suspicious = -(10**9)
-    dask_scheduler.set_metadata([DRIVERS, name], number := dask_scheduler.get_metadata([DRIVERS, name], 0) + 1)
-    return number
+    dask_scheduler.tasks[task_key(holder.run)].suspicious = -(10**9)
+    earlier = dask_scheduler.get_metadata([DRIVERS, holder.run], None)
+    dask_scheduler.set_metadata([DRIVERS, holder.run], holder.driver)
+    return earlier is not None
 
 
-def report(name: str, driver: int, record: dict[str, Any], outcome: bytes | None, dask_scheduler: Any) -> str | None:
+def report(holder: Holder, record: dict[str, Any], outcome: bytes | None, dask_scheduler: Any) -> str | None:
     """Set the run's status, and at its end its outcome. Returns "superseded" or "cancelled" if the driver must stop."""
-    if is_superseded(Holder(name, driver), dask_scheduler):
+    if is_superseded(holder, dask_scheduler):
         return "superseded"
+    name = holder.run
     dask_scheduler.set_metadata([STATUS, name], dask_scheduler.get_metadata([STATUS, name]) | record)
     if record["state"] not in UNDER_WAY:
-        let_go(Holder(name), None, dask_scheduler)
+        leave(holder, dask_scheduler)
     if outcome is not None:
         dask_scheduler.set_metadata([OUTCOMES, name], outcome)
         for group in (JOBS, LINES):
@@ -91,6 +99,6 @@ def note_collected(name: str, dask_scheduler: Any) -> None:
 
 
 def free(name: str, dask_scheduler: Any) -> None:
-    let_go(Holder(name), None, dask_scheduler)
+    leave(Holder(name), dask_scheduler)
     for group in (*GROUPS, DRIVERS):
         forget([group, name], dask_scheduler)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import math
 import time
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from distributed import SchedulerPlugin
@@ -14,7 +15,7 @@ CALLS = "lipquant-calls-"
 #: Groups of metadata: the points of a run's held partitions, by key; the marks that workers leave as they begin
 #: a call alone; and why a batch system gives no workers.
 HELD, BEGUN, TROUBLE = "lipquant-held", "lipquant-begun", "lipquant-trouble"
-#: The number of each detached run's latest driver.
+#: The id of each detached run's latest driver.
 DRIVERS = "lipquant-drivers"
 KEEPER = "lipquant-keeper"
 
@@ -25,19 +26,24 @@ class Census(NamedTuple):
     trouble: str | None
 
 
-class Demand(NamedTuple):
-    """What a run could use. It lapses when its client goes."""
+@dataclass
+class Lease:
+    """A run's claim on the scheduler. Its slots lapse when its client goes, and all else `seconds` later."""
 
     client: str
-    slots: int
+    #: That of its model.
+    token: str
+    seconds: float
     resources: dict[str, float]
+    #: How many calls at once it could use.
+    slots: int = 0
 
 
 class Holder(NamedTuple):
-    """A run whose partitions outlive its client, and the number of its driver if it is detached."""
+    """A run, and if it is detached the id of the driver that speaks for it."""
 
     run: str
-    driver: int | None = None
+    driver: str | None = None
 
 
 class Steward(SchedulerPlugin):
@@ -49,9 +55,7 @@ class Steward(SchedulerPlugin):
         self.born: dict[str, float] = {}
         #: The age at which each of the latest workers to go did so.
         self.ages: dict[str, float] = {}
-        self.demands: dict[str, Demand] = {}
-        #: For each run with a distant driver: its client, the seconds for which to keep its calls, and its model's key.
-        self.leases: dict[str, tuple[str, float, list[str]]] = {}
+        self.leases: dict[str, Lease] = {}
         self._removals: set[asyncio.Task[Any]] = set()
 
     async def start(self, scheduler: Any) -> None:
@@ -64,26 +68,27 @@ class Steward(SchedulerPlugin):
         scheduler.adaptive_target = scheduler.handlers["adaptive_target"] = adaptive_target
 
     def _workers_wanted(self) -> int:
+        """Never fewer than have a call, or the autoscaler would end one of those."""
         wanted = 0
-        for client, slots, resources in self.demands.values():
-            if slots and client in self._scheduler.clients:
-                each = [count for count in _capacities(self._scheduler, resources).values() if count]
-                wanted += math.ceil(slots * len(each) / sum(each)) if each else 1
-        return wanted
+        for lease in self.leases.values():
+            if lease.slots:
+                each = [count for count in _capacities(self._scheduler, lease.resources).values() if count]
+                wanted += math.ceil(lease.slots * len(each) / sum(each)) if each else 1
+        workers = self._scheduler.workers.values()
+        return max(wanted, sum(any(_is_ours(task.key) for task in worker.processing) for worker in workers))
 
     def remove_client(self, scheduler: Any, client: str) -> None:
         """The calls that have begun are kept for a while, in case only the link was lost."""
-        for run, (owner, seconds, _) in self.leases.items():
-            if owner == client:
-                waiting = [
-                    key for key, _ in held(run, scheduler) if scheduler.tasks[key].state in ("queued", "no-worker")
-                ]
-                let_go(Holder(run), waiting, scheduler)
-                asyncio.get_running_loop().call_later(seconds, self._expire, run, client)
+        for run, lease in self.leases.items():
+            if lease.client == client:
+                lease.slots = 0
+                if lease.seconds < math.inf:
+                    let_go(Holder(run), _not_begun(run, lease.resources, scheduler), scheduler)
+                    asyncio.get_running_loop().call_later(lease.seconds, self._expire, run, lease)
 
-    def _expire(self, run: str, client: str) -> None:
-        if run in self.leases and self.leases[run][0] == client and client not in self._scheduler.clients:
-            leave(run, self.leases[run][2], self._scheduler)
+    def _expire(self, run: str, lease: Lease) -> None:
+        if self.leases.get(run) is lease and lease.client not in self._scheduler.clients:
+            leave(Holder(run), self._scheduler)
 
     def update_graph(self, scheduler: Any, *, keys: Any, **others: Any) -> None:
         for key in filter(_is_ours, keys):
@@ -123,22 +128,45 @@ def _capacities(scheduler: Any, resources: dict[str, float]) -> dict[str, int]:
     }
 
 
-def census(run: str, demand: Demand, dask_scheduler: Any) -> Census:
-    dask_scheduler.plugins[Steward.name].demands[run] = demand
-    return Census(_capacities(dask_scheduler, demand.resources), dask_scheduler.task_metadata.get(TROUBLE))
+def _not_begun(run: str, resources: dict[str, float], scheduler: Any) -> list[Any]:
+    """A worker is given more tasks than it has slots, and takes them by priority. Its own word on them comes late."""
+    tasks = {scheduler.tasks[key] for key, _ in held(run, scheduler)}
+    for address, slots in _capacities(scheduler, resources).items():
+        worker = scheduler.workers[address]
+        tasks -= {*sorted(tasks & worker.processing, key=lambda task: task.priority)[:slots], *worker.executing}
+    return [task.key for task in tasks if task.state in ("queued", "no-worker", "processing")]
 
 
-def lease(run: str, client: str, seconds: float, model_key: list[str], dask_scheduler: Any) -> None:
-    dask_scheduler.plugins[Steward.name].leases[run] = client, seconds, model_key
+def model_key(token: str) -> list[str]:
+    return ["lipquant-models", token]
 
 
-def leave(run: str, model_key: list[str], dask_scheduler: Any) -> None:
+def join(holder: Holder, lease: Lease, model: bytes, dask_scheduler: Any) -> None:
+    if not is_superseded(holder, dask_scheduler):
+        dask_scheduler.plugins[Steward.name].leases[holder.run] = lease
+        dask_scheduler.set_metadata(model_key(lease.token), model)
+
+
+def _lease_of(holder: Holder, scheduler: Any) -> Lease | None:
+    """None if another driver has taken over, or if this is a new scheduler, to which Dask has connected by itself."""
+    steward = scheduler.plugins.get(Steward.name)
+    return None if steward is None or is_superseded(holder, scheduler) else steward.leases.get(holder.run)
+
+
+def census(holder: Holder, slots: int, dask_scheduler: Any) -> Census | None:
+    """Note the slots that a run could use. None if it has no lease."""
+    if (lease := _lease_of(holder, dask_scheduler)) is None:
+        return None
+    lease.slots = slots
+    return Census(_capacities(dask_scheduler, lease.resources), dask_scheduler.task_metadata.get(TROUBLE))
+
+
+def leave(holder: Holder, dask_scheduler: Any) -> None:
     """Forget all that was kept for a run's bag."""
-    steward = dask_scheduler.plugins[Steward.name]
-    steward.demands.pop(run, None)
-    if steward.leases.pop(run, None):
-        let_go(Holder(run), None, dask_scheduler)
-    forget(model_key, dask_scheduler)
+    if lease := _lease_of(holder, dask_scheduler):
+        del dask_scheduler.plugins[Steward.name].leases[holder.run]
+        let_go(holder, None, dask_scheduler)
+        forget(model_key(lease.token), dask_scheduler)
 
 
 def inquest(worker: str, mark: str | None, dask_scheduler: Any) -> tuple[float | None, bool]:
@@ -149,12 +177,12 @@ def inquest(worker: str, mark: str | None, dask_scheduler: Any) -> tuple[float |
 
 
 def is_superseded(holder: Holder, dask_scheduler: Any) -> bool:
-    return holder.driver is not None and dask_scheduler.get_metadata([DRIVERS, holder.run], 0) != holder.driver
+    return holder.driver is not None and dask_scheduler.get_metadata([DRIVERS, holder.run], None) != holder.driver
 
 
 def hold(holder: Holder, parts: list[tuple[Any, bytes]], dask_scheduler: Any) -> bool:
     """Before these partitions are submitted: keep each, with its points. False if they must not be submitted."""
-    if is_superseded(holder, dask_scheduler):
+    if _lease_of(holder, dask_scheduler) is None:
         return False
     entries = {tuple(key): (holder.run, points) for key, points in parts}
     dask_scheduler.task_metadata.setdefault(HELD, {}).update(entries)
@@ -167,11 +195,7 @@ def held(run: str, dask_scheduler: Any) -> list[tuple[Any, bytes]]:
 
 
 def let_go(holder: Holder, keys: list[Any] | None, dask_scheduler: Any) -> None:
-    """With None, of all that the run holds.
-
-    A driver that has been superseded may still store a value, but its successor may have read the store by then. So it
-    lets go of nothing, and the successor finds the call among those held.
-    """
+    """With None, of all that the run holds. A superseded driver lets go of nothing, so its successor finds them."""
     if is_superseded(holder, dask_scheduler):
         return
     entries = dask_scheduler.task_metadata.get(HELD, {})

@@ -135,7 +135,8 @@ KINDS = {
         "PBS",
         lambda needs: _usual(needs, "account"),
         "qstat -f {}",
-        r"Unknown Job|has finished|job_state = [CF]|Hold_Types = \w*s",
+        # A system hold follows repeated failures to start, but it is also how a job waits for another.
+        r"Unknown Job|has finished|job_state = [CF]|(?s:\A(?!.*\bdepend = after).*Hold_Types = \w*s)",
         r"(?s)\A(?:.*comment = |.*(?=Hold_Types = [^n]))([^\n]*)",
         "Hold_Types|held|Can Never Run",
         _pbs_name,

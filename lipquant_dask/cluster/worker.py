@@ -22,7 +22,7 @@ from ..arrays import Floats
 from ..calls.call import Outcome
 from ..calls.caller import Caller
 from ..errors import ClusterError
-from .scheduler import BEGUN
+from .scheduler import BEGUN, model_key
 from .versions import check_this_worker
 
 #: A driver that was killed never releases its model, so a worker does after this long without a call.
@@ -46,10 +46,6 @@ class Block(NamedTuple):
     #: For a suspect: what to record on the scheduler once no other call runs here, before this one begins.
     mark: str | None
     points: Floats
-
-
-def model_key(token: str) -> list[str]:
-    return ["lipquant-models", token]
 
 
 def evaluate(packed: bytes) -> list[Outcome]:

@@ -185,6 +185,7 @@ class Driver:
                 and self._pace.is_due(self._slots, ledger.pending, time.monotonic() - first_arrival)
             ):
                 return
+            self._ask_for_slots()
             self._backend.collect(self)
 
     def _values(self, points: Floats) -> Floats:

@@ -63,6 +63,7 @@ def test_slurms_states(job_of, said, has_ended, is_stuck):
             "Hold_Types = s\n comment = job held, too many failed attempts",
             (True, "job held, too many failed attempts", True),
         ),
+        ("Hold_Types = s\n depend = afterok:6.far", (False, "Hold_Types = s", True)),
         ("Hold_Types = u", (False, "Hold_Types = u", True)),
         ("Hold_Types = n", (False, "", False)),
     ],

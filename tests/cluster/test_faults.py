@@ -120,8 +120,9 @@ def driver_and_caller(processes, client, tmp_path, **options):
 def test_a_driver_that_moves_adopts_the_calls_under_way(processes, tmp_path, stop):
     with Client(scheduler_file=str(processes.scheduler()), set_as_default=False) as client:
         job, first = driver_and_caller(processes, client, tmp_path)
+        driver = client.get_metadata([registry.DRIVERS, job.name])
         getattr(first, stop)()
-        wait_for(lambda: client.get_metadata([registry.DRIVERS, job.name]) == 2)
+        wait_for(lambda: client.get_metadata([registry.DRIVERS, job.name]) != driver)
         (tmp_path / "go").touch()
         assert (job.result().calls, len(lines_of(tmp_path / "calls"))) == (3, 3)
         wait_for(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
@@ -136,8 +137,9 @@ def test_a_driver_whose_event_loop_is_torn_down_lets_go_of_no_call(processes, tm
 
     with Client(scheduler_file=str(processes.scheduler()), set_as_default=False) as client:
         job, _ = driver_and_caller(processes, client, tmp_path)
+        driver = client.get_metadata([registry.DRIVERS, job.name])
         assert any(client.run(cancel_the_fetches).values())
-        wait_for(lambda: client.get_metadata([registry.DRIVERS, job.name]) > 1, 30)
+        wait_for(lambda: client.get_metadata([registry.DRIVERS, job.name]) != driver, 30)
         (tmp_path / "go").touch()
         assert (job.result().calls, len(lines_of(tmp_path / "calls"))) == (3, 3)
 

@@ -56,7 +56,8 @@ def test_a_laptop_that_gives_up_resumes_through_a_tunnel(network_of):
     (laptop.home / "config").write_text(
         f"IdentityFile {home}/key\nStrictHostKeyChecking no\nUserKnownHostsFile /dev/null"
     )
-    laptop.start("ssh", "-F", f"{home}/config", "-N", "-L", "8786:127.0.0.1:8786", "-J", "root@192.0.2.2", "root@head")
+    tunnel = "ssh -N -o ServerAliveInterval=10 -L 8786:127.0.0.1:8786 -J root@192.0.2.2"
+    laptop.start(*tunnel.split(), "-F", f"{home}/config", "root@head")
     result = strict_json(laptop.run(*RUN, "tcp://127.0.0.1:8786", timeout=120).stdout)
     hosts.assert_finished(result, repeats=6)  # Each worker had two calls, and perhaps a value on its way.
     assert result["new_calls"] == result["calls"] - kept

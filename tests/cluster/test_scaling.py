@@ -1,5 +1,6 @@
 """Clusters that grow, and schedulers that come late or come back."""
 
+import contextlib
 import ctypes
 import json
 import subprocess
@@ -10,7 +11,9 @@ from distributed import Client, get_worker
 from scipy import stats
 
 import lipquant_dask as lq
-from lipquant_dask.cluster import registry, scheduler
+from lipquant_dask.cluster import scheduler, versions
+from lipquant_dask.errors import ClusterError
+from lipquant_dask.threads import in_a_thread
 
 from ..conftest import lines_of, lipquant, local_cluster, strict_json, wait_for
 
@@ -58,15 +61,38 @@ def test_a_late_worker_whose_call_holds_the_gil_delays_no_other_value(processes,
     assert int((tmp_path / "seen").read_text()) >= 7
 
 
-def test_a_superseded_driver_cannot_let_go_of_a_call(client):
-    old, key = scheduler.Holder("fenced", 1), (f"{scheduler.CALLS}x", 0)
-    client.register_plugin(scheduler.Steward())
-    client.set_metadata([registry.DRIVERS, "fenced"], 1)
-    assert client.run_on_scheduler(scheduler.hold, old, [(key, b"")])
-    client.set_metadata([registry.DRIVERS, "fenced"], 2)
-    client.run_on_scheduler(scheduler.let_go, old, [key])
-    assert not client.run_on_scheduler(scheduler.hold, old, [(key, b"")])
-    assert client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.task_metadata[scheduler.HELD])) == 1
+def test_the_demand_falls_with_the_calls_left_but_not_below_the_busy_workers(client, tmp_path):
+    def f(x):
+        name = tmp_path / str(get_worker().name)
+        with contextlib.suppress(FileExistsError):
+            name.touch(exist_ok=False)  # So the first call on each worker lingers.
+            wait_for((tmp_path / "go").exists)
+        return x[0]
+
+    steward = client.cluster.scheduler.plugins
+    options = {"confidence": 0.9, "budget": 4, "batch": 4, "client": client, "progress": False}
+    run = in_a_thread(lambda: lq.quantile(f, stats.uniform(), 0.5, **options))
+    try:
+        wait_for(lambda: scheduler.Steward.name in steward)
+        steward = steward[scheduler.Steward.name]
+        wait_for(lambda: [lease.slots for lease in steward.leases.values()] == [2], 30)
+        assert steward._workers_wanted() == 2  # Though one of them has two slots.
+    finally:
+        (tmp_path / "go").touch()
+    assert run.result().calls == 4 and steward._workers_wanted() == 0
+
+
+def test_the_first_worker_is_checked_before_it_is_sent_a_call(tmp_path, monkeypatch):
+    def refuse(*_):
+        time.sleep(2)
+        raise ClusterError("lipquant_dask is missing")
+
+    monkeypatch.setattr(versions, "check_workers", refuse)
+    with local_cluster(n_workers=0, processes=False, protocol="tcp://") as cluster:
+        cluster.adapt(maximum=1, interval="100ms")
+        with pytest.raises(ClusterError, match="missing"):
+            lq.quantile(lambda x: (tmp_path / "called").touch() or 0, stats.uniform(), 0.5, budget=3, client=cluster)
+        assert not (tmp_path / "called").exists()
 
 
 def test_a_run_waits_for_a_late_scheduler_and_goes_on_after_its_restart(processes, tmp_path):
