@@ -19,7 +19,7 @@ LAWS = {
     "WeibullMin(2, 1.5)": stats.weibull_min(1.5, scale=2),
     "Student(3.0, 0.0, 1.0)": stats.t(3),
     "ParametrizedDistribution(GammaMuSigma(4, 2, 0))": stats.gamma(4),
-    "TruncatedDistribution(Gumbel(1, 0), -1.0, 40.0)": None,
+    "TruncatedDistribution(Gumbel(1, 0), Interval(-1.0, 40.0))": None,
     "Exponential(1) + Exponential(2)": stats.exponweib(2, 1),
     "Poisson(3)": stats.poisson(3),
 }
