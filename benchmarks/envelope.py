@@ -1,6 +1,6 @@
 """The envelope method against the level method and Monte Carlo: python -m benchmarks.envelope [PART ...]
 
-The parts are calls, batches, monte-carlo and driver. Each prints a Markdown table.
+The parts are the functions named on the last line. Each prints a Markdown table.
 """
 
 from __future__ import annotations
@@ -107,6 +107,15 @@ def driver() -> None:
         row(name, few, many, many / few, memory)
 
 
+def known() -> None:
+    """30,000 earlier runs in four inputs, which must not swamp the partition."""
+    problem, start = ridge(4, 0), time.process_time()
+    points = np.random.default_rng(0).normal(size=(30_000, 4))
+    result = solve(problem, "envelope", known=(points, problem.model(points)), budget=len(points))
+    header("problem", "known", "width", "driver, s")
+    row(problem.name, len(points), result.upper - result.lower, time.process_time() - start)
+
+
 def tables() -> None:
     """100 calls with a table of normal samples as the law, beside the normal law itself."""
     header("d", "rows", "ms a point", "over the normal law's")
@@ -142,4 +151,4 @@ def failures() -> None:
 
 
 if __name__ == "__main__":
-    main(calls, batches, monte_carlo, driver, tables, failures)
+    main(calls, batches, monte_carlo, driver, known, tables, failures)

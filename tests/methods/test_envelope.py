@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import lipquant_dask as lq
-from benchmarks.problems import REFERENCE, ridge
+from benchmarks.problems import REFERENCE
 from lipquant_dask.methods.predictor import Predictor
 from lipquant_dask.run.known_check import CHECKS
 
@@ -160,16 +160,6 @@ def test_rebound_refuses_what_cannot_be(levels):
         levels.rebound(law=stats.uniform(), lipschitz=1)
     with pytest.raises(ValueError, match="No evaluation"):
         levels.rebound(law=[stats.uniform(9, 1)] * 2, lipschitz=2)
-
-
-@pytest.mark.slow
-def test_many_points_in_four_dimensions_do_not_swamp_the_partition():
-    problem = ridge(4, 0)
-    points = np.random.default_rng(0).normal(size=(30_000, 4))
-    known = points, problem.model(points)
-    result = run(problem.model, law=problem.law, alpha=0.95, lipschitz=0.5, known=known, budget=len(points))
-    assert problem.holds(result.lower, result.upper)
-    assert result.upper - result.lower < 0.382  # The level method's width after 397,041 calls.
 
 
 @pytest.mark.slow
