@@ -59,6 +59,14 @@ class Hosts:
         time.sleep(CUT_SECONDS)
         self.network.join(name)
 
+    def cut_the_cluster_in_turn(self):
+        """The scheduler and one worker for a while, and the other for good. The run then ends."""
+        for name in ("head", "left"):
+            self.cut_for_a_while(name)
+            self.wait_until_busy()
+        self.network.cut("right")
+        self.hurry()
+
     def hurry(self):
         for worker in self.workers:
             (worker.home / "hurry").touch()

@@ -19,12 +19,7 @@ def test_each_host_is_cut_off_for_a_while_and_then_a_worker_for_good(network_of)
     hosts.cut_for_a_while("laptop")
     hosts.wait_until_busy()
     assert "Waiting for it for up to 600 s" in hosts.laptop.log_of(driver) and not hosts.repeats()
-    hosts.cut_for_a_while("head")
-    hosts.wait_until_busy()
-    hosts.cut_for_a_while("left")
-    hosts.wait_until_busy()
-    hosts.network.cut("right")
-    hosts.hurry()
+    hosts.cut_the_cluster_in_turn()
     # Four times a worker was lost, with the call that it had begun and perhaps the next.
     hosts.assert_finished(strict_json(driver.communicate(timeout=120)[0]), repeats=8)
 
