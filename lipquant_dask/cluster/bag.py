@@ -7,7 +7,9 @@ import concurrent.futures
 import contextlib
 import logging
 import math
+import operator
 import pickle
+import pkgutil
 import queue
 import time
 import uuid
@@ -40,6 +42,8 @@ SECONDS_PER_SLOT = 0.015
 LONGEST_PARTITION = 1.0
 CENSUS_SECONDS = 1.0
 ABANDON_SECONDS = 5.0
+#: A partition's task, but for its block. The function goes by name: a worker dies of a task that it cannot unpickle.
+EVALUATE = operator.call, (pkgutil.resolve_name, f"{worker.__name__}:{worker.evaluate.__name__}")
 #: A lease outlasts by this much the driver's own wait for a lost scheduler, whose clock begins later.
 LEASE_MARGIN = 120.0
 KILLER = Fault("crash", "its whole worker died again and again while this call ran alone. Did it run out of memory?")
@@ -108,7 +112,7 @@ class Bag(Backend):
             self._reconnect(sink)
             with self._unless_lost():
                 if self._census():
-                    self._finish_checks()  # A worker that lacks this package would die of its first call, unheard.
+                    self._finish_checks()
                     return self._slots
             sink.tick(0, 0)
             time.sleep(POLL_SECONDS)
@@ -124,6 +128,8 @@ class Bag(Backend):
     def collect(self, sink: Sink, seconds: float = POLL_SECONDS) -> None:
         self._reconnect(sink)
         if errors := self._record_arrivals(sink, seconds):
+            with self._unless_lost():
+                self._census()
             self._finish_checks()  # A worker's versions may explain it better.
             raise errors[0]
         if not self._is_lost:
@@ -239,7 +245,7 @@ class Bag(Backend):
                 raise ConnectionLost
         # One task for each partition: `from_sequence` and `map_partitions` would make two. Resources go to
         # `persist`, since an annotation around the bag's construction is silently lost.
-        bag = dask.bag.Bag({(name, k): (worker.evaluate, block) for k, block in enumerate(blocks)}, name, len(blocks))
+        bag = dask.bag.Bag({(name, k): (*EVALUATE, block) for k, block in enumerate(blocks)}, name, len(blocks))
         for future in futures_of(self._client.persist(bag, optimize_graph=False, resources=self._resources)):
             self._watch(future, parts[future.key[1]])
         self._unsent = []

@@ -69,6 +69,23 @@ def test_no_value_comes_from_a_late_worker_with_another_version(processes, tmp_p
 
 
 @pytest.mark.slow
+def test_a_late_worker_that_lacks_this_package_is_named_and_lives(processes):
+    scheduler = processes.scheduler()
+    processes.worker()
+    late = []
+
+    def start_it(_):
+        if not late:
+            late.append(processes.worker("--preload", "import sys; sys.modules['lipquant_dask'] = None"))
+
+    options = {"lipschitz": 9, "budget": 81, "progress": start_it}
+    with pytest.raises(ClusterError, match=r"On worker .* lipquant_dask is missing") as caught:
+        lq.quantile(lambda x: time.sleep(0.2) or x[0], [stats.uniform()] * 4, 0.3, client=scheduler, **options)
+    assert len(caught.value.partial.values) > 1
+    assert late[0].poll() is None
+
+
+@pytest.mark.slow
 def test_a_result_that_is_lost_before_its_fetch_and_again_when_recomputed(tmp_path):
     def f(x):
         if not (tmp_path / "once").exists():
