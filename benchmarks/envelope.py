@@ -6,9 +6,7 @@ The parts are the functions named on the last line. Each prints a Markdown table
 from __future__ import annotations
 
 import math
-import resource
 import time
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -16,6 +14,7 @@ from scipy import stats
 
 import lipquant_dask as lq
 
+from .cost import alone, gigabytes
 from .problems import HELD_OUT, REFERENCE, Reference, ridge
 from .tables import header, main, row
 
@@ -93,17 +92,14 @@ def monte_carlo() -> None:
 def _cost(name: str, budget: int) -> tuple[float, float]:
     start = time.process_time()
     result = solve(REFERENCE[name], "envelope", budget=budget)
-    return 1000 * (time.process_time() - start) / result.calls, resource.getrusage(
-        resource.RUSAGE_SELF
-    ).ru_maxrss / 2**20
+    return 1000 * (time.process_time() - start) / result.calls, gigabytes()
 
 
 def driver() -> None:
     """The driver's own work, each run in a process of its own."""
     header("problem", "ms a point at 2,000", "at 20,000", "ratio", "GB at 20,000")
     for name in ("branin", "beam"):
-        with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
-            (few, _), (many, memory) = pool.map(_cost, [name] * 2, [2000, 20_000])
+        (few, _), (many, memory) = (alone(_cost, name, budget) for budget in (2000, 20_000))
         row(name, few, many, many / few, memory)
 
 

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import functools
 import json
-import resource
 import tempfile
 import time
 import timeit
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -19,19 +17,16 @@ import lipquant_dask as lq
 from lipquant_dask.journal import file as journals
 from lipquant_dask.study.table import read_table
 
+from .cost import alone, gigabytes
 from .problems import REFERENCE
 from .tables import header, main, row
-
-
-def _gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def _levels(name: str, budget: int, journal: Path | None = None) -> tuple[int, float, float]:
     problem, start = REFERENCE[name], time.perf_counter()
     options = {"lipschitz": problem.lipschitz, "vectorized": True, "progress": False, "journal": journal}
     result = lq.quantile(problem.model, problem.law, problem.alpha, budget=budget, **options)
-    return result.calls, time.perf_counter() - start, _gigabytes()
+    return result.calls, time.perf_counter() - start, gigabytes()
 
 
 def levels() -> None:
@@ -44,15 +39,14 @@ def levels() -> None:
         ("four-branch", (90_000, 10**6)),
         ("ishigami", (10**5, 1_500_000)),
     ):
-        with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
-            (few, short, _), (many, long, memory) = pool.map(_levels, [name] * 2, budgets)
+        (few, short, _), (many, long, memory) = (alone(_levels, name, budget) for budget in budgets)
         row(name, many, long, long / many * 1e6 / sort, memory, 10 ** (np.log(long / short) / np.log(many / few)))
 
 
 def _load(path: Path) -> tuple[int, float, float]:
     start = time.perf_counter()
     count = len(journals.stored(path).evaluations.values)
-    seconds, memory, lines = time.perf_counter() - start, _gigabytes(), path.read_text().splitlines()
+    seconds, memory, lines = time.perf_counter() - start, gigabytes(), path.read_text().splitlines()
     start = time.perf_counter()
     for line in lines:
         json.loads(line)
@@ -71,12 +65,12 @@ def journal() -> None:
         lq.quantile(slow, stats.uniform(), 0.3, lipschitz=1, budget=21, journal=path, progress=False)
         return time.perf_counter() - start
 
-    with tempfile.TemporaryDirectory(dir=".") as folder, ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+    with tempfile.TemporaryDirectory(dir=".") as folder:
         without = timed(None)
         added = timed(Path(folder, "slow.jsonl")) / without - 1
-        pool.submit(_levels, "paper-2d", 1_500_000, large := Path(folder, "large.jsonl")).result()
+        alone(_levels, "paper-2d", 1_500_000, large := Path(folder, "large.jsonl"))
         header("time added", "records", "loading / json.loads", "GB")
-        row(f"{added:.2%}", *pool.submit(_load, large).result())
+        row(f"{added:.2%}", *alone(_load, large))
 
 
 def tables() -> None:

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import resource
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -21,6 +20,7 @@ from scipy import stats
 import lipquant_dask as lq
 
 from .black_boxes import BLACK_BOXES, BlackBox
+from .cost import alone, gigabytes
 from .tables import header, main, row
 
 #: The seeds. The settings were tried on seeds below 100.
@@ -129,13 +129,12 @@ def knowledge() -> None:
 def _cost(budget: int) -> tuple[float, float]:
     start = time.process_time()
     run("sum-20d", 0, budget=budget)
-    return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return time.process_time() - start, gigabytes()
 
 
 def driver() -> None:
     """The driver's own work on sum-20d, each run in a process of its own."""
-    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
-        (few, _), (many, memory) = pool.map(_cost, [400, 4000])
+    (few, _), (many, memory) = (alone(_cost, budget) for budget in (400, 4000))
     header("ms a call at 4,000", "GB", "time at 4,000 / time at 400")
     row(many / 4, memory, many / few)
 

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import json
 import math
-import resource
 import time
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from scipy.spatial.distance import cdist
 
 import lipquant_dask as lq
 
+from .cost import alone, gigabytes
 from .envelope import sampled, solve
 from .problems import Reference
 from .tables import header, main, row
@@ -46,13 +46,16 @@ def limit(problem: Reference, result: lq.Result) -> float:
     return float(highest - lowest)
 
 
+def _run(name: str) -> tuple[lq.Result, float, float]:
+    start = time.process_time()
+    return solve(SLOPES[name], "envelope", budget=200), time.process_time() - start, gigabytes()
+
+
 def ranges() -> None:
     """200 calls with ranges of slopes, beside the limit of the same points and Monte Carlo's 95% interval."""
     header("problem", "d", "width", "limit", "width / limit", "Monte Carlo, 200", "1,000", "driver, s", "GB")
     for problem in SLOPES.values():
-        start = time.process_time()
-        result = solve(problem, "envelope", budget=200)
-        seconds, memory = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        result, seconds, memory = alone(_run, problem.name)
         width, least = result.upper - result.lower, limit(problem, result)
         theirs = (sampled(problem, size)[0] for size in (200, 1000))
         row(problem.name, problem.d, width, least, width / least, *theirs, seconds, memory)
