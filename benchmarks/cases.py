@@ -81,6 +81,8 @@ def _largest(rng: np.random.Generator, loc: np.ndarray, scale: np.ndarray) -> St
 
 def _table(rng: np.random.Generator, loc: np.ndarray, scale: np.ndarray) -> Statistic:
     rows = loc + scale * rng.normal(size=(rng.choice([1, 4, 12, 100]), len(loc))).round(rng.integers(3))
+    if len(loc) >= 10 and len(rows) < len(loc):  # It would look transposed. Repeated, its rows have the same law.
+        rows = np.tile(rows, (len(loc), 1))
     form = _linear(rng.normal(size=len(loc)) / scale, loc)
     return Statistic(rows, **form, atoms=[(form["value"](row), mp.mpf(1) / len(rows)) for row in rows.tolist()])
 
