@@ -108,8 +108,10 @@ def known() -> None:
     problem, start = ridge(4, 0), time.process_time()
     points = np.random.default_rng(0).normal(size=(30_000, 4))
     result = solve(problem, "envelope", known=(points, problem.model(points)), budget=len(points))
+    width = result.upper - result.lower
+    assert width < 0.382, "wider than the level method's bounds after 397,041 calls"
     header("problem", "known", "width", "driver, s")
-    row(problem.name, len(points), result.upper - result.lower, time.process_time() - start)
+    row(problem.name, len(points), width, time.process_time() - start)
 
 
 def tables() -> None:
