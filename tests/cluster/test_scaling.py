@@ -27,14 +27,19 @@ METHODS = {
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_every_method_grows_a_cluster_from_nothing_and_keeps_it(method):
+def test_every_method_grows_a_cluster_from_nothing_and_keeps_it(method, tmp_path):
+    """No call ends until four workers have one. A worker lost while the method thinks would return under a new name."""
+
     def f(x):
-        time.sleep(0.5)
+        if x.tolist() != [0.5, 0.5]:  # The level method's first level is this one call.
+            (tmp_path / str(get_worker().name)).touch()
+            wait_for(lambda: len(list(tmp_path.iterdir())) >= 4, 60)
+        time.sleep(0.2)
         return {"y": x[0] + x[1], "worker": get_worker().name}
 
     with local_cluster(n_workers=0, threads_per_worker=1, processes=False, protocol="tcp://") as cluster:
-        cluster.adapt(maximum=4, interval="100ms")
-        options = {"budget": 40, "response": "y", "client": cluster, **METHODS[method]}
+        cluster.adapt(maximum=4, interval="100ms", target_duration="1d")  # By Dask's own rule, one worker would do.
+        options = {"budget": 60, "response": "y", "client": cluster, **METHODS[method]}
         result = lq.quantile(f, [stats.uniform()] * 2, 0.9, progress=lambda _: time.sleep(0.5), **options)
         assert set(result.responses["worker"]) == {0, 1, 2, 3}
         wait_for(lambda: not cluster.scheduler.workers)
