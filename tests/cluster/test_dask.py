@@ -154,8 +154,12 @@ def test_an_empty_cluster_is_waited_for_and_batches_follow_its_size(caplog):
             cluster.scale(2)
             cluster.wait_for_workers(2)
 
+    def start_one():
+        wait_for(lambda: "Waiting for a worker" in caplog.text)
+        cluster.scale(1)
+
     with local_cluster(n_workers=0, threads_per_worker=3) as cluster:
-        threading.Timer(1, cluster.scale, [1]).start()
+        threading.Thread(target=start_one).start()
         with caplog.at_level(logging.WARNING, "lipquant_dask"):
             result = run(client=cluster, method="envelope", budget=15, progress=grow)
     assert "Waiting for a worker" in caplog.text

@@ -69,18 +69,25 @@ def test_no_value_comes_from_a_late_worker_with_another_version(processes, tmp_p
 
 
 @pytest.mark.slow
-def test_a_late_worker_that_lacks_this_package_is_named_and_lives(processes):
+def test_a_late_worker_that_lacks_this_package_is_named_and_lives(processes, tmp_path):
+    def f(x):
+        if len(lines_of(tmp_path / "journal")) > 3:
+            wait_for((tmp_path / "started").exists)
+            time.sleep(0.5)
+        return x[0]
+
     scheduler = processes.scheduler()
     processes.worker()
     late = []
 
     def start_it(_):
         if not late:
-            late.append(processes.worker("--preload", "import sys; sys.modules['lipquant_dask'] = None"))
+            preload = f"import sys; sys.modules['lipquant_dask'] = None; open('{tmp_path}/started', 'w').close()"
+            late.append(processes.worker("--preload", preload))
 
-    options = {"lipschitz": 9, "budget": 81, "progress": start_it}
+    options = {"lipschitz": 9, "budget": 81, "progress": start_it, "journal": tmp_path / "journal"}
     with pytest.raises(ClusterError, match=r"On worker .* lipquant_dask is missing") as caught:
-        lq.quantile(lambda x: time.sleep(0.2) or x[0], [stats.uniform()] * 4, 0.3, client=scheduler, **options)
+        lq.quantile(f, [stats.uniform()] * 4, 0.3, client=scheduler, **options)
     assert len(caught.value.partial.values) > 1
     assert late[0].poll() is None
 
