@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import concurrent.futures
 import contextlib
 import logging
 import math
@@ -15,7 +14,6 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from functools import partial
 from typing import Any, NamedTuple
 
 import dask.bag
@@ -27,12 +25,12 @@ from ..calls.backend import POLL_SECONDS, Backend, Sink
 from ..calls.call import Fault, Outcome
 from ..calls.caller import Policy
 from ..calls.parcel import Parcel
-from ..errors import ClusterError, ConnectionLost
+from ..errors import ConnectionLost
 from ..options import Options
-from ..threads import in_a_thread
 from . import scheduler, versions, worker
 from .blame import Blame
 from .link import Link, is_a_lost_link
+from .slots import Slots
 
 log = logging.getLogger("lipquant_dask")
 
@@ -40,7 +38,6 @@ log = logging.getLogger("lipquant_dask")
 SECONDS_PER_SLOT = 0.015
 #: But no longer than this, since its values are safe only when it ends.
 LONGEST_PARTITION = 1.0
-CENSUS_SECONDS = 1.0
 ABANDON_SECONDS = 5.0
 #: A partition's task, but for its block. The function goes by name: a worker dies of a task that it cannot unpickle.
 EVALUATE = operator.call, (pkgutil.resolve_name, f"{worker.__name__}:{worker.evaluate.__name__}")
@@ -83,9 +80,7 @@ class Bag(Backend):
         # Partitions are sized from earlier calls. One whose calls turn out slower hands back the rest.
         self._patience = math.inf if policy.vectorized else LONGEST_PARTITION
         self._shipment = pickle.dumps((versions.here(parcel.packages), pickle.dumps((parcel, policy))))
-        self._checked: set[str] = set()
-        self._checks: list[concurrent.futures.Future[None]] = []
-        self._slots, self._wanted, self._counted_at, self._said_waiting = 0, 1, -math.inf, False
+        self._slots = Slots(self._link, self._holder, parcel.packages, options.resources)
         self._seconds_per_call, self._spent, self._ended = math.inf, 0.0, 0
         self._unsent: list[Part] = []
         self._flight: dict[Future[Any], Part] = {}
@@ -99,21 +94,21 @@ class Bag(Backend):
         try:
             with self._unless_lost():
                 self._join()
-            self._finish_checks()
+            self._slots.finish_checks()
         except BaseException:
             self.close()
             raise
 
     def want(self, slots: int) -> None:
-        self._wanted = slots
+        self._slots.wanted = slots
 
     def slots(self, sink: Sink) -> int:
         while True:
             self._reconnect(sink)
             with self._unless_lost():
-                if self._census():
-                    self._finish_checks()
-                    return self._slots
+                if self._slots.census():
+                    self._slots.finish_checks()
+                    return self._slots.count
             sink.tick(0, 0)
             time.sleep(POLL_SECONDS)
 
@@ -129,16 +124,16 @@ class Bag(Backend):
         self._reconnect(sink)
         if errors := self._record_arrivals(sink, seconds):
             with self._unless_lost():
-                self._census()
-            self._finish_checks()  # A worker's versions may explain it better.
+                self._slots.census()
+            self._slots.finish_checks()  # A worker's versions may explain it better.
             raise errors[0]
         if not self._is_lost:
             with self._unless_lost():
                 self._settle(sink)
                 self._submit()
-                if time.monotonic() > self._counted_at + CENSUS_SECONDS:
-                    self._census()
-        sink.tick(min(len(self._flight), self._slots), self._slots)
+                if self._slots.census_is_due:
+                    self._slots.census()
+        sink.tick(min(len(self._flight), self._slots.count), self._slots.count)
 
     def abandon(self, sink: Sink) -> None:
         """What has finished is kept even if it is still on its way."""
@@ -189,7 +184,7 @@ class Bag(Backend):
         lease = scheduler.Lease(self._client.id, self._parcel.token, seconds, self._resources or {})
         self._has_joined = True
         self._link.on_scheduler(scheduler.join, self._holder, lease, self._shipment)
-        self._census()
+        self._slots.census()
 
     @contextlib.contextmanager
     def _unless_lost(self) -> Iterator[None]:
@@ -228,7 +223,7 @@ class Bag(Backend):
         return future
 
     def _parts(self, row: int, points: Floats, seconds_per_call: float) -> list[Part]:
-        slots = max(self._slots, 1)
+        slots = max(self._slots.count, 1)
         lasting = min(SECONDS_PER_SLOT * slots, LONGEST_PARTITION)
         size = max(min(int(lasting / (seconds_per_call + 1e-7)), math.ceil(len(points) / slots)), 1)
         return [Part(row + start, points[start : start + size]) for start in range(0, len(points), size)]
@@ -324,35 +319,6 @@ class Bag(Backend):
             self._link.on_scheduler(scheduler.let_go, self._holder, [future.key for future in futures])
         for future in futures:
             future.release()
-
-    def _census(self) -> int:
-        """Count the slots, ask for those that the run could use, and have the workers that are new checked."""
-        if self._client.status != "running":
-            raise ConnectionLost
-        if (census := self._link.on_scheduler(scheduler.census, self._holder, self._wanted)) is None:
-            raise ConnectionLost
-        capacities, trouble = census
-        if new := [address for address, slots in capacities.items() if slots and address not in self._checked]:
-            # In a thread, since a call that holds the GIL keeps its worker from answering.
-            self._checks.append(in_a_thread(partial(versions.check_workers, self._client, self._parcel.packages, new)))
-            self._checked.update(new)
-        if all(check.done() for check in self._checks):
-            self._finish_checks()
-        self._slots, self._counted_at = sum(capacities.values()), time.monotonic()
-        if not self._slots and trouble:
-            raise ClusterError(trouble)
-        if not self._slots and not self._said_waiting:
-            needs = f" with the resources {self._resources}" if self._resources else ""
-            log.warning("Waiting for a worker%s to join the cluster.", needs)
-        self._said_waiting = not self._slots
-        return self._slots
-
-    def _finish_checks(self) -> None:
-        """Raise what the checks of the workers' versions have found."""
-        checks, self._checks = self._checks, []
-        for check in checks:
-            if isinstance(error := check.exception(), ClusterError):
-                raise error
 
 
 def _is_cut_off(future: Future[Any], error: BaseException) -> bool:
