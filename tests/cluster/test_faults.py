@@ -73,7 +73,7 @@ def test_a_late_worker_that_lacks_this_package_is_named_and_lives(processes, tmp
     def f(x):
         if len(lines_of(tmp_path / "journal")) > 3:
             wait_for((tmp_path / "started").exists)
-            time.sleep(0.5)
+        time.sleep(0.2)
         return x[0]
 
     scheduler = processes.scheduler()
