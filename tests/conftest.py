@@ -19,6 +19,7 @@ DATA = ROOT / "tests" / "data"
 # Tests start `lipquant` and `dask` by name, as users do, and run two at a time on small machines.
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["NUMPY_MADVISE_HUGEPAGE"] = "0"  # A virtual machine can take longer to clear huge pages than to use them.
 os.environ["OMP_WAIT_POLICY"] = "passive"  # Otherwise the threads of ngspice spin while others need the cores.
 os.environ["MPLBACKEND"] = "agg"
 
