@@ -9,9 +9,10 @@ import math
 import operator
 import pickle
 import pkgutil
-import queue
+import threading
 import time
 import uuid
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
@@ -87,7 +88,9 @@ class Bag(Backend):
         self._killed: list[tuple[Part, str]] = []
         #: Partitions whose outcomes are recorded, but which the scheduler has yet to let go.
         self._recorded: dict[Future[Any], Part] = {}
-        self._arrivals: queue.SimpleQueue[tuple[Future[Any], Any]] = queue.SimpleQueue()
+        # Not a `Queue`: an interrupt that came as its `get` returned would lose that result.
+        self._arrivals: deque[tuple[Future[Any], Any]] = deque()
+        self._has_arrivals = threading.Event()
         self._blame, self._has_joined, self._is_lost = Blame(), False, False
         #: Whether calls were given up, and may still be running.
         self.abandoned = False
@@ -255,7 +258,8 @@ class Bag(Backend):
                 # The event loop is being torn down, as on SIGTERM. Nothing else shows that yet, and the call runs on.
                 self._is_lost |= isinstance(error, asyncio.CancelledError)
                 result = error
-            self._arrivals.put((future, result))
+            self._arrivals.append((future, result))
+            self._has_arrivals.set()
 
         self._flight[future] = part
         loop: Any = self._client.loop
@@ -263,12 +267,12 @@ class Bag(Backend):
 
     def _record_arrivals(self, sink: Sink, seconds: float) -> list[BaseException]:
         """Returns any errors that must end the run."""
-        arrived: list[tuple[Future[Any], Any]] = []
-        with contextlib.suppress(queue.Empty):
-            while True:
-                arrived.append(self._arrivals.get(timeout=0 if arrived else seconds))
+        if not self._arrivals:
+            self._has_arrivals.wait(seconds)
+        self._has_arrivals.clear()
         outcomes, ended, errors = [], {}, []
-        for future, result in arrived:
+        while self._arrivals:
+            future, result = self._arrivals.popleft()
             if future not in self._flight:
                 continue
             if not isinstance(result, list) and (not self._is_in_charge or _is_cut_off(future, result)):

@@ -2,8 +2,10 @@
 
 import errno
 import math
+import signal
 import socket
 import sys
+import threading
 import time
 
 import dask
@@ -121,10 +123,26 @@ def bag(client):
 
 def test_a_value_that_has_arrived_is_kept_though_the_scheduler_never_returns(bag, monkeypatch):
     bag.send(0, np.array([[7.0]]))
-    wait_for(lambda: not bag._arrivals.empty())
+    wait_for(lambda: bag._arrivals)
     with monkeypatch.context() as patch:
         patch.setattr(bag, "_is_lost", True)
         bag.abandon(values := Values())
+    assert values == [7]
+
+
+def test_a_value_that_arrives_together_with_an_interrupt_is_kept(bag, request):
+    def interrupt_and_send():
+        signal.raise_signal(signal.SIGUSR1)  # In this thread, so the main one hears of it only as the value wakes it.
+        bag.send(0, np.array([[7.0]]))
+
+    usual, values = signal.signal(signal.SIGUSR1, signal.default_int_handler), Values()
+    request.addfinalizer(lambda: signal.signal(signal.SIGUSR1, usual))
+    with pytest.raises(KeyboardInterrupt):
+        (timer := threading.Timer(1, interrupt_and_send)).start()
+        bag.collect(values, seconds=60)
+    timer.join()
+    wait_for(lambda: all(future.done() for future in bag._flight))
+    bag.abandon(values)
     assert values == [7]
 
 
