@@ -171,6 +171,8 @@ def test_a_driver_whose_event_loop_is_torn_down_lets_go_of_no_call(processes, tm
 @pytest.mark.slow
 def test_a_new_driver_waits_for_a_stalled_one(processes, tmp_path, monkeypatch):
     monkeypatch.setenv("DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL", "5s")
+    # On a busy machine this import alone would keep a worker silent for longer.
+    monkeypatch.setenv("DASK_DISTRIBUTED__WORKER__PRELOAD", "['lipquant_dask.cluster.driving']")
     with Client(scheduler_file=str(processes.scheduler()), set_as_default=False) as client:
         job, first = driver_and_caller(processes, client, tmp_path, journal=tmp_path / "journal.jsonl")
         psutil.Process(first.pid).suspend()
