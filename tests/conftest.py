@@ -9,6 +9,7 @@ import sys
 import time
 from pathlib import Path
 
+import dask
 import psutil
 import pytest
 from distributed import Client, LocalCluster
@@ -22,6 +23,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["NUMPY_MADVISE_HUGEPAGE"] = "0"  # A virtual machine can take longer to clear huge pages than to use them.
 os.environ["OMP_WAIT_POLICY"] = "passive"  # Otherwise the threads of ngspice spin while others need the cores.
 os.environ["MPLBACKEND"] = "agg"
+dask.config.set({"distributed.deploy.lost-worker-timeout": "1d"})  # As the manual advises where workers die.
 
 compileall.compile_dir(ROOT / "lipquant_dask", quiet=2)  # Once, even where Python is told to write no bytecode.
 

@@ -131,6 +131,7 @@ def local_workers(count: int, resources: dict[str, float] | None) -> Iterator[Cl
         "distributed.scheduler.worker-saturation": 1.0,  # so that no call queues behind a slow one
         "distributed.scheduler.allowed-failures": 0,  # so that we hear of the first crash, not the fourth
         "distributed.scheduler.worker-ttl": None,  # so that f may hold the GIL for hours
+        "distributed.deploy.lost-worker-timeout": "3650d",  # so that no worker is given up while it starts again
     }
     # A nanny sets these in this process, for its worker to inherit.
     for_workers = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED", "__DASK_PARENT_PID"]

@@ -7,6 +7,7 @@ import os
 import signal
 import time
 
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -39,6 +40,19 @@ def test_a_point_that_kills_its_whole_worker_fails_and_its_neighbour_does_not(tm
         result = run(f, client=cluster, on_error="skip")
     assert [(each.cause, each.point) for each in result.failures] == [("crash", pytest.approx((5 / 6,)))]
     assert (len(result.values), len(lines_of(tmp_path / "deaths"))) == (2, 5)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(120)
+def test_a_local_worker_is_not_given_up_while_it_starts_again(tmp_path):
+    def f(x):
+        if not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return x[0]
+
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "100ms"}):
+        assert run(f, workers=1, budget=1).values.tolist() == [0.5]
 
 
 def test_workers_that_die_at_their_wall_time_are_not_soon_blamed_on_a_point():
