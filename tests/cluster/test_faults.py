@@ -230,9 +230,10 @@ def test_a_pool_that_f_keeps_does_not_keep_the_journal_locked(tmp_path):
 
 
 def test_a_second_writer_that_the_lock_did_not_stop_is_noticed(tmp_path):
-    journal = tmp_path / "journal.jsonl"
+    journal, made = tmp_path / "journal.jsonl", []
 
     def f(x):
+        made.append(x[0])
         if x[0] < 0.2:
             with journal.open("a") as file:
                 file.write('{"x": [0.25], "y": 0.25, "seconds": 1}\n')
@@ -240,4 +241,5 @@ def test_a_second_writer_that_the_lock_did_not_stop_is_noticed(tmp_path):
 
     with pytest.raises(JournalError, match="Another process has written"):
         run(f, journal=journal)
-    assert run(lambda x: x[0], journal=journal, same_model=True).new_calls == 0
+    # It is noticed at the next sync, which comes before the third call if the second was slow.
+    assert run(lambda x: x[0], journal=journal, same_model=True).new_calls == 3 - len(made)
