@@ -174,3 +174,11 @@ def test_files_of_version_3_open(tmp_path):
     assert again.new_calls == 0
     assert bounds(again) == pytest.approx(bounds(stored)) == bounds(stored.rebound())
     assert stored.lower <= TRUTH <= stored.upper < stored.lower + 0.25
+
+
+@pytest.mark.parametrize(("side", "alpha"), [("lower", 0.9), ("upper", 0.1)])
+def test_calls_for_one_side_do_not_spoil_the_other(tmp_path, side, alpha):
+    options = {"confidence": 0.95, "journal": tmp_path / "j.jsonl", "progress": False}
+    lq.quantile(np.sum, SQUARE, alpha, side=side, budget=50, **options)
+    both = lq.quantile(np.sum, SQUARE, alpha, budget=150, **options)
+    assert both.lower <= stats.triang(0.5, 0, 2).ppf(alpha) <= both.upper < both.lower + 0.2

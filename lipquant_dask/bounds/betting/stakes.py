@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ...arrays import Floats, Ints
+from ...arrays import Bools, Floats, Ints
 from .block import ERROR_SCORES, Strata
 from .factors import GREATEST_STAKE, LogFactors, log_factors
 
@@ -17,6 +17,9 @@ BOLDNESS = 4
 SURPRISES = 0.03
 #: The greatest stake on a draw in plain sampling, so that one value beyond t does not take all.
 PLAIN_STAKE = 0.8
+#: Chances that suit a claim cost it, over a run, about as much wealth as it needs. Those that cost it so many times
+#: that were chosen for another question or side.
+UNSUITED = 3
 
 
 def plain_stakes(m: Floats, needed: float, calls: float) -> Floats:
@@ -76,8 +79,8 @@ class Bet:
         self.factors = LogFactors(*(np.where(used < 0, 0.0, each) for each in factors))
         uncalled, below, beyond = self.factors
         self._growth = self.by_kind(mass) @ ((1 - chance) * uncalled + chance * (below + rate * (beyond - below))).T
-        #: For each stretch, the mass that can only score 1. No claim up to that can be refuted.
-        self.unseen = ((chances == 0) & ~settled) @ mass
+        #: For each stretch: the mass that can only score 1, and the predicted P(y >= t).
+        self._unseen, self._predicted = ((chances == 0) & ~settled) @ mass, np.where(settled, 0, rates) @ mass
 
     def by_kind(self, counts: Floats | Ints) -> Floats:
         """Numbers for each stratum, summed by kind, with a row for each stretch."""
@@ -88,3 +91,10 @@ class Bet:
     def best(self, needed: float, calls: float) -> Ints:
         """For each stretch, by its number: the stake that gains `needed` in these calls against the weakest claim."""
         return (-np.expm1(self._growth - needed / (calls * self._draws_per_call)) / self.stakes).argmin(axis=1)
+
+    def is_worth_placing(self, stake: Ints, stretch: Ints, m: Floats, needed: float, calls: float) -> Bools:
+        """For each claim. Where the calls are too sparse to refute it, a bet would only ruin it for later blocks."""
+        growth, stakes = self._growth[np.arange(len(stake)), stake], self.stakes[stake]
+        cost = (np.log1p(-stakes * self._predicted) - growth) * calls * self._draws_per_call
+        gains = growth[stretch] > np.log1p(-stakes[stretch] * m)
+        return (self._unseen[stretch] < m) & (gains | (cost[stretch] <= UNSUITED * needed))

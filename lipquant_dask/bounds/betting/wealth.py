@@ -90,14 +90,16 @@ class Wealth:
 
         `stretch` is each claim's row in the `bet`, and the run has so many `calls`.
         """
-        stake = bet.best(-math.log(self.risk), calls)
+        needed = -math.log(self.risk)
+        stake = bet.best(needed, calls)
         factors = bet.factors
         of_uncalled = (bet.by_kind(uncalled) * factors.uncalled[stake]).sum(axis=1)
         entries = stake[:, None], bet.kinds[:, called]
         beyond, below = factors.beyond[entries][stretch], factors.below[entries][stretch]
         gain = of_uncalled[stretch] + np.where(tops >= self.t[:, None], beyond, below).sum(axis=1)
         gain -= (uncalled.sum() + len(called)) * np.log1p(-bet.stakes[stake[stretch]] * self.m)
-        return replace(self, steady=_grown(self.steady, np.where(bet.unseen[stretch] < self.m, gain, 0)))._standing()
+        is_placed = bet.is_worth_placing(stake, stretch, self.m, needed, calls)
+        return replace(self, steady=_grown(self.steady, np.where(is_placed, gain, 0)))._standing()
 
     def _standing(self) -> Wealth:
         """Without the claims above the strongest that stands. The wealth need not grow with the claim."""
