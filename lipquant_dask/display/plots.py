@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -204,7 +205,8 @@ def _with_places_for_texts(result: Record, points: Any) -> Any:
 
 def _name_the_ticks(result: Record, axis: Any, column: int) -> None:
     if texts := result.choices and result.choices[column]:
-        axis.set_ticks(range(len(texts)), [text[-20:] for text in texts], parse_math=False, usetex=False)
+        places = range(0, len(texts), math.ceil(len(texts) / words.FEW_TEXTS))
+        axis.set_ticks(places, [texts[k][-20:] for k in places], parse_math=False, usetex=False)
 
 
 def _driving_inputs(result: Record, count: int) -> list[int]:

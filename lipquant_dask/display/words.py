@@ -19,6 +19,8 @@ from ..record import Record, Round
 
 #: With more inputs than this, a summary does not recite their slopes and ranges.
 FEW_INPUTS = 4
+#: No more of a choice's texts are listed.
+FEW_TEXTS = 20
 
 REASONS = {
     "tol": "The bounds are within tol.",
@@ -159,7 +161,12 @@ def _slope_range(name: str, least: float, most: float) -> str:
 def spans(box: Floats, choices: Choices) -> list[str]:
     """What each input can be."""
     sides = zip(*box.tolist(), choices or [()] * box.shape[1], strict=True)
-    return [" or ".join(map(repr, texts)) if texts else _span(low, high) for low, high, texts in sides]
+    return [_texts(texts) if texts else _span(low, high) for low, high, texts in sides]
+
+
+def _texts(texts: tuple[str, ...]) -> str:
+    shown = " or ".join(map(repr, texts[:FEW_TEXTS]))
+    return shown if len(texts) <= FEW_TEXTS else f"{shown} or {len(texts) - FEW_TEXTS:,} more"
 
 
 def _span(low: float, high: float) -> str:

@@ -12,6 +12,9 @@ from ..arrays import EPS, Bools, Floats, Ints, has_room, just_below
 from ..codes import Choices, code_of
 from .tabulated import Tabulated
 
+#: Each text is an input of its own to a predictor. A choice of more is left out, and its effect counts as noise.
+MOST_PREDICTED_TEXTS = 100
+
 
 class Law(ABC):
     """A law in the coordinates z in which boxes have known masses. Most often z is the input x itself.
@@ -116,10 +119,13 @@ class Law(ABC):
         return ((),) * len(self.seeds)
 
     def features(self, x: Floats) -> Floats:
-        """What f can be predicted from: no seeds, and for each text whether it was chosen."""
-        numbers = ~(self.seeds & ~self.seeds.all()) & [not texts for texts in self.choices]
-        chosen = [x[:, axis] == code_of(text) for axis, texts in enumerate(self.choices) for text in texts]
-        return x if numbers.all() else np.column_stack([x[:, numbers], *chosen]).astype(float)
+        """What f can be predicted from: no seeds, and for each of a few texts whether it was chosen."""
+        numbers = ~self.seeds & [not texts for texts in self.choices]
+        few = {axis: texts for axis, texts in enumerate(self.choices) if len(texts) <= MOST_PREDICTED_TEXTS}
+        chosen = [x[:, axis] == code_of(text) for axis, texts in few.items() for text in texts]
+        if numbers.all() or not (chosen or numbers.any()):
+            return x
+        return np.column_stack([x[:, numbers], *chosen]).astype(float)
 
     def nearest_atoms(self, x: Floats) -> Floats:
         """These inputs, with each discrete one at the nearest value that it can take in the box."""

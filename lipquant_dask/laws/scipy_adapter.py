@@ -16,6 +16,7 @@ import numpy as np
 from scipy import special, stats
 
 from ..arrays import Floats
+from .atoms import Atoms
 from .choice import Choice
 from .openturns_adapter import is_openturns, one_input
 from .quadrature import Quadrature
@@ -106,6 +107,8 @@ class Distribution:
             self._source = family(**given)
         elif support.dtype in (np.float32, np.float16):
             raise TypeError(f"{name} has parameters in single precision. Convert each with float().")
+        if self.table is not None:
+            self._source = Atoms(self.table, np.asarray(family.pk, dtype=float))
         self.support = np.asarray(self._source.support(), dtype=float)
         #: Stands in for SciPy's cdf, where that is a numerical integral.
         self.quadrature: Quadrature | None = None

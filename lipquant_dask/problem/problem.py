@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, has_room, hull, just_below
 from ..fields import Formats
+from ..laws.base import MOST_PREDICTED_TEXTS
 from ..laws.choice import Choice
 from ..laws.conversion import as_law, marginals_in, private_copy
 from .accuracy import Accuracy
@@ -183,6 +184,11 @@ class Problem:
         if self.law.seeds.any():
             raise ValueError(
                 "Kriging cannot predict f along a seed. Give confidence, such as 0.95, in place of method."
+            )
+        if (texts := max(map(len, self.law.choices))) > MOST_PREDICTED_TEXTS:
+            raise ValueError(
+                f"Kriging can predict f over a choice of {MOST_PREDICTED_TEXTS} texts at most, and one has {texts:,}. "
+                "Give the numbers that they stand for as inputs, or give confidence in place of method."
             )
         self.law.check_draws()
 

@@ -1,6 +1,7 @@
 """Choices of numbers and of text, and inputs by name."""
 
 import json
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 from scipy import stats
 
 import lipquant_dask as lq
+from lipquant_dask.laws.atoms import Atoms
 from lipquant_dask.study.study import load_study
 
 from ..conftest import lines_of, lipquant, strict_json
@@ -98,6 +100,7 @@ def test_a_choice_of_numbers_is_certified_at_its_own_values():
         (lambda: lq.quantile(by_name, [MATERIAL, 1], 0.5, budget=9), "no input may be text.*kriging"),
         (lambda: lq.quantile(lq.Command(["echo", "{{m:8.2f}}"], ["m"]), MATERIAL, 0.5, budget=9), "only a width"),
         (lambda: lq.quantile(lq.Command(["echo", "{{m:8}}"], ["m"]), MATERIAL, 0.5, budget=9), "too wide"),
+        (lambda: lq.quantile(len, lq.Choice(list(map(str, range(101)))), 0.5, budget=9, method="kriging"), "100 texts"),
         (lambda: lq.quantile(np.sum, np.zeros((2, 2000)), 0.5, budget=9), r"\.T"),
         (lambda: lq.quantile(np.sum, [np.zeros(30), np.ones(30)], 0.5, budget=9), r"\.T"),
     ],
@@ -155,3 +158,22 @@ def test_a_study_chooses_files_and_shows_their_names_safely(tmp_path):
     page = (tmp_path / "study.html").read_text()
     assert "&lt;b&gt;" in page and "<b>" not in page
     assert "\n'=oak; <b>$x$," in lipquant("export", cwd=tmp_path).stdout
+
+
+@pytest.mark.parametrize("kind", [str, float])
+def test_a_choice_of_ten_thousand_values_takes_little_memory(kind):
+    law = [lq.Choice([kind(k) for k in range(10_000)]), stats.uniform()]
+    tracemalloc.start()
+    result = lq.quantile(lambda k, x: float(k) / 1e4 + x, law, 0.5, confidence=0.99, budget=40, **QUIET)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert holds(result, 1, 0.6) and peak < 100 * 2**20
+
+
+def test_listed_values_have_the_masses_and_the_draws_that_scipy_gives_them():
+    theirs = stats.rv_discrete(values=([0.1, 7, 0.25, -3], [0.5, 0.3, 0.125, 0.075]))
+    ours, x = Atoms(theirs.xk, theirs.pk), np.array([-4, -3, 0, 0.1, 0.25, 7, 8])
+    for method in ("pmf", "cdf", "sf"):
+        assert getattr(ours, method)(x).tolist() == getattr(theirs, method)(x).tolist()
+    draws = [law.rvs(size=99, random_state=np.random.default_rng(0)).tolist() for law in (ours, theirs)]
+    assert draws[0] == draws[1] and ours.isf(np.array([0.01, 0.4, 0.99])).tolist() == [7, 0.25, -3]

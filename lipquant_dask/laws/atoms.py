@@ -1,0 +1,38 @@
+"""A law on listed values. SciPy's own compares every argument with every value, which for thousands takes gigabytes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+
+
+class Atoms:
+    """It has the methods of SciPy's, and gives the same numbers and draws. `values` are in rising order."""
+
+    def __init__(self, values: Floats, masses: Floats) -> None:
+        self.values, self.masses, self._up_to = values, masses, np.cumsum(masses)
+
+    def support(self) -> Floats:
+        return self.values[[0, -1]]
+
+    def pmf(self, x: Floats) -> Floats:
+        place = np.searchsorted(self.values, x).clip(max=len(self.values) - 1)
+        return np.where(self.values[place] == x, self.masses[place], 0.0)
+
+    def cdf(self, x: Floats) -> Floats:
+        return np.concatenate([[0], self._up_to[:-1], [1]])[np.searchsorted(self.values, x, "right")].clip(max=1)
+
+    def sf(self, x: Floats) -> Floats:
+        return 1 - self.cdf(x)
+
+    def ppf(self, mass: Any) -> Floats:
+        return self.values[np.searchsorted(self._up_to[:-1], mass)]
+
+    def isf(self, mass: Any) -> Floats:
+        return self.ppf(1 - mass)
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Floats:
+        return self.ppf(random_state.uniform(size=size))
