@@ -71,7 +71,12 @@ def from_spec(spec: dict[str, Any] | None) -> Any:
     if any(map(_is_ambiguous, spec["inputs"])):
         return None
     inputs = [_frozen(part) for part in spec["inputs"]]
-    return Joint(inputs, spec["correlation"], spec.get("kind", "spearman")) if "correlation" in spec else inputs
+    if "correlation" not in spec:
+        return inputs
+    try:
+        return Joint(inputs, spec["correlation"], spec.get("kind", "spearman"))
+    except ValueError:  # Release 0.3.0 took some correlations that cannot be reached.
+        return None
 
 
 def _is_ambiguous(entry: dict[str, Any]) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import lipquant_dask as lq
 from lipquant_dask.laws.conversion import as_law
@@ -72,3 +72,22 @@ def test_scores_give_openturns_copulas_their_dependence(name):
     assert law.has_normal_scores or name == "Min"
     assert x.mean(axis=0) == pytest.approx([1, 5], abs=0.04)
     assert stats.kendalltau(*x.T).statistic == pytest.approx(copula.getKendallTau()[0, 1], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("p", "q", "pearson"),
+    [(0.5, 0.5, 0.97), (0.5, 0.5, 0.99), (0.5, 0.5, -0.999), (0.5, 0.5, 1), (0.01, 0.01, 0.98), (0.3, 0.4, 0.8)],
+)
+def test_two_switches_reach_their_pearson_correlation(p, q, pearson):
+    joint = lq.Joint([stats.bernoulli(p), stats.bernoulli(q)], [[1, pearson], [pearson, 1]], kind="pearson")
+    root = joint.dependent_scores(np.eye(2))
+    a, b, angle = *stats.norm.isf([p, q]), np.arcsin(min((root @ root)[0, 1], 1))
+    # Sheppard's formula for the covariance.
+    covariance = integrate.quad(lambda t: np.exp((a * b * np.sin(t) - (a * a + b * b) / 2) / np.cos(t) ** 2), 0, angle)
+    reached = covariance[0] / (2 * np.pi * (p * (1 - p) * q * (1 - q)) ** 0.5)
+    assert reached == pytest.approx(pearson, abs=0.01 * (1 - abs(pearson)) + 1e-5)
+
+
+def test_a_pearson_correlation_just_out_of_reach_is_refused():
+    with pytest.raises(ValueError, match=r"to 0\.802"):
+        lq.Joint([stats.bernoulli(0.3), stats.bernoulli(0.4)], [[1, 0.805], [0.805, 1]], kind="pearson")
