@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import EPS, Bools, Floats, Ints, has_room, just_below
 from ..codes import Choices, code_of
+from .definition import Definition
 from .tabulated import Tabulated
 
 #: Each text is an input of its own to a predictor. A choice of more is left out, and its effect counts as noise.
@@ -48,6 +49,10 @@ class Law(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Independent draws of the inputs x, as rows. They may lie outside the box."""
+
+    @property
+    def definition(self) -> Definition:
+        return [None]
 
     def check_draws(self) -> None:
         """Raise unless the generator decides the draws, as a run that can be repeated and resumed needs."""

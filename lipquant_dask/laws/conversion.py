@@ -15,6 +15,7 @@ from .base import Law
 from .choice import texts_in
 from .copula import Joint
 from .correlated_normal import Correlated
+from .definition import of_a_sampler
 from .independent import Independent
 from .openturns_adapter import Dependent, converted, is_openturns, is_same_law, one_input
 from .sampler_only import Drawn, can_be_drawn_from, sampler_of
@@ -69,7 +70,7 @@ def as_law(source: Any, tail_mass: float) -> Law:
     if isinstance(source, Joint | Dependent):
         return _marked(WithCopula(source, tail_mass), source.marginals)
     if can_be_drawn_from(source):
-        return Drawn(sampler_of(source))
+        return Drawn(sampler_of(source), of_a_sampler(source))
     if isinstance(source, list | tuple) and any(can_be_drawn_from(x) and not is_distribution(x) for x in source):
         parts = [Independent([part], tail_mass) if is_number(part) else as_law(part, tail_mass) for part in source]
         return SideBySide(parts)

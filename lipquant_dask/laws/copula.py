@@ -84,6 +84,10 @@ class Joint:
     def doubt(self) -> float:
         return sum(each.doubt for each in self._inputs)
 
+    @property
+    def copula_definition(self) -> str:
+        return f"Gaussian copula {((self._root @ self._root).round(10) + 0.0).tolist()}"
+
     def __repr__(self) -> str:
         return f"Joint({len(self.marginals)} marginals, correlation={self.correlation.tolist()}, kind={self.kind!r})"
 

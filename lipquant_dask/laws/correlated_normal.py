@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from ..arrays import EPS, Bools, Floats
+from .definition import Definition, in_digits
 from .independent import Independent
 
 
@@ -28,13 +29,17 @@ class Correlated(Independent):
         factor = self._units[:, None] * vectors[:, real] * np.sqrt(variances[real])
         # Turning z leaves its law alone. This turn makes the axes orthogonal, so no constant is lost.
         self.axes = factor @ np.linalg.svd(factor, full_matrices=False)[2].T
-        self._mean = mean
+        self._mean, self._covariance = mean, covariance
         self._inverse = np.linalg.pinv(self.axes / self._units[:, None])
         super().__init__([stats.norm()] * int(real.sum()), tail_mass)
         # A direction that was dropped as rounding may yet have had this much spread.
         self._dropped = (not real.all()) * 4 * self.upper[0] * np.sqrt(len(mean) * EPS) * deviations
         # The factor is exact for correlations within a few ulps of the stated ones.
         self.magnitude = np.full(len(self.lower), len(mean) * self.upper[0] / variances[real].min())
+
+    @property
+    def definition(self) -> Definition:
+        return ["multivariate normal", in_digits(self._mean), in_digits(self._covariance)]
 
     def to_inputs(self, z: Floats) -> Floats:
         # Not a matrix product, whose rounding depends on the number of rows.

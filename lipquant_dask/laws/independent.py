@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats
 from .base import Law, with_error
+from .definition import Definition
 from .marginal_masses import NORMAL_SCORES, Discrete, as_marginal
 from .tabulated import Tabulated
 
@@ -34,6 +35,10 @@ class Independent(Law):
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         return self.to_inputs(np.column_stack([marginal.distribution.draw(rng, count) for marginal in self._marginals]))
+
+    @property
+    def definition(self) -> Definition:
+        return [part for marginal in self._marginals for part in marginal.distribution.definition]
 
     def at_scores(self, u: Floats) -> Floats:
         z = self.from_normal(u)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special, stats
 
 from ..arrays import Floats
+from .definition import Definition, in_digits
 
 #: The families whose distribution function is a formula. That of any other is integrated from its density.
 FORMULAS = {
@@ -191,6 +192,7 @@ class Dependent(Sampler):
     """Marginals joined by a copula."""
 
     doubt = 0.0
+    copula_definition = None
 
     def __init__(self, law: Any) -> None:
         super().__init__(law)
@@ -218,6 +220,11 @@ class Continuous(Sampler):
     def rvs(self, size: int, random_state: np.random.Generator) -> Floats:
         """A law that is written in Python may draw from a generator of its own."""
         return self.ppf(random_state.random(size)) if _kind(self._law) == IN_PYTHON else super().rvs(size, random_state)
+
+    @property
+    def definition(self) -> Definition:
+        kind = _kind(self._law)
+        return [kind, in_digits(self._law.getParameter())] if kind in FORMULAS - {IN_PYTHON} else [None]
 
     def support(self) -> tuple[float, float]:
         return self._support

@@ -11,6 +11,7 @@ from scipy import stats
 
 from ..arrays import Bools, Floats, just_below, nearest_among, real_array
 from .base import Law
+from .definition import Definition
 
 Sampler: TypeAlias = Callable[[np.random.Generator, int], Floats]
 #: The box is that of so many draws. Stated slopes are used only within it.
@@ -50,13 +51,17 @@ def _raw_draws(source: Any, rng: np.random.Generator, count: int) -> Any:
 class Drawn(Law):
     has_masses = False
 
-    def __init__(self, sampler: Sampler, doubt: float = 0.0) -> None:
-        self._sampler, self.doubt = sampler, doubt
+    def __init__(self, sampler: Sampler, definition: Definition, doubt: float = 0.0) -> None:
+        self._sampler, self._definition, self.doubt = sampler, definition, doubt
         rows = sampler(np.random.default_rng(0), BOX_DRAWS)
         self.lower, self.upper = just_below(rows.min(axis=0)), rows.max(axis=0)
         self.magnitude = np.zeros(rows.shape[1])
         #: The values seen of each input whose values recur.
         self._atoms = {j: seen for j, seen in enumerate(map(np.unique, rows.T)) if len(seen) < BOX_DRAWS / 2}
+
+    @property
+    def definition(self) -> Definition:
+        return self._definition
 
     @property
     def has_atoms(self) -> Bools:

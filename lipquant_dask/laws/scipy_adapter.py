@@ -18,7 +18,8 @@ from scipy import special, stats
 from ..arrays import Floats
 from .atoms import Atoms
 from .choice import Choice
-from .openturns_adapter import is_openturns, one_input
+from .definition import Definition, in_digits, of_a_distribution
+from .openturns_adapter import Continuous, is_openturns, one_input
 from .quadrature import Quadrature
 from .seed import Seed
 
@@ -119,6 +120,13 @@ class Distribution:
                 self.quadrature = Quadrature(lambda x: self("pdf", x), self.support, centre, spread)
         #: As `Law.doubt`.
         self.doubt = getattr(source, "stated_doubt", 0.0) + (self.quadrature.doubt if self.quadrature else 0.0)
+
+    @property
+    def definition(self) -> Definition:
+        if isinstance(self._source, Atoms):
+            return ["atoms", self._source.values + self.loc, in_digits(self._source.masses)]
+        own = self._source.definition if isinstance(self._source, Continuous) else of_a_distribution(self._source)
+        return [*own, repr(self.loc)] if self.discrete else own
 
     def _rough_place(self) -> tuple[float, float]:
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(ArithmeticError, RuntimeError, ValueError):

@@ -10,15 +10,10 @@ from scipy import stats
 from .choice import Choice
 from .conversion import MULTIVARIATE_NORMAL
 from .copula import Joint
+from .definition import named_family
 from .sampler_only import can_be_drawn_from
 from .scipy_adapter import is_distribution, is_number
 from .seed import Seed
-
-
-def named_family(name: str) -> Any:
-    """SciPy's distribution of one input with this name, or None."""
-    family = vars(stats).get(name)
-    return family if isinstance(family, stats.rv_continuous | stats.rv_discrete) else None
 
 
 def to_spec(law: Any) -> dict[str, Any] | None:

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import EPS, Bools, Floats, Ints, just_below
 from .base import Law, with_error
+from .definition import Definition
 from .table_splits import Splits
 
 BOXES_AT_ONCE = 20_000
@@ -64,6 +65,10 @@ class Samples(Law):
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         return self._rows[rng.integers(self.samples, size=count)]
+
+    @property
+    def definition(self) -> Definition:
+        return [f"table {self._rows.shape}", self._rows]
 
     def trim(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         least, most = upper.copy(), lower.copy()

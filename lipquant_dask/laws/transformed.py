@@ -21,6 +21,9 @@ class HasCopula(Protocol):
     @property
     def doubt(self) -> float: ...
 
+    @property
+    def copula_definition(self) -> str | None: ...
+
     def dependent_scores(self, u: Floats) -> Floats:
         """Each input's own normal score, from rows of independent ones."""
 
@@ -29,7 +32,9 @@ class WithCopula(Drawn):
     has_normal_scores = True
 
     def __init__(self, source: HasCopula, tail_mass: float) -> None:
-        super().__init__(sampler_of(source), source.doubt)
+        self._inputs = [Distribution(each, "A marginal") for each in source.marginals]
+        definition = [source.copula_definition, *(part for each in self._inputs for part in each.definition)]
+        super().__init__(sampler_of(source), definition, source.doubt)
         self._source, self._tail_mass = source, tail_mass
 
     def at_scores(self, u: Floats) -> Floats:
@@ -37,7 +42,7 @@ class WithCopula(Drawn):
 
     @cached_property
     def has_atoms(self) -> Bools:
-        return np.array([Distribution(each, "A marginal").discrete for each in self._source.marginals])
+        return np.array([each.discrete for each in self._inputs])
 
     @cached_property
     def _marginals(self) -> Independent:
@@ -48,7 +53,8 @@ class SideBySide(Drawn):
     """Independent groups of inputs, each with its own law."""
 
     def __init__(self, parts: Sequence[Law]) -> None:
-        super().__init__(partial(_draws, parts), sum(part.doubt for part in parts))
+        definition = [each for part in parts for each in part.definition]
+        super().__init__(partial(_draws, parts), definition, sum(part.doubt for part in parts))
         self._parts, self.has_normal_scores = parts, all(part.has_normal_scores for part in parts)
         self.seeds = np.concatenate([part.seeds for part in parts])
         self.choices = tuple(texts for part in parts for texts in part.choices)

@@ -106,6 +106,11 @@ class Method(ABC):
         return self.problem.constant is not None and self.confidence is None
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What its bounds take on trust, for the result."""
+        return ()
+
+    @property
     def tol(self) -> float | None:
         """The width at which to stop, as the value stands now."""
         return self.tolerance.at(self.standing.value)

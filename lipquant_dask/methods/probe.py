@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..arrays import Floats
-from ..bounds.betting.stream import first_draw, stream_name
+from ..bounds.betting.stream import first_draw, name_by_draws
 from ..problem.problem import Problem
 from .method import Method, Tolerance
 
@@ -18,7 +18,7 @@ class Probe(Method):
     def ask(self, slots: int, count: int | None) -> Floats:
         problem = self.problem
         if self._seed is not None:
-            return problem.lattice.written(first_draw(problem.law, stream_name(problem.law, self._seed)))
+            return problem.lattice.written(first_draw(problem.law, name_by_draws(problem.law, self._seed)))
         return problem.points_at(problem.law.centre[None])
 
     def tell(self, points: Floats, values: Floats) -> None:

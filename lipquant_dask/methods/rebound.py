@@ -10,7 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..arrays import Floats
+from ..bounds.betting.stream import stream_name
 from ..errors import Failure, LipschitzError, as_responses, suggestion
+from ..laws.base import Law
 from ..problem.problem import Question
 from ..record import Record, Round
 from .envelope.envelope import Envelope
@@ -107,13 +109,21 @@ def sampled_quantiles(result: Record, alphas: Sequence[float]) -> Floats:
 def _by_sampling(result: AnyRecord, question: Question, law: Any, f_error: float | None) -> AnyRecord:
     """The bets on the same blocks, for the new question."""
     method = _rescored(result, question, law, f_error, sampling_for)
-    if not method.plans:
+    # The blocks of an earlier release may bear the name of another law's too.
+    if not method.plans or (law is not result.law and _is_another_law(result, method.problem.law)):
         raise ValueError("These calls were not sampled, or from another law. For bounds from them, state lipschitz.")
     if len(method.to_repeat()):
         raise ValueError("Values here would serve several draws, and f has not been seen to repeat them. Run it again.")
     rounds = [*(each for each in method.scored if each[0] < result.calls), (result.calls, method.standing)]
     history = [Round(calls, certified=False, confidence=method.confidence, **vars(x)) for calls, x in rounds]
-    return replace(result, **method.answer("rebound"), new_calls=0, history=tuple(history))
+    notes = tuple(dict.fromkeys([*result.notes, *method.notes]))
+    return replace(result, **method.answer("rebound"), new_calls=0, history=tuple(history), notes=notes)
+
+
+def _is_another_law(result: Record, law: Law) -> bool:
+    if result.law is None:
+        return False
+    return stream_name(result.problem(result.question, result.law, None).law, 0) != stream_name(law, 0)
 
 
 def _rescored(

@@ -289,7 +289,7 @@ class Driver:
             names=self._names,
             response=self._options.response,
             responses=self._ledger.responses_at(points, values),
-            notes=self._ledger.notes,
+            notes=(*self._ledger.notes, *self._method.notes),
             known_rows=tuple(np.flatnonzero(np.isin(values, known[1])).tolist()) if known else (),
         )
 

@@ -14,9 +14,9 @@ from scipy import stats
 from ..errors import suggestion
 from ..laws.choice import Choice
 from ..laws.copula import Joint
+from ..laws.definition import named_family
 from ..laws.marginal_masses import as_marginal
 from ..laws.seed import Seed
-from ..laws.serialization import named_family
 from ..text import match
 from .section import Section, normal
 

@@ -16,7 +16,7 @@ from .block import ERROR_SCORES, Block, Strata
 from .estimate import Estimate
 from .outcomes import Outcomes
 from .stakes import Bet, likely_values, rates_at
-from .stream import slopes_name, writing_errors
+from .stream import slopes_names, writing_errors
 from .wealth import Wealth
 
 #: The signs of y that each choice of `side` bets on: f for the upper bound, and -f for the lower.
@@ -46,7 +46,7 @@ class Interval:
     """It only shrinks, and with probability `confidence` it never loses the true answer."""
 
     def __init__(self, problem: Problem, confidence: float, side: str, response: str | None) -> None:
-        self._problem, self._response, self._slopes = problem, response, slopes_name(problem)
+        self._problem, self._response, self._slopes = problem, response, slopes_names(problem)
         self.signs = SIDES[side] if side == "both" else (problem.question.direction * SIDES[side][0],)
         self.risk = (1 - confidence) / len(self.signs)
         alpha, threshold = problem.question.alpha, problem.question.threshold
@@ -123,7 +123,7 @@ class Interval:
         mass, chances = strata.expected / strata.expected.sum(), strata.all_chances
         # The ceilings hold only for the response and the slopes that gave them, and its errors may since have grown.
         slack = max(float(outcomes.errors(np.array([strata.largest]))[0]) - strata.slack, 0) if strata.slopes else 0.0
-        ceilings = strata.ceilings(sign) + (slack if is_own and strata.slopes == self._slopes else np.inf)
+        ceilings = strata.ceilings(sign) + (slack if is_own and strata.slopes in self._slopes else np.inf)
         likely = likely_values(strata) if is_own else self._likely_by_rank(strata)
         if self._problem.question.alpha:
             marks = sign * strata.edges + slack if is_own else sign * self._earlier[1]

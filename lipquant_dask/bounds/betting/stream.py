@@ -10,6 +10,7 @@ import numpy as np
 
 from ...arrays import Floats, Ints
 from ...laws.base import Law
+from ...laws.definition import in_digits
 from ...problem.problem import Problem
 from ..upper_envelope import UpperEnvelope
 
@@ -19,25 +20,37 @@ def digest_of(*parts: Any) -> str:
     return hashlib.sha256(content).hexdigest()[:32]
 
 
-def stream_name(law: Law, seed: int, rng: np.random.Generator | None = None) -> str:
-    """A law is known by some statistics of its draws."""
+def stream_name(law: Law, seed: int) -> str:
+    """The blocks that bear this name are scored. A law is known by its definition, and by its draws if that is code."""
+    return digest_of(seed, *law.definition, "" if is_defined(law) else name_by_draws(law, seed))
+
+
+def is_defined(law: Law) -> bool:
+    return all(part is not None for part in law.definition)
+
+
+def name_by_draws(law: Law, seed: int, rng: np.random.Generator | None = None) -> str:
+    """It seeds the stream. Laws that differ only on a rare event may share it."""
     rows = law.draw(rng or np.random.default_rng(0), 5_000)
     marks = np.concatenate([rows[0], (rows / len(rows)).sum(axis=0), rows.min(axis=0), rows.max(axis=0)])
     return digest_of(seed, [f"{mark:.11e}" for mark in marks])
 
 
-def slopes_name(problem: Problem) -> str | None:
-    return None if problem.constant is None else digest_of(problem.constant, problem.domain)
+def slopes_names(problem: Problem) -> tuple[str, ...]:
+    """The first is recorded: it outlasts a change in the last bits of the box. Up to release 0.3.0 the second was."""
+    if problem.constant is None:
+        return ()
+    return digest_of(problem.constant, in_digits(problem.domain)), digest_of(problem.constant, problem.domain)
 
 
-def generator(stream: str, index: int, seen: str, use: str) -> np.random.Generator:
+def generator(source: str, index: int, seen: str, use: str) -> np.random.Generator:
     """`seen` is a digest of the points that shaped the block, so none of those can have come from its draws."""
-    return np.random.default_rng(int(digest_of(stream, index, seen, use), 16))
+    return np.random.default_rng(int(digest_of(source, index, seen, use), 16))
 
 
-def first_draw(law: Law, stream: str) -> Floats:
+def first_draw(law: Law, source: str) -> Floats:
     """A row with which the stream begins, if nothing else is known. A trial call there is not wasted."""
-    return law.draw(generator(stream, 0, "", "first"), 2)[:1]
+    return law.draw(generator(source, 0, "", "first"), 2)[:1]
 
 
 class Drawn(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import LARGEST, Floats, points_of, row_keys
-from ...bounds.betting.stream import stream_name
+from ...bounds.betting.stream import name_by_draws
 from ...bounds.subset_simulation import Tail
 from ...problem.problem import Problem, Question
 from ..hazard import Hazard
@@ -107,7 +107,7 @@ class Kriging(Method):
     def _name(self) -> str:
         """That of the question and the law."""
         question = self.problem.question
-        return f"{question.alpha} {question.threshold} {stream_name(self.problem.law, 0)}"
+        return f"{question.alpha} {question.threshold} {name_by_draws(self.problem.law, 0)}"
 
     @property
     def _initial_size(self) -> int:

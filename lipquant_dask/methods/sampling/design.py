@@ -30,15 +30,21 @@ DRAWS_AT_ONCE, MOST_DRAWS = 30_000, 3 * allocation.MOST_DRAWS
 
 
 def next_block(
-    problem: Problem, empty: Block, size: int, earlier: Sequence[Block], outcomes: Outcomes, interval: Interval
+    problem: Problem,
+    empty: Block,
+    size: int,
+    earlier: Sequence[Block],
+    source: str,
+    outcomes: Outcomes,
+    interval: Interval,
 ) -> Block:
     """`empty` has all but the draws. `earlier` are the blocks before it, of which `interval` has scored some."""
-    law, first = problem.law, first_draw(problem.law, empty.stream)
+    law, first = problem.law, first_draw(problem.law, source)
     if not empty.index and outcomes.by_point.keys() <= set(row_keys(problem.lattice.written(first))):
-        others = law.draw(generator(empty.stream, 0, "", "stream"), size)[1:]
+        others = law.draw(generator(source, 0, "", "stream"), size)[1:]
         return replace(empty, draws=np.vstack([first, others]))
     points, values = outcomes.successes()
-    rng, trial_rng = (generator(empty.stream, empty.index, digest_of(points), use) for use in ("stream", "trial"))
+    rng, trial_rng = (generator(source, empty.index, digest_of(points), use) for use in ("stream", "trial"))
     if len(values) < problem.d + 5:
         return replace(empty, draws=law.draw(rng, size))
 

@@ -12,7 +12,7 @@ from ...arrays import REORDERING, Bools, Floats, points_of, row_keys
 from ...bounds.betting.block import Block
 from ...bounds.betting.interval import latest
 from ...bounds.betting.outcomes import Outcomes
-from ...bounds.betting.stream import first_draw, stream_name
+from ...bounds.betting.stream import first_draw, is_defined, name_by_draws, stream_name
 from ...errors import NoiseError
 from ...problem.problem import Problem
 from . import release_0_2
@@ -22,6 +22,14 @@ from .given import given_block
 GIVEN, REPEATS = -1, -2
 #: The calls that check that.
 CHECKS = 3
+LAW_IS_CODE = (
+    "The law is code, so it is known only by a sample of its draws. After a change to it that such a sample may not "
+    "show, use another seed, and not rebound."
+)
+OLD_DRAWS = (
+    "An earlier release recorded some draws, and knew their law only by a sample. They are taken to be of this law: "
+    "if they are not, use another seed."
+)
 
 
 class Records:
@@ -38,7 +46,8 @@ class Records:
 
     def __init__(self, problem: Problem, outcomes: Outcomes, seed: int, response: str | None) -> None:
         self._problem, self._outcomes, self._seed, self._response = problem, outcomes, seed, response
-        self.stream = stream_name(problem.law, seed)
+        #: The name of the blocks, and that which seeds their draws.
+        self.stream, self.source = stream_name(problem.law, seed), name_by_draws(problem.law, seed)
         self.plans: list[dict[str, Any]] = []
         self._clear()
 
@@ -59,7 +68,7 @@ class Records:
         """Those of other seeds and laws are passed over."""
         has_old = any(map(release_0_2.is_plan, plans))
         old_name = release_0_2.stream_name(self._problem.law, self._seed) if has_old else ""
-        records = [dict(each) for each in latest(plans, (self.stream, old_name))]
+        records = [dict(each) for each in latest(plans, (self.stream, self.source, old_name))]
         converted = release_0_2.converted(self._problem, records, self._outcomes, self._response, self.stream)
         for record in records:
             if record["index"] == REPEATS:
@@ -69,6 +78,12 @@ class Records:
                 self._keep(converted.get(record["index"]), record)
             else:
                 self._keep(_block_of(record), record)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        if not is_defined(self._problem.law):
+            return (LAW_IS_CODE,)
+        return (OLD_DRAWS,) if any(plan["stream"] != self.stream for plan in self.plans) else ()
 
     def add(self, block: Block) -> None:
         self._keep(block, block.as_plain_data())
@@ -153,7 +168,7 @@ class Records:
         """1 if the only call so far is a trial at the first draw of the stream."""
         if self.next_index:
             return 0
-        first = row_keys(self._problem.lattice.written(first_draw(self._problem.law, self.stream)))
+        first = row_keys(self._problem.lattice.written(first_draw(self._problem.law, self.source)))
         return int(list(self._outcomes.by_point) == first)
 
     def to_repeat(self, scored: int) -> Floats:

@@ -31,7 +31,7 @@ def is_plan(record: dict[str, Any]) -> bool:
 
 
 def stream_name(law: Law, seed: int) -> str:
-    return stream.stream_name(law, seed, Unshuffled(np.random.PCG64(0)))
+    return stream.name_by_draws(law, seed, Unshuffled(np.random.PCG64(0)))
 
 
 def converted(
@@ -81,7 +81,7 @@ def _seen(problem: Problem, plan: dict[str, Any], outcomes: Outcomes) -> tuple[F
 def _as_drawn(problem: Problem, plan: dict[str, Any], empty: Block, surrogate: Surrogate | None) -> Block | None:
     if not plan["guided"]:
         return replace(empty, draws=_called(problem, plan, plan["chances"][0]))
-    if surrogate is None or plan["slopes"] not in (None, stream.slopes_name(problem)):
+    if surrogate is None or plan["slopes"] not in (None, *stream.slopes_names(problem)):
         return None
     rng = _generator(plan, "rehearsal")
     if plan["slopes"]:

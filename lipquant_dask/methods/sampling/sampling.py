@@ -125,6 +125,10 @@ class Sampling(Method):
         elif (new := self._records.lacking(points)).any():
             self.learn(points[new], values[new])
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._records.notes
+
     def calls_needed(self) -> float:
         """The width falls as one over the calls with a good predictor, and as the root of that with none."""
         if not self.tol or not self.calls:
@@ -228,4 +232,6 @@ class Sampling(Method):
         empty = Block(
             records.stream, records.next_index, horizon, horizon == left, nothing, self._terms.response, records.ended()
         )
-        records.add(next_block(self.problem, empty, size, records.blocks, self._outcomes, self._interval))
+        records.add(
+            next_block(self.problem, empty, size, records.blocks, records.source, self._outcomes, self._interval)
+        )

@@ -10,7 +10,7 @@ import numpy as np
 from ...arrays import Floats
 from ...bounds.betting.block import Strata
 from ...bounds.betting.stakes import likely_values, rates_at
-from ...bounds.betting.stream import slopes_name
+from ...bounds.betting.stream import slopes_names
 from ...problem.problem import Problem
 from .allocation import allocate
 from .surrogate import Surrogate
@@ -48,7 +48,7 @@ class Stratification:
         self.open_range = (-math.inf, math.inf) if uses_slopes else None
         zones, errors = surrogate.errors_by_zone(last_error)
         edges = self._edges(seen, calls)
-        slopes, nothing = slopes_name(problem) if uses_slopes else None, np.empty(0, np.intp)
+        slopes, nothing = slopes_names(problem)[0] if uses_slopes else None, np.empty(0, np.intp)
         zones, errors = self._shortened(zones), _significant(errors, 3)
         self.strata = Strata(edges, np.empty(0), nothing, zones, errors, seen, slopes, surrogate.largest, slack)
         self.set_chances(edges, np.ones(len(edges) + 1))
