@@ -95,17 +95,17 @@ class Grid:
         #: The row in the evidence of each cell's value, or -1; until `tell`, those of the level before.
         self._rows = np.full(1, -1)
         self._low, self._high = np.array([-np.inf]), np.array([np.inf])
-        self._finer_than_the_fields = False
+        self._finer_than_the_fields, self.level = False, 0
 
     def points(self) -> Floats:
         return self._problem.points_at(self.cells.centre[~self.cells.central])
 
-    def tell(self, values: Floats) -> Reach | None:
-        """Take the values at `points` and check them. Returns None while no call has succeeded."""
+    def tell(self, points: Floats, values: Floats) -> Reach | None:
+        """Take the values at `points`, or near them, and check them. Returns None while no call has succeeded."""
         cells, evidence, start = self.cells, self._evidence, len(self._evidence)
         parents = self._rows[cells.parent]
         self._rows = parents.copy()
-        points = self.points()
+        self.level += 1
         if any(self._problem.lattice.formats) and len(points):
             self._finer_than_the_fields = set(row_keys(points)) <= set(row_keys(evidence.points))
         self._rows[~cells.central] = evidence.add(points, values)

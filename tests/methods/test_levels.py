@@ -72,3 +72,15 @@ def test_an_unknown_constant_in_mixed_units_is_one_bound_for_each_input():
     result = run(lambda x: (x[:, 0] - 2e11) / 1e10 + x[:, 1] * 1e3, law=law, budget=5000)
     assert result.lipschitz == pytest.approx((1e-10, 1e3))
     assert result.lower <= 2 - 0.2**0.5 <= result.upper <= result.lower + 0.03
+
+
+@pytest.mark.parametrize("lipschitz", [1.5, None])
+def test_a_journal_costs_no_call_where_the_box_differs_in_its_last_bits(tmp_path, lipschitz):
+    def with_deviation(deviation):
+        law = [stats.norm(0, deviation), stats.lognorm(deviation / 3)]
+        return run(law=law, lipschitz=lipschitz, budget=900, journal=tmp_path / "j.jsonl")
+
+    here, there = with_deviation(1), with_deviation(1 + 4e-16)
+    assert (here.box != there.box).any() and here.calls > 50
+    assert (there.calls, there.new_calls) == (here.calls, 0)
+    assert (there.lower, there.upper) == pytest.approx((here.lower, here.upper), rel=1e-12)

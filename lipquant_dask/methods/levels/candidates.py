@@ -8,12 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints
-from ...bounds.bracket import new_bracket
-from ...bounds.evidence import Evidence
-from ...bounds.grid import Grid, Reach
+from ...bounds.grid import Reach
 from ...problem.problem import Problem
 from ...record import Candidate
-from ..method import Method, Standing, Tolerance
+from ..method import Standing, Tolerance
+from .base import LevelByLevel
 
 #: With a tolerance alone there is no budget to share, so this one is tried, then four times as much, and so on.
 FIRST_TRIAL_BUDGET = 256
@@ -28,7 +27,7 @@ def shares(budget: int) -> Ints:
     return parts[: max(np.count_nonzero(parts), 1)]
 
 
-class Candidates(Method):
+class Candidates(LevelByLevel):
     """Every candidate filters around one shared estimate, so a steeper one keeps all that a gentler one does.
 
     A cell therefore needs only its rank: the first candidate that still holds it. The steepest live
@@ -42,13 +41,8 @@ class Candidates(Method):
         self._start(FIRST_TRIAL_BUDGET if budget is None else min(budget, LARGEST_SHARED_BUDGET))
 
     def _start(self, budget: int) -> None:
-        """Begin at level 0. A later trial asks again for earlier points, which the driver has kept."""
-        self.budget, self.calls, self.failures = budget, 0, 0
-        self.evidence = Evidence(self.problem, self.evidence.allowance)
-        self._grid, self._bracket = (
-            Grid(self.problem, self.evidence),
-            new_bracket(self.problem.question, self.problem.law),
-        )
+        self._begin_at_level_zero()
+        self.budget = budget
         self._shares = shares(budget)
         self._spent, self._live, self._highest_rank = np.ones_like(self._shares), len(self._shares), 0
         # A cell is held if it is a centre child that a retired candidate keeps: the estimate may rest on it.
@@ -56,14 +50,11 @@ class Candidates(Method):
         # Cells that no candidate refines keep their last value and their mass.
         self._left, self._left_mass, self._left_held = (Reach(*np.empty((6, 0))), np.empty((3, 0)), self._held[:0])
 
-    def ask(self, slots: int, count: int | None) -> Floats:
-        return self._grid.points()
-
     def tell(self, points: Floats, values: Floats) -> None:
         self._count(values)
         cells, spent = self._grid.cells, self._spent.copy()
         self._rank, self._held = self._rank[cells.parent], self._held[cells.parent] & cells.central
-        reach = self._grid.tell(values)
+        reach = self._grid.tell(points, values)
         self._first = self._first or self.evidence.observed
         if reach:
             self._rank = np.maximum(self._rank, self._ranks(reach, self._assess(reach)))

@@ -5,14 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Bools, Floats
-from ...bounds.bracket import new_bracket
-from ...bounds.evidence import Evidence
-from ...bounds.grid import Grid, Reach
+from ...bounds.grid import Reach
 from ...problem.problem import Problem
-from ..method import Method, Standing, Tolerance
+from ..method import Standing, Tolerance
+from .base import LevelByLevel
 
 
-class Levels(Method):
+class Levels(LevelByLevel):
     """Evaluate the centres of the live cells, retire those that miss the bracket, cut the rest in thirds.
 
     With intervals ``f(centre) +- L * radius`` the bracket keeps just the paper's cells (its Pi^k): those
@@ -26,23 +25,14 @@ class Levels(Method):
         self._start()
 
     def _start(self) -> None:
-        """Begin at level 0. A second attempt asks again for the first one's points, which the driver has kept."""
-        self._abandoned, self._costs = self._costs, []
-        self.calls, self.failures, self.standing = 0, 0, self._ignorance
-        self.evidence = Evidence(self.problem, self.evidence.allowance)
-        self._grid, self._bracket = (
-            Grid(self.problem, self.evidence),
-            new_bracket(self.problem.question, self.problem.law),
-        )
-
-    def ask(self, slots: int, count: int | None) -> Floats:
-        return self._grid.points()
+        self._begin_at_level_zero()
+        self._abandoned, self._costs, self.standing = self._costs, [], self._ignorance
 
     def tell(self, points: Floats, values: Floats) -> None:
         self._count(values)
         self._costs.append(len(values))
         retractions = self.retractions
-        reach = self._grid.tell(values)
+        reach = self._grid.tell(points, values)
         if self.retractions > retractions:
             self._start()  # Cells were retired on values that are less exact than they seemed.
             return
