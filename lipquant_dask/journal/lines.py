@@ -74,6 +74,11 @@ class Evaluations:
         entries = {key: responses.get(name, "") for key, responses in self.responses.items()}
         return {key: y for key, y in entries.items() if not isinstance(y, str)}
 
+    @property
+    def took_the_unnamed(self) -> bool:
+        """Whether the values that had no name are now this response's."""
+        return bool(self.unnamed) and all(self.values.get(key) == y for key, y in self.unnamed.items())
+
     def put_responses(self, key: bytes, new: Responses) -> None:
         """A point may be called again for the sake of one response. The values of the others stand."""
         old = self.responses.get(key, {})

@@ -15,6 +15,7 @@ from ..calls import generators
 from ..calls.call import Outcome
 from ..errors import Failure, Responses
 from ..journal.lines import Evaluations, outcome_lines, plan_lines
+from ..methods.plans import with_the_name
 
 log = logging.getLogger("lipquant_dask")
 
@@ -37,6 +38,8 @@ class Ledger:
         self._known_failures = set(known.failures).difference(*(store.evaluations.failures for store in stores))
         for store in stores:
             self.all.update(store.evaluations)
+        if self.all.took_the_unnamed:
+            self.all.plans = with_the_name(self.all.plans, str(self.all.response))
         #: The points that count against the budget, in the order in which the method was told of them.
         self._used: dict[bytes, None] = {}
         self._asked: list[bytes] = []

@@ -182,3 +182,16 @@ def test_calls_for_one_side_do_not_spoil_the_other(tmp_path, side, alpha):
     lq.quantile(np.sum, SQUARE, alpha, side=side, budget=50, **options)
     both = lq.quantile(np.sum, SQUARE, alpha, budget=150, **options)
     assert both.lower <= stats.triang(0.5, 0, 2).ppf(alpha) <= both.upper < both.lower + 0.2
+
+
+def test_blocks_with_signs_outlast_a_name_for_the_values_and_the_last_bits_of_the_box(tmp_path):
+    def with_signs(f, law, **options):
+        options |= {"lipschitz": "increasing", "confidence": 0.95, "budget": 50, "journal": tmp_path / "j.jsonl"}
+        return lq.quantile(f, law, 0.99, progress=False, **options)
+
+    joint = lq.Joint(SQUARE, np.eye(2))  # It allows no certain bounds, which would hide a loss.
+    first = with_signs(lambda x: x[0] + x[1], joint)
+    assert first.upper < 2
+    for law in (joint, lq.Joint([stats.uniform(0, 1 + 4e-16)] * 2, np.eye(2))):
+        named = with_signs(lambda x: {"gap": x[0] - x[1], "sum": x[0] + x[1]}, law, response="sum")
+        assert (named.new_calls, bounds(named)) == (0, bounds(first))
