@@ -1,9 +1,10 @@
-"""Text among the inputs. Points are arrays of doubles, so each text has a code, which depends on nothing else."""
+"""Texts and integers among the inputs. Points are arrays of doubles, so each text has a code of its own."""
 
 from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 #: For each input, the texts that it can be. Those of a number are none.
@@ -25,6 +26,28 @@ def decoded(point: Iterable[float], texts: Texts) -> list[float | str]:
     return [texts.get(x, x) for x in point]
 
 
-def file_names(texts: Texts) -> list[str]:
-    """Those that look like one. A model depends on such a file, but not on which texts there are to choose from."""
-    return sorted(text for text in texts.values() if "." in text or "/" in text)
+@dataclass(frozen=True)
+class Types:
+    """What turns a point's doubles back into the values that were stated."""
+
+    #: The inputs that are integers.
+    counts: tuple[int, ...] = ()
+    #: By input: the texts and the integers among its listed values, by the doubles that stand for them.
+    listed: Mapping[int, Mapping[float, int | str]] = field(default_factory=dict)
+    seeds: tuple[int, ...] = ()
+
+    def as_stated(self, k: int, x: float) -> float | str:
+        """The value of input k. A count that was called between its values keeps its fraction."""
+        return self.listed.get(k, {}).get(x, int(x) if k in self.counts and x.is_integer() else x)
+
+    def is_text(self, k: int) -> bool:
+        return isinstance(next(iter(self.listed.get(k, {}).values()), None), str)
+
+    @property
+    def has_text(self) -> bool:
+        return any(map(self.is_text, self.listed))
+
+    def file_names(self) -> list[str]:
+        """The texts that look like one. A model depends on such a file, but not on which texts there are."""
+        texts = {x for own in self.listed.values() for x in own.values() if isinstance(x, str)}
+        return sorted(text for text in texts if "." in text or "/" in text)

@@ -12,8 +12,8 @@ from .arrays import Floats
 from .codes import Choices, decoded, texts_of
 from .errors import Failure
 from .fields import Formats
+from .matching.order import law_in_order, slopes_in_order
 from .problem.accuracy import Accuracy
-from .problem.labels import columns_in_order, entries_in_order
 from .problem.lipschitz import Constant
 from .problem.problem import Problem, Question
 
@@ -215,8 +215,7 @@ class Record:
         if f_error is None and (self.f_error_stated or self.f_error):
             f_error = self.f_error
         known = self.points[list(self.known_rows)], self.values[list(self.known_rows)]
-        law = columns_in_order(law, self.names, "law")
-        lipschitz = entries_in_order(lipschitz, self.names, "lipschitz")
+        law, lipschitz = law_in_order(law, self.names, "law"), slopes_in_order(lipschitz, self.names)
         accuracy = Accuracy(f_error, self.printed, known)
         problem = Problem(
             question, law, lipschitz, accuracy, self.tail_mass, formats=self.formats, usual_tail_mass=usual_tail_mass

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from .arrays import Floats
 from .display import words
 from .journal import results
+from .matching.order import notes_after_rebound
 from .methods.influence import analyse
 from .methods.rebound import of_response, rebound, sampled_quantiles
 from .options import checked
@@ -102,6 +104,7 @@ class Result(Record):
             if self.f_error_stated and f_error is None:
                 raise ValueError(f"f_error was stated for {self.response!r}. Give it for {response!r} too.")
             calls = of_response(self, str(response))
+        calls = replace(calls, notes=notes_after_rebound(self.notes, self.names, law, lipschitz))
         return rebound(calls, question, law, lipschitz, checked("f_error", f_error))
 
     def influence(self) -> tuple[Influence, ...]:

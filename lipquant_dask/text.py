@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import hashlib
+import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,6 +15,8 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+#: Where a spreadsheet may begin a cell; and how a formula begins, perhaps behind the apostrophes that guard it.
+CELL, FORMULA = r"(^|[;\t\n\r])", r"""(?=[\s"']*[-=+@])"""
 
 
 def read_bytes(path: Path, most: int, what: str) -> bytes:
@@ -71,11 +74,23 @@ def match(word: str, names: Sequence[str]) -> int | None:
     return alike[0] if len(alike) == 1 else None
 
 
+def match_each(names: Sequence[str], labels: Sequence[str]) -> list[int | None]:
+    """The place of each name among the labels. No label serves two names, as E might serve e too."""
+    firsts = {label: k for k, label in reversed(list(enumerate(labels)))}
+    exact = [firsts.get(name) for name in names]
+    places = [match(name, labels) if place is None else place for name, place in zip(names, exact, strict=True)]
+    return [place if places.count(place) == 1 else own for place, own in zip(places, exact, strict=True)]
+
+
 def digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def as_cell(cell: str) -> str:
+def as_cell(text: str) -> str:
     """A spreadsheet would run a cell that begins with a sign as a formula, wherever it splits the cells."""
-    parts = " ".join(cell.split()).split(";")
-    return ";".join(f"'{part}" if part.lstrip(' "').startswith(("=", "+", "-", "@")) else part for part in parts)
+    return re.sub(CELL + FORMULA, r"\1'", text)
+
+
+def from_cell(cell: str) -> str:
+    """The text that `as_cell` was given."""
+    return re.sub(f"{CELL}'{FORMULA}", r"\1", cell)

@@ -57,6 +57,12 @@ def digits_of(number: float) -> int:
     return _decimal_digits(number)[0]
 
 
+def last_place_of(number: float) -> float:
+    """A unit of its own last digit."""
+    digits, place = _decimal_digits(number)
+    return 10.0 ** (place - digits + 1) if number else 0.0
+
+
 def _binary_digits(number: float) -> tuple[int, int]:
     fraction, exponent = math.frexp(abs(number))
     return fraction.as_integer_ratio()[0].bit_length(), exponent - 1

@@ -47,6 +47,18 @@ def shared_folder() -> Iterator[Callable[[], bool]]:
                 os.chdir(overlap.folder)
 
 
+@contextlib.contextmanager
+def coming_back() -> Iterator[None]:
+    """Around a run. Wherever f has left the process, the caller's relative paths then mean what they did."""
+    folder = starting_folder()
+    try:
+        yield
+    finally:
+        with _lock, contextlib.suppress(OSError):
+            if folder and not _latest.running and _working_folder() != folder:
+                os.chdir(folder)
+
+
 def starting_folder() -> str | None:
     """The working folder, as it was before any call that is now running could change it."""
     with _lock:

@@ -10,7 +10,7 @@ from ..arrays import points_of
 from ..codes import decoded
 from ..journal.file import Contents
 from ..journal.lines import Evaluations
-from ..run.known import FAILURE, MESSAGE, VALUE
+from ..matching.known import FAILURE, MESSAGE, VALUE
 from ..text import as_cell
 
 
@@ -21,7 +21,7 @@ def as_csv(contents: Contents) -> str:
     plain = evaluations.values.keys() - evaluations.failures.keys() - evaluations.responses.keys()
     columns: list[str | None] = [*([None] if plain or not names else []), *names]
     writer = csv.writer(table, lineterminator="\n")
-    headings = [*contents.header["inputs"], *(name or VALUE for name in columns), FAILURE, MESSAGE]
+    headings = [*contents.header["inputs"], *(VALUE if name is None else name for name in columns), FAILURE, MESSAGE]
     writer.writerow(map(as_cell, headings))
     for key, point in zip(evaluations.keys, points_of(evaluations.keys, evaluations.d).tolist(), strict=True):
         inputs = [as_cell(x) if isinstance(x, str) else x for x in decoded(point, evaluations.texts)]
@@ -32,8 +32,12 @@ def as_csv(contents: Contents) -> str:
 def _cells(evaluations: Evaluations, key: bytes, columns: list[str | None]) -> list[Any]:
     entries: dict[Any, float | str] = dict(evaluations.responses.get(key, {}))
     if not entries and (failure := evaluations.failures.get(key)):
-        return [*[""] * len(columns), as_cell(failure.cause), as_cell(failure.message)]
+        return [*[""] * len(columns), as_cell(failure.cause), _on_one_line(failure.message)]
     entries = entries or {None: evaluations.values[key]}
     reasons = " ".join(f"{name}: {entry}" for name, entry in entries.items() if isinstance(entry, str))
     numbers = {name: entry for name, entry in entries.items() if not isinstance(entry, str)}
-    return [*(numbers.get(name, "") for name in columns), "value" if reasons else "", as_cell(reasons)]
+    return [*(numbers.get(name, "") for name in columns), "value" if reasons else "", _on_one_line(reasons)]
+
+
+def _on_one_line(message: str) -> str:
+    return as_cell(" ".join(message.split()))

@@ -108,7 +108,7 @@ class Run:
         job: Job = pickle.loads(packed)
         store = SchedulerStore(self._client, Holder(self.name), job.problem.d, job.options.response)
         job.known.update(store.evaluations)
-        if job.carried and not job.doubt(job.carried.header["model"]):
+        if job.carried and not job.doubt(job.carried.header):
             job.known.update(job.carried.evaluations)
         result = job.replay(job.known)
         if status.error is None:

@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 from ..arrays import Floats, has_room
+from ..bounds.rounding import MOST_DIGITS, digits_of
 from ..codes import Choices
 from ..laws.seed import Seed
 from ..problem.lipschitz import is_open_ended
@@ -218,6 +219,10 @@ def _basis(result: Record) -> str:
     return f"No constant was stated for these inputs. The bounds hold only if {condition}, which is a guess."
 
 
+def _are_short(values: Floats) -> bool:
+    return bool(len(values)) and all(digits_of(y) <= MOST_DIGITS for y in map(float, values))
+
+
 def assumptions(result: Record) -> list[str]:
     if result.status == "refuted":
         return ["The bounds rest on a constant that the values refute. Do not use them."]
@@ -227,6 +232,10 @@ def assumptions(result: Record) -> list[str]:
             f"The values show few digits, so those near the answer are taken as right to within {result.rounding:.2g}. "
             "To say otherwise, state f_error."
         )
+    elif result.guarantee != "none" and not result.f_error_stated and _are_short(result.values):
+        lines.append("The values show few digits, and are taken as exact. If they are rounded, state f_error.")
+    if result.known_rows and result.guarantee != "none":
+        lines.append(f"{len(result.known_rows):,} of the values are from known, and are taken to be f's.")
     if len(result.values) > 2 and result.values.min() == result.values.max():
         lines.append("Every call gave the same value. If that is a surprise, check how the result is read.")
     if result.formats and result.confidence and (result.lipschitz is None or is_open_ended(result.lipschitz)):

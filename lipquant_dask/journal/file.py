@@ -119,8 +119,8 @@ class Journal:
         self, path: Path, model: dict[str, Any], names: tuple[str, ...], same_model: bool, response: str | None = None
     ) -> None:
         self.path, self._response = path, response
-        #: The model as the file has it now.
-        self.model = model
+        #: The model as the file has it now, and the names of the inputs as it was begun with.
+        self.model, self.inputs = model, list(names)
         self._file, self.length, self._cut_off = _open_locked(path, "a+b"), 0, False
         _open.add(self._file)
         try:
@@ -154,6 +154,10 @@ class Journal:
                 "one run use it: this file system's locks may not reach other machines."
             )
 
+    @property
+    def header(self) -> dict[str, Any]:
+        return {"model": self.model, "inputs": self.inputs}
+
     def note_model(self, model: dict[str, Any]) -> None:
         if model != self.model:
             self.append(json.dumps({"model": model}).encode() + b"\n", sync=True)
@@ -185,7 +189,7 @@ class Journal:
             self._file.truncate(sound_bytes)
         elif not content.endswith(b"\n"):
             self.append(b"\n", sync=True)
-        self.model = header["model"]
+        self.model, self.inputs = header["model"], header["inputs"]
         return evaluations
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -62,13 +63,13 @@ def _checked(values: list[Any]) -> tuple[Any, ...]:
     is_text = [isinstance(value, str) or hasattr(value, "__fspath__") for value in values]
     if any(is_text) and not all(is_text):
         raise TypeError(f"The values of a choice must be all numbers or all text, not {values!r:.80}.")
-    values = list(map(str, values)) if any(is_text) else real_array(values, "The values of a choice").tolist()
-    for value in values:
+    plain = list(map(str, values)) if any(is_text) else real_array(values, "The values of a choice").tolist()
+    for value in plain:
         if isinstance(value, list) or (isinstance(value, str) and not (value.isprintable() and value.strip())):
             raise ValueError(f"Each value of a choice must be one number or one line of text, not {value!r:.80}.")
-    if len(set(values)) < len(values):
+    if len(set(plain)) < len(plain):
         raise ValueError(f"A choice lists a value twice, in {values!r:.80}. List it once, with the sum of its weights.")
-    return tuple(values)
+    return tuple(int(given) if isinstance(given, Integral) else x for given, x in zip(values, plain, strict=True))
 
 
 def texts_in(law: Any) -> tuple[str, ...]:

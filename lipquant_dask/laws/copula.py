@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, real_array
 from ..errors import suggestion
-from ..text import match
+from ..text import match_each
 from .choice import texts_in
 from .nataf import correlations_of_scores
 from .scipy_adapter import Distribution
@@ -44,6 +44,8 @@ class Joint:
             raise ValueError(f"The kind of correlation cannot be {kind!r:.80}. {suggestion(kind, KINDS)}")
         if isinstance(marginals, Mapping) or _labels(getattr(marginals, "index", None)):
             names, marginals = list(marginals.keys()), [marginals[name] for name in marginals.keys()]  # noqa: SIM118
+        elif hasattr(marginals, "_fields"):
+            names = marginals._fields
         #: Those that came with the marginals; and those of the matrix, if they are all that there is.
         self.names, self.labels = names and tuple(names), _labels(getattr(correlation, "columns", None))
         if self.labels:
@@ -74,7 +76,7 @@ class Joint:
     def for_inputs(self, names: Sequence[str]) -> Joint:
         """The same law with its inputs in the order of these names, if it shares any with them."""
         own = self.names or self.labels or ()
-        if list(own) == list(names) or all(match(name, own) is None for name in names):
+        if list(own) == list(names) or set(match_each(names, own)) <= {None}:
             return self
         places = _places(names, own)
         marginals = [self.marginals[k] for k in places] if self.names else self.marginals
@@ -108,7 +110,7 @@ def _labels(axis: Any) -> tuple[str, ...] | None:
 
 
 def _places(names: Sequence[str], labels: Sequence[str]) -> list[int]:
-    places = [match(name, labels) for name in names]
+    places = match_each(names, labels)
     if None in places or len(set(labels)) < len(labels):
         raise ValueError(
             f"The correlations are of {list(labels)}, and the inputs are {list(names)}. Give each one row."

@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import EPS, Floats
 from ..bounds.bracket import as_asked, new_bracket
 from ..bounds.evidence import Evidence
+from ..bounds.known_points import takes_round_points_as_meant
 from ..problem.lipschitz import Constant
 from ..problem.problem import Problem, Question
 from ..record import Candidate  # Results pickled by release 0.1.0 look for it here.
@@ -23,6 +24,7 @@ FLAT_CALLS = 200
 STALLED = 0.01
 #: However short a run, it can use so many slots.
 USEFUL_SLOTS = 16
+ROUND_POINTS = "Some inputs in known are round numbers, and are taken as just where f was called, not as rounded."
 
 
 class Tolerance(NamedTuple):
@@ -108,7 +110,8 @@ class Method(ABC):
     @property
     def notes(self) -> tuple[str, ...]:
         """What its bounds take on trust, for the result."""
-        return ()
+        known = self.problem.accuracy.known
+        return (ROUND_POINTS,) if known and takes_round_points_as_meant(self.problem, *known) else ()
 
     @property
     def tol(self) -> float | None:

@@ -56,7 +56,7 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
     answer = method.answer("rebound")
     answer["certified"] &= stated_throughout
     only_round = Round(result.calls, certified=answer["certified"], **vars(method.standing))
-    return replace(result, **answer, new_calls=0, history=(only_round,))
+    return replace(result, **answer, new_calls=0, history=(only_round,), notes=_notes(result, method))
 
 
 def of_response(result: AnyRecord, name: str) -> AnyRecord:
@@ -116,8 +116,13 @@ def _by_sampling(result: AnyRecord, question: Question, law: Any, f_error: float
         raise ValueError("Values here would serve several draws, and f has not been seen to repeat them. Run it again.")
     rounds = [*(each for each in method.scored if each[0] < result.calls), (result.calls, method.standing)]
     history = [Round(calls, certified=False, confidence=method.confidence, **vars(x)) for calls, x in rounds]
-    notes = tuple(dict.fromkeys([*result.notes, *method.notes]))
-    return replace(result, **method.answer("rebound"), new_calls=0, history=tuple(history), notes=notes)
+    return replace(
+        result, **method.answer("rebound"), new_calls=0, history=tuple(history), notes=_notes(result, method)
+    )
+
+
+def _notes(result: Record, method: Method) -> tuple[str, ...]:
+    return tuple(dict.fromkeys([*result.notes, *method.notes]))
 
 
 def _is_another_law(result: Record, law: Law) -> bool:

@@ -16,8 +16,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from ..codes import Texts as TextsByCode
-from ..codes import file_names
+from ..codes import Types
 from ..errors import CommandError
 from ..fields import Formats, is_held, rounded
 from ..text import digest, narrow, read_bytes
@@ -66,9 +65,7 @@ class Command:
     isolate = True
     #: Its values have been printed, so they are no more exact than their digits.
     prints = True
-    #: The inputs that are written as integers.
-    counts: tuple[int, ...] = ()
-    texts: TextsByCode = {}  # noqa: RUF012
+    types = Types()
     # For a Command that release 0.1.0 pickled.
     formats: Formats = ()
     _decimal: str | None = None
@@ -132,7 +129,7 @@ class Command:
 
     def reaches(self) -> tuple[list[str | bytes], Path | None]:
         """What to search for other things on which the values depend, and the folder of relative paths."""
-        words = [*self._command, self._decimal or "", *file_names(self.texts)]
+        words = [*self._command, self._decimal or "", *self.types.file_names()]
         return [*words, *self._templates.values(), *self._files.values()], None
 
     def __call__(self, x: Sequence[float | str]) -> Any:
@@ -159,9 +156,9 @@ class Command:
 
     def _as_written(self, x: Sequence[float | str]) -> list[float | str]:
         """An input has one value, in however many formats it is written."""
-        given = [value if isinstance(value, str) else self.texts.get(value, float(value)) for value in x]
         point: list[float | str] = []
-        for k, (value, formats) in enumerate(zip(given, self.formats or [()] * len(given), strict=True)):
+        for k, (given, formats) in enumerate(zip(x, self.formats or [()] * len(x), strict=True)):
+            value = given if isinstance(given, str) else self.types.as_stated(k, float(given))
             if not isinstance(value, str):
                 if in_a_run.get() and not is_held(value, formats):
                     raise CommandError(
@@ -169,8 +166,7 @@ class Command:
                         "would not know. Give it the Command itself, or a function that passes its point on unchanged "
                         "and has f.formats = command.formats."
                     )
-                value = rounded(value, formats)
-                value = int(value) if k in self.counts and value.is_integer() else value
+                value = self.types.as_stated(k, rounded(value, formats)) if formats else value
             point.append(value)
         return point
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import importlib
-import inspect
 import json
 import os
 import sys
@@ -14,45 +13,49 @@ from typing import Any
 
 import numpy as np
 
-from ..codes import Texts, decoded, file_names
+from ..codes import Types
 from ..errors import suggestion
-from ..text import digest, match, narrow
+from ..matching.signature import keywords
+from ..text import digest, narrow
 from . import imports
 from .files import Files, listed
+from .integers import Integers
 
 
 class Function:
-    """A Python function that gets its inputs by name if its parameters have their names, and else as one array.
+    """A Python function that gets its inputs by these `keywords`, or with none as one array.
 
     An array that holds text has the type ``object``.
     """
 
-    #: The inputs that it is given as integers, if it takes them by name.
-    counts: tuple[int, ...] = ()
-    texts: Texts = {}  # noqa: RUF012
+    types = Types()
 
-    def __init__(self, function: Callable[..., Any], names: tuple[str, ...], reference: str = "f") -> None:
-        self._function, self.input_names = function, names
-        self._keywords = _keywords(function, names, reference)
+    def __init__(self, function: Callable[..., Any], names: tuple[str, ...], keywords: tuple[str, ...] | None) -> None:
+        self.function, self.input_names, self.keywords = function, names, keywords
 
     def reaches(self) -> tuple[list[Any], Path | None]:
         """What the values depend on, and the folder of relative paths if it is not the working one."""
-        return [self._function, *file_names(self.texts)], None
+        return [self.function, *self.types.file_names()], None
 
     def __call__(self, x: Any) -> Any:
-        if not self._keywords:
-            return self._function(np.array(decoded(x.flat, self.texts), object).reshape(x.shape) if self.texts else x)
-        values = [self._as_given(each) for each in x.T]
-        for k in self.counts:
-            if (values[k] % 1 == 0).all():
-                values[k] = int(values[k]) if x.ndim == 1 else values[k].astype(int)
-        return self._function(**dict(zip(self._keywords, values, strict=True)))
+        if self.keywords:
+            as_stated = self.types.as_stated if x.ndim == 1 else self._column
+            return self.function(**{word: as_stated(k, x.T[k]) for k, word in enumerate(self.keywords)})
+        if not self.types.has_text:
+            return self.function(x)
+        rows = np.atleast_2d(x).astype(object)
+        for k in filter(self.types.is_text, range(rows.shape[1])):
+            rows[:, k] = self._column(k, rows[:, k])
+        return self.function(rows.reshape(x.shape))
 
-    def _as_given(self, value: Any) -> Any:
-        """One input, or its column."""
-        if np.ndim(value) == 0:
-            return self.texts.get(value, value)
-        return np.array(decoded(value, self.texts), object) if value[0] in self.texts else value
+    def _column(self, k: int, x: Any) -> Any:
+        if self.types.is_text(k):
+            return np.array([self.types.as_stated(k, code) for code in x], object)
+        is_whole = k in self.types.counts and ((x % 1 == 0) & (np.abs(x) < 2.0**63)).all()
+        if not is_whole:
+            return x
+        # A seed is often hashed, by arithmetic that is meant to wrap.
+        return x.astype(int) if k in self.types.seeds else x.astype(int).view(Integers)
 
 
 class NamedFunction(Function):
@@ -71,7 +74,7 @@ class NamedFunction(Function):
         if not callable(function := getattr(module, attribute, None)):
             choices = [name for name, thing in vars(module).items() if callable(thing)]
             raise ValueError(f"{place} has no function {attribute!r}. {suggestion(attribute, choices)}")
-        super().__init__(function, names, reference)
+        super().__init__(function, names, keywords(function, names, reference))
         sources = {
             f"module {name}": narrow(x.read_bytes()) for name, x in imports.closure([module.__name__])[0].items()
         }
@@ -113,37 +116,5 @@ def _working_in(folder: Path) -> Iterator[None]:
 
 def output_names(f: Any) -> tuple[str, ...]:
     """Those of an OpenTURNS function, or none."""
-    f = f._function if isinstance(f, Function) else f
+    f = f.function if isinstance(f, Function) else f
     return tuple(f.getOutputDescription()) if hasattr(f, "getOutputDescription") else ()
-
-
-def parameters_of(function: Any) -> tuple[str, ...] | None:
-    """The names of those that must be given, if there are several. It cannot then take one array."""
-    try:
-        parameters = inspect.signature(function, follow_wrapped=False).parameters.values()
-    except (ValueError, TypeError):
-        return None
-    by_name = [each for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
-    needed = tuple(each.name for each in by_name if each.default is each.empty)
-    return needed if len(needed) > 1 else None
-
-
-def _keywords(function: Callable[..., Any], names: tuple[str, ...], reference: str) -> list[str] | None:
-    """The parameter that takes each input, or None if the function takes one array."""
-    try:
-        signature = inspect.signature(function)
-    except ValueError:  # A compiled function may have none.
-        return None
-    parameters = list(signature.parameters)
-    places = [match(name, parameters) for name in names]
-    keywords = [name if place is None else parameters[place] for name, place in zip(names, places, strict=True)]
-    with contextlib.suppress(TypeError):
-        if len(set(keywords)) == len(keywords):
-            signature.bind(**dict.fromkeys(keywords))
-            return keywords
-    with contextlib.suppress(TypeError):
-        signature.bind(None)
-        # With several parameters, one that is named after an input shows that the others were meant to be.
-        if len(parameters) == 1 or all(place is None for place in places):
-            return None
-    raise ValueError(f"{reference} takes {signature}. It must take the inputs by name, {names}, or one array.")

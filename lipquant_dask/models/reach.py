@@ -31,11 +31,13 @@ class Reach:
 
     codes: list[str | None]
     files: dict[str, str]
+    #: How f is given its inputs. Up to release 0.3.0 a journal did not say.
+    given: str | None = None
     #: Where each file is, and its size. These are not stored.
     places: dict[str, tuple[Path, int]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, f: Any, journal: str | None, folder: Path) -> Reach:
+    def of(cls, f: Any, journal: str | None, folder: Path, given: str | None = None) -> Reach:
         """A model may offer `reaches`: what to look at in its stead, and its own `folder` for relative paths."""
         things, own = f.reaches() if hasattr(type(f), "reaches") else ([f], None)
         code = (walk := Digest()).of(things)
@@ -46,10 +48,10 @@ class Reach:
         if getattr(f, "is_installed", True) is False:
             code = None
         code = code and digest(repr((code, sorted(search.variables.items()))).encode())
-        return cls([code], search.files, search.places)
+        return cls([code], search.files, given, search.places)
 
     def stored(self) -> dict[str, Any]:
-        return {"codes": self.codes, "files": self.files}
+        return {"codes": self.codes, "files": self.files, "given": self.given}
 
     def doubt(self, stored: dict[str, Any]) -> str | None:
         """Why this may not be the model that `stored` describes."""
@@ -57,19 +59,21 @@ class Reach:
             return "it uses an object, a program or a server that cannot be seen into from here"
         if self.codes[0] not in stored["codes"]:
             return "its code, or a value or variable that it uses, has changed"
+        if None not in (self.given, before := stored.get("given")) and self.given != before:
+            return f"it was given ({before}), and is now given ({self.given})"
         old = stored["files"]
         changed = [name for name in old | self.files if old.get(name) not in (self.files.get(name), OWN)]
         return f"the file {changed[0]} has changed" if changed else None
 
     def as_followed(self, stored: dict[str, Any]) -> Reach:
         """With no `doubt`: what the journal goes on to hold."""
-        return Reach(stored["codes"], stored["files"], self.places)
+        return Reach(stored["codes"], stored["files"], self.given, self.places)
 
     def after_calls(self, now: Reach) -> Reach:
         """What f itself has changed is no change of the model: its own state, new files, and a log that has grown."""
         own = [name for name in now.files if name not in self.files or self._has_grown(name)]
         codes = list(dict.fromkeys([self.codes[0], *now.codes]))
-        return Reach(codes, self.files | dict.fromkeys(own, OWN), self.places)
+        return Reach(codes, self.files | dict.fromkeys(own, OWN), self.given, self.places)
 
     def _has_grown(self, name: str) -> bool:
         if self.files[name] == OWN:

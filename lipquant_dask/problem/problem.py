@@ -134,13 +134,12 @@ class Problem:
         self.box: Floats = self.law.input_box()
         #: Where the constant is stated to hold. Beyond it f may be steeper, so values there are not used.
         self.domain = self.box
-        marginals = marginals_in(law)
+        #: As `marginals_in`.
+        self.marginals = marginals_in(law)
         #: Whether f is called only at the values that a discrete input can take.
-        self.discrete = discrete or any(isinstance(each, Choice) for each in marginals)
+        self.discrete = discrete or any(isinstance(each, Choice) for each in self.marginals)
         formats = tuple(() if texts else codes for codes, texts in zip(formats, self.law.choices, strict=False))
         self.lattice = Lattice(self.law, formats if any(formats) else (), self.discrete)
-        #: Whether each input is a constant that was given as an integer.
-        self.whole_constants = np.array([isinstance(each, numbers.Integral) for each in marginals] or False)
         sides = self.box[1] - self.box[0]
         self.d = len(sides)
         if lipschitz is not None and self.law.seeds.any():

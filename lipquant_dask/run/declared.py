@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..calls.parcel import fingerprint
-from ..codes import texts_of
+from ..codes import Types
 from ..errors import suggestion
 from ..fields import CODE, Formats, field
 from ..models.command import Command
@@ -47,24 +47,53 @@ def response_of(f: Any, response: str | None) -> str | None:
     return names[0]
 
 
-def told_of_inputs(f: Any, problem: Problem, names: tuple[str, ...], is_named: bool) -> Any:
-    """f as a model that is given whole-numbered inputs as integers and texts as they are, if it can take them.
+def function_in(f: Any) -> Any:
+    """The Python function that a study's model holds, or else the model itself."""
+    return f.function if isinstance(f, Function) else f
 
-    `is_named` says that the caller named the inputs in a dict of laws, or as f's parameters.
-    """
-    texts = texts_of(problem.law.choices)
-    if texts and isinstance(f, UMBridge):
-        raise ValueError("A UM-Bridge model takes only numbers. Give the choice as numbers that stand for the texts.")
+
+def told_of_inputs(
+    f: Any, problem: Problem, names: tuple[str, ...], keywords: tuple[str, ...] | None, types: Types
+) -> Any:
+    """f as a model that is given its inputs by these `keywords`, and in these `types` if it can take them."""
+    if isinstance(f, UMBridge):
+        if types.has_text:
+            raise ValueError(
+                "A UM-Bridge model takes only numbers. Give the choice as numbers that stand for the texts."
+            )
+        return f
     for name, codes, own in zip(names, formats_of(f), problem.law.choices, strict=False):
         for code, text in itertools.product(codes, own):
             field(text, code, name)
     if isinstance(f, Command | Function):
         model = copy.copy(f)
-    elif (texts or is_named) and not isinstance(f, UMBridge):
-        model = Function(f, names)
+    elif keywords or types.has_text:
+        model = Function(f, names, keywords)
         vars(model)["fingerprint"] = fingerprint(f)
     else:
         return f
-    counts = problem.lattice.whole_inputs() | problem.law.seeds | problem.whole_constants
-    model.counts, model.texts = tuple(np.flatnonzero(counts & [not own for own in problem.law.choices]).tolist()), texts
+    model.types = types
     return model
+
+
+def takes_types(f: Any) -> bool:
+    """Whether it is given each input by itself, and not all as one array of doubles."""
+    return isinstance(f, Command) or (isinstance(f, Function) and f.keywords is not None)
+
+
+def convention_of(f: Any) -> str:
+    """How it is given its inputs. That is a part of the model, for its values may depend on it."""
+    if not takes_types(f):
+        return "one array"
+    words = getattr(f, "keywords", None) or f.input_names
+    return ", ".join(f"{word}: int" if k in f.types.counts else word for k, word in enumerate(words))
+
+
+def may_have_been_misread(f: Any, problem: Problem, vectorized: bool) -> bool:
+    """Whether release 0.3.0 gave it an integer for a float, or integers that could wrap."""
+    if not takes_types(f):
+        return False
+    is_count = np.isin(np.arange(problem.d), f.types.counts)
+    is_number = np.array([not texts for texts in problem.law.choices])
+    is_large = (np.abs(problem.box).max(axis=0) > 2**10) & ~problem.law.seeds
+    return bool(((problem.lattice.whole_inputs() & is_number & ~is_count) | (vectorized & is_count & is_large)).any())

@@ -15,12 +15,15 @@ import numpy as np
 from ..arrays import Floats, has_room
 from ..bounds.known_points import value_errors_from_points
 from ..calls.backend import Backend, Sink
+from ..calls.folder import coming_back
 from ..calls.parcel import Parcel, fingerprint
 from ..codes import texts_of
 from ..errors import JournalError, LipschitzError, suggestion
 from ..journal import file as journal
 from ..journal.lines import Evaluations
-from ..laws.openturns_adapter import input_names
+from ..matching.inputs import Inputs
+from ..matching.known import Model, as_known
+from ..matching.types import types_of
 from ..methods.envelope.envelope import Envelope
 from ..methods.kriging.kriging import TAIL_MASS, Kriging
 from ..methods.levels.candidates import Candidates
@@ -29,19 +32,26 @@ from ..methods.method import Method, Tolerance
 from ..methods.probe import Probe
 from ..methods.sampling.sampling import Terms
 from ..methods.sampling.with_slopes import sampling_for
-from ..models.function import parameters_of
 from ..models.reach import Reach
 from ..models.server import UMBridge
 from ..options import Options
 from ..problem.accuracy import Accuracy
-from ..problem.labels import column_names, columns_in_order, entries_in_order, refuse_transposed
 from ..problem.problem import Problem, Question
 from ..record import Watcher
 from ..result import Result
-from .declared import formats_of, response_of, responses_of, told_of_inputs
+from .declared import (
+    convention_of,
+    formats_of,
+    function_in,
+    may_have_been_misread,
+    response_of,
+    responses_of,
+    takes_types,
+    told_of_inputs,
+)
 from .driver import Driver, Stop
 from .follower import Follower
-from .known import Model, as_known
+from .known import evaluations_of
 from .known_check import check_known
 from .ledger import Ledger, Store
 from .recheck import name_values, recheck
@@ -49,38 +59,39 @@ from .signals import signals_as_interrupts
 
 SAMPLING_TAIL_MASS = 1e-9
 UNUSED_KNOWN = 'The level method uses only the rows of known that lie on its grid. method="envelope" uses all.'
+AT_ITS_WORD = "The journal is of release 0.1.0, which recorded too little of its model to tell whether f has changed."
 UNUSED_SLOPES = "Kriging makes no use of lipschitz."
 
 
 class Job:
     """Making one checks every argument, and calls nothing."""
 
-    def __init__(self, f: Any, law: Any, question: Question, options: Options) -> None:
+    def __init__(
+        self, f: Any, law: Any, question: Question, options: Options, constants: Mapping[str, float] | None = None
+    ) -> None:
+        """`constants` are those that a study has put among the columns of its table, as it gave them."""
         if not callable(f) and not isinstance(f, Parcel):
             raise TypeError(f"f must be a function of one point, or a Command, not {f!r:.80}.")
         options = replace(options, response=response_of(f, options.response))
-        names = getattr(f, "input_names", None) or input_names(f)
-        is_named = names is None and (isinstance(law, Mapping) or parameters_of(f) is not None)
-        names = names or (column_names(law) if isinstance(law, Mapping) else parameters_of(f) or column_names(law))
-        law = columns_in_order(law, names, "The law")
-        lipschitz = entries_in_order(options.lipschitz, names or (), "lipschitz")
-        refuse_transposed(law, len(names or (lipschitz if isinstance(lipschitz, list | tuple | np.ndarray) else ())))
+        inputs = Inputs(f, function_in(f), law, options.lipschitz)
         # Sampling needs a box only as the place where slopes hold. One box for all questions lets them share calls.
         tail_mass = options.tail_mass or (SAMPLING_TAIL_MASS if options.confidence else None)
         euclidean, formats = options.first_candidate is not None, formats_of(f)
         accuracy = Accuracy(options.f_error, getattr(f, "prints", False) is True or bool(formats))
-        lipschitz, usual_mass = (None, TAIL_MASS) if options.method == "kriging" else (lipschitz, None)
+        lipschitz, usual_mass = (None, TAIL_MASS) if options.method == "kriging" else (inputs.lipschitz, None)
         self.problem = Problem(
-            question, law, lipschitz, accuracy, tail_mass, euclidean, formats, options.discrete, usual_mass
+            question, inputs.law, lipschitz, accuracy, tail_mass, euclidean, formats, options.discrete, usual_mass
         )
-        d = self.problem.d
-        self.names = tuple(names or (f"x{j + 1}" for j in range(d)))
-        if len(self.names) != d:
-            raise ValueError(f"The model has {len(self.names)} input(s), {self.names}, and the law has {d}.")
+        self.names = inputs.names(self.problem.d)
         self.problem.lattice.check_fields(self.names)
         if self.problem.constant is None or self.problem.open_ended:
             self.problem.lattice.check_atoms(self.names)
-        self.f = told_of_inputs(f, self.problem, self.names, is_named)
+        types, on_types = types_of(self.problem, law, self.names, constants or {})
+        self.f = told_of_inputs(f, self.problem, self.names, inputs.keywords(self.problem), types)
+        self._convention = convention_of(self.f)
+        self._may_have_been_misread = inputs.could_be_an_array or may_have_been_misread(
+            self.f, self.problem, options.vectorized
+        )
         only_tol = options.budget is None and options.rtol is None
         if only_tol and question.alpha and (options.tol or 0) <= 2 * self.problem.f_error:
             raise ValueError("The bounds cannot come closer than twice f_error. Raise tol, or give a budget.")
@@ -90,14 +101,16 @@ class Job:
         self.options = replace(options, method=options.method or usual, journal=path)
         self._check_method()
         # A study gives a function, which reads its table once the inputs are known.
-        constants = np.where(has_room(*self.problem.box), np.nan, self.problem.box[1])
-        model = Model(self.names, self.problem.law.choices, constants, options.response, responses_of(f))
+        fixed = np.where(has_room(*self.problem.box), np.nan, self.problem.box[1])
+        model = Model(self.names, self.problem.law.choices, fixed, options.response, responses_of(f))
         self._given = as_known(options.known(model) if callable(options.known) else options.known, model)
-        self.known = self._given.evaluations(options.response)
+        self.known = evaluations_of(self._given, options.response)
         self.known.texts = texts_of(self.problem.law.choices)
         if successes := self.known.values_of(options.response):
             self.problem.accuracy = accuracy._replace(known=self.known.arrays(successes))
             value_errors_from_points(self.problem, *self.known.arrays(successes))  # It may refuse them.
+        #: What the result must say of how the problem was read.
+        self.notes = inputs.notes(self.problem, options.known) + (on_types if takes_types(self.f) else [])
         #: The contents of a journal that the run may use but cannot write to, since it is on the submitter's disk.
         self.carried: journal.Contents | None = None
         #: Whether to make one trial call, in place of the run.
@@ -111,6 +124,7 @@ class Job:
         options = self.options
         with contextlib.ExitStack() as stack:
             stack.enter_context(signals_as_interrupts())
+            stack.enter_context(coming_back())
             for watcher in watchers:
                 stack.callback(watcher.close)
             book = None
@@ -119,14 +133,14 @@ class Job:
                 book = journal.Journal(path, self.model(), self.names, options.same_model, options.response)
                 stores = [stack.enter_context(contextlib.closing(book)), *stores]
             backend = stack.enter_context(place)
-            notes = [UNUSED_SLOPES] * (options.method == "kriging" and options.lipschitz is not None)
+            notes = self.notes + [UNUSED_SLOPES] * (options.method == "kriging" and options.lipschitz is not None)
             notes += [UNUSED_KNOWN] * (options.method == "levels" and bool(self.known.values))
             if self.carried:
-                notes += self._vouch_for(self.carried.header["model"], self.carried.evaluations, backend)
+                notes += self._vouch_for(self.carried.header, self.carried.evaluations, backend)
                 name_values(self.carried.evaluations, self.problem.f_error, backend)
                 self.known.update(self.carried.evaluations)
             if book:
-                notes += self._vouch_for(book.model, book.evaluations, backend)
+                notes += self._vouch_for(book.header, book.evaluations, backend)
                 book.append(name_values(book.evaluations, self.problem.f_error, backend), sync=True)
                 watchers = [
                     stack.enter_context(contextlib.closing(Follower(book, self.f, self.reach, self._folder))),
@@ -140,16 +154,16 @@ class Job:
 
     def replay(self, evaluations: Evaluations | None = None) -> Result:
         """The run as far as these evaluations, or its journal's, go. This calls nothing and writes nothing."""
-        notes = []
+        notes = list(self.notes)
         if evaluations is None:
             path = Path(self.options.journal or "")
             header, stored, _ = journal.stored(path, self.options.response, may_be_empty=bool(self.known.values))
             journal.check_model(header, fingerprint(self.f), self.names, path)
-            doubt = self.doubt(header["model"])
+            doubt = self.doubt(header)
             self._check_response(stored, doubt)
             if doubt and self.reach.codes[0]:
                 raise JournalError(f"The journal {path} may be of another model: {doubt}. Run the study to check it.")
-            notes = [f"The journal could not be checked against the model: {doubt}."] if doubt else []
+            notes += [f"The journal could not be checked against the model: {doubt}."] if doubt else []
             if self.known.values and self._stored_check([stored]) is None:
                 raise JournalError("The rows of known have not been checked against the model. Run the study first.")
             evaluations = copy.deepcopy(self.known)
@@ -163,22 +177,30 @@ class Job:
 
     @cached_property
     def reach(self) -> Reach:
-        return Reach.of(self.f, self.options.journal, self._folder)
+        return Reach.of(self.f, self.options.journal, self._folder, self._convention)
 
     def model(self) -> dict[str, Any]:
         """What a journal records of f."""
         return fingerprint(self.f) | {"reach": self.reach.stored()}
 
-    def doubt(self, stored_model: dict[str, Any]) -> str | None:
-        """A journal of release 0.1.0 has no reach, and is taken at its word."""
-        return self.reach.doubt(stored_model["reach"]) if "reach" in stored_model else None
+    def doubt(self, header: dict[str, Any]) -> str | None:
+        """Why a journal may be of another model. One of release 0.1.0 has no reach, and is taken at its word."""
+        stored = header["model"].get("reach", {})
+        if stored and (doubt := self.reach.doubt(stored)):
+            return doubt
+        is_renamed = takes_types(self.f) and list(self.names) != header["inputs"]
+        if "given" not in stored and (self._may_have_been_misread or is_renamed):
+            return "an earlier release may have given it its inputs in another way"
+        return None
 
-    def _vouch_for(self, stored_model: dict[str, Any], stored: Evaluations, backend: Backend) -> list[str]:
+    def _vouch_for(self, header: dict[str, Any], stored: Evaluations, backend: Backend) -> list[str]:
         """Raise unless the stored values are this f's. Returns what the result should say of that."""
-        doubt = self.doubt(stored_model)
+        doubt = self.doubt(header)
         self._check_response(stored, doubt)
-        if not doubt or self.options.same_model or not (stored.any_value or stored.names):
+        if self.options.same_model or not (stored.any_value or stored.names):
             return []
+        if not doubt:
+            return [] if "reach" in header["model"] else [AT_ITS_WORD]
         threshold = self.problem.question.threshold
         level = self.replay(stored).value if threshold is None else threshold
         gone = stored.texts.keys() - texts_of(self.problem.law.choices).keys()

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import REORDERING, Floats
-from ..bounds.known_points import is_short, known_errors, point_errors
+from ..bounds.known_points import CHECKS, is_short, known_errors, point_errors
+from ..bounds.rounding import Rounding
 from ..calls.backend import Backend
+from ..matching.known import Known
 from ..problem.problem import Problem
-from .known import Known
 from .recheck import telling_rows, values_at
 
-CHECKS = 3
 #: With no slopes stated, f is taken to be at most so many times as steep as its known values show overall.
 STEEPER = 30
 
@@ -65,7 +65,8 @@ def _allowed(
     if is_own and f_error is not None:
         allowed = np.full(len(rows), 2 * f_error)
     else:
-        allowed = known_errors(printed, points, values)[rows] + known_errors(printed, points[rows], fresh)
+        (of_f := Rounding(printed)).see(points[rows], fresh := np.nan_to_num(fresh))
+        allowed = known_errors(printed, points, values)[rows] + of_f.errors(fresh)
     if is_own and problem.constant is not None and not problem.open_ended:
         by_moves = problem.on_inputs.greatest_change(moves.T)
     else:

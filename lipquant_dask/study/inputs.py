@@ -25,7 +25,8 @@ class Inputs(NamedTuple):
     written: list[str]
     account: list[str]
     #: Whether one has the law "integer".
-    counts: bool = False
+    counts: bool
+    constants: dict[str, float]
 
 
 def inputs_of(top: Section, folder: Path) -> Inputs:
@@ -51,7 +52,7 @@ def inputs_of(top: Section, folder: Path) -> Inputs:
     counts = any(normal(table.entries.get("law", "")) == "integer" for table in tables.values())
     with top.blame("correlation"):
         law = joined(laws, names, top.entries.get("correlation"), kind)
-    return Inputs(names, law, [_as_written(tables[name]) for name in names], [], counts)
+    return Inputs(names, law, [_as_written(tables[name]) for name in names], [], counts, constants)
 
 
 def lipschitz_of(top: Section, own: Section, names: tuple[str, ...]) -> Any:
@@ -78,7 +79,8 @@ def lipschitz_of(top: Section, own: Section, names: tuple[str, ...]) -> Any:
                     "top of the file."
                 )
             pairs.append(slope_range(bounds[name]))
-    return [bounds[name] for name in names] if all(isinstance(x, int | float) for x in bounds.values()) else pairs
+    are_sizes = all(isinstance(x, int | float) for x in bounds.values())
+    return bounds if are_sizes else dict(zip(names, pairs, strict=True))
 
 
 def _by_input(stated: dict[str, Any], names: tuple[str, ...], place: Section) -> dict[str, Any]:
@@ -126,4 +128,4 @@ def _sampled(top: Section, folder: Path, names: tuple[str, ...], constants: dict
         if name in constants:
             rows = np.insert(rows, k, constants[name], axis=1)
     written = [f"constant, value = {constants[name]}" if name in constants else f"a column of {file}" for name in names]
-    return Inputs(names, rows, written, account)
+    return Inputs(names, rows, written, account, False, constants)

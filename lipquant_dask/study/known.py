@@ -9,31 +9,39 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..matching.known import FAILURE, MESSAGE, VALUE, ChoiceCodes, Model, places_of
 from ..models.output.numerals import NO_VALUE
-from ..run.known import FAILURE, MESSAGE, VALUE, Model, code_among, place_of
-from ..text import as_cell
-from .header import MISSING, is_number
+from ..text import as_cell, fold
+from .exported import read_exported
+from .header import MISSING, is_number, tidy
 from .suspects import is_an_index
 from .table import opened
 
 
-def read_known(path: Path, decimal: str | None, account: list[str], model: Model) -> dict[str, Any]:
+def read_known(path: Path, decimal: str | None, account: list[str], model: Model) -> Any:
     """Its columns by name. What became of its lines is added to `account`."""
+    if exported := read_exported(path, model):
+        account.append(f"{path.name}: {len(exported.parts[0]):,} rows are used, as export wrote them.")
+        return exported
+    for name, own in zip(model.names, model.choices, strict=True):
+        if len(set(tidy(list(own)))) < len(own):
+            raise ValueError(f"{path}: a table cannot tell apart the choices of {name} that differ only by spaces.")
     varying = [name for name, constant in zip(model.names, model.constants, strict=True) if math.isnan(constant)]
     with opened(path, [name for name in varying if as_cell(name) == name], decimal) as file:
         labels = file.header.names
-        places = [place_of(name, labels) for name in model.names]
+        places = places_of(model.names, labels)
         inputs = {labels[place]: texts for place, texts in zip(places, model.choices, strict=True) if place is not None}
         notes = [FAILURE, MESSAGE] if {FAILURE, MESSAGE} <= set(labels) - inputs.keys() else []
-        named = {place_of(name, labels) for name in (model.response or VALUE, *(model.responses or ()))}
+        named = set(places_of(list(dict.fromkeys([model.response or VALUE, *(model.responses or ())])), labels))
         wanted = named if model.responses else named | file.header.numeric
         outputs = [label for k, label in enumerate(labels) if k in wanted and label in file.named]
         outputs = [label for label in outputs if label not in (*inputs, *notes)]
         texts: list[str] = []
         readers: dict[str, Callable[[str], float | None]] = dict.fromkeys(outputs, _gap)
         readers |= dict.fromkeys(notes, partial(_kept_in, texts))
-        readers |= {label: partial(code_among, texts=own) for label, own in inputs.items() if own}
-        names, rows, lines = file.table((*inputs, *outputs, *notes), readers, by_hand=not notes)
+        readers |= {label: ChoiceCodes(own, bool(notes)) for label, own in inputs.items() if own}
+        first_cells = {fold(text) for text in inputs.get(labels[0], ())}
+        names, rows, lines = file.table((*inputs, *outputs, *notes), readers, not notes, first_cells)
     account += [
         line
         for line in lines

@@ -6,13 +6,14 @@ import contextlib
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import TypeAlias
 
 import numpy as np
 
 from ..arrays import Floats
 from ..models.output.numerals import readings
+from ..text import fold
 from .header import Header, is_label, is_number, split
 from .quotes import BREAK, leaves_a_quote_open
 from .suspects import TOTAL
@@ -27,6 +28,8 @@ Readers: TypeAlias = Mapping[int, Callable[[str], float | None]]
 class Rows:
     """Plain stretches of the file go to NumPy's parser, and any other is read line by line.
 
+    `first_cells` are the texts, folded, with which a row may begin even if they look like a comment.
+
     Attributes
     ----------
     values : (n, d) array
@@ -39,10 +42,18 @@ class Rows:
     """
 
     def __init__(
-        self, content: bytes, encoding: str, header: Header, columns: list[int], decimal: str | None, readers: Readers
+        self,
+        content: bytes,
+        encoding: str,
+        header: Header,
+        columns: list[int],
+        decimal: str | None,
+        readers: Readers,
+        first_cells: Collection[str],
     ) -> None:
         self._content, self._encoding, self._header, self._columns = content, encoding, header, columns
         self.skipped: dict[str, list[int]] = {}
+        self._first_cells = first_cells
         self._readers, self._plain = readers, [k for k in columns if k not in readers]
         self._count, self._hashes_begin_rows, self._has_labels = 0, False, False
         self.unlabelled: list[int] = []
@@ -134,7 +145,7 @@ class Rows:
     def _reason_to_skip(self, line: int, text: str, cells: list[str]) -> str | None:
         if not any(cells):
             return "part of a quoted cell" if text.startswith(BREAK) else "blank"
-        if COMMENT.match(text):
+        if COMMENT.match(text) and fold(cells[0]) not in self._first_cells:
             return "a comment"
         if not self._count:
             self._hashes_begin_rows = cells[0].startswith("#")

@@ -12,11 +12,11 @@ from typing import Any
 from ..cluster.batch import BatchCluster
 from ..cluster.systems import KINDS
 from ..errors import suggestion
+from ..matching.known import Model
 from ..options import COUNT, Options, checked
 from ..problem.problem import Question
 from ..run.declared import responses_of
 from ..run.job import Job
-from ..run.known import Model
 from ..text import match
 from .inputs import Inputs, inputs_of, lipschitz_of
 from .keys import OPTIONS, RESPONSE_KEYS, TOP_KEYS, path_of
@@ -68,7 +68,7 @@ def load_study(file: Path, overrides: dict[str, Any]) -> Study:
         options.pop("workers", None)
     cluster = _cluster(top.child("cluster"), folder) if "cluster" in top.entries else None
     with top.blame():
-        job = Job(model, inputs.law, question, Options.of(options | overrides))
+        job = Job(model, inputs.law, question, Options.of(options | overrides), inputs.constants)
     shared = "journal" in overrides or str(top.entries.get("journal")).startswith("/")
     return Study(own.typed("title", str, top.typed("title", str, file.stem)), job, cluster, shared, inputs)
 
@@ -85,7 +85,7 @@ def _journal(top: Section) -> str | None:
     return str(folder / path_of(top.typed("journal", str)))
 
 
-def _known(top: Section, path: Path, account: list[str], model: Model) -> dict[str, Any]:
+def _known(top: Section, path: Path, account: list[str], model: Model) -> Any:
     with top.blame("known"):
         return read_known(path, top.typed("decimal", str), account, model)
 

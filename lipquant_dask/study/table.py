@@ -7,14 +7,14 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
-from ..text import encoding_of, match, narrow, read_bytes
+from ..text import encoding_of, match_each, narrow, read_bytes
 from .header import Header, find_header, split
 from .quotes import on_one_line
 from .rows import Rows
@@ -76,12 +76,18 @@ class TableFile:
         return [name for name in self.header.names if name and not re.fullmatch(r"Unnamed: [\d.]+", name)]
 
     def table(
-        self, names: tuple[str, ...], readers: Mapping[str, Callable[[str], float | None]], by_hand: bool = True
+        self,
+        names: tuple[str, ...],
+        readers: Mapping[str, Callable[[str], float | None]],
+        by_hand: bool = True,
+        first_cells: Collection[str] = (),
     ) -> Table:
-        """`readers` are as in `Rows`, by name. Only a table that was made `by_hand` can have rows that sum it up."""
-        header, columns = self.header, [_column(name, self.header) for name in names]
+        """`readers`, by name, and `first_cells` are as in `Rows`.
+
+        Only a table that was made `by_hand` can have rows that sum it up."""
+        header, columns = self.header, _columns(names, self.header)
         by_column = {k: readers[name] for k, name in zip(columns, names, strict=True) if name in readers}
-        rows = Rows(self._content, self._encoding, header, columns, self._decimal, by_column)
+        rows = Rows(self._content, self._encoding, header, columns, self._decimal, by_column, first_cells)
         if not len(rows.values):
             raise ValueError("there are no rows below the header.")
         numeric = np.array([k not in by_column or k in header.numeric for k in columns])
@@ -93,11 +99,14 @@ class TableFile:
         return Table(names, rows.values, _account(self._title, header, ranges, columns, rows))
 
 
-def _column(name: str, header: Header) -> int:
-    column = match(name, header.names) or 0
-    if header.names.count(header.names[column]) > 1:
-        raise ValueError(f"line {header.line}: two columns are named {name!r}.")
-    return column
+def _columns(names: tuple[str, ...], header: Header) -> list[int]:
+    places = match_each(names, header.names)
+    for name, place in zip(names, places, strict=True):
+        if place is None:
+            raise ValueError(f"line {header.line}: {name!r} has no column of its own.")
+        if header.names.count(header.names[place]) > 1:
+            raise ValueError(f"line {header.line}: two columns are named {name!r}.")
+    return [place for place in places if place is not None]
 
 
 def _refuse_commas_with_two_meanings(top: list[str], header: Header, decimal: str | None) -> None:

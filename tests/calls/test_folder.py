@@ -2,7 +2,9 @@ import os
 import sys
 
 import numpy as np
+from scipy import stats
 
+import lipquant_dask as lq
 from lipquant_dask.calls.caller import Caller, Policy
 from lipquant_dask.calls.folder import shared_folder
 from lipquant_dask.calls.parcel import Parcel
@@ -29,3 +31,15 @@ def test_a_child_starts_where_the_worker_did_while_a_call_is_in_a_deleted_folder
         finally:
             caller.stop()
     assert outcome.values == [6]
+
+
+def test_a_run_ends_in_the_folder_where_it_began(tmp_path, monkeypatch):
+    (tmp_path / "case").mkdir()
+    monkeypatch.chdir(tmp_path)
+
+    def f(x):
+        os.chdir(tmp_path / "case")
+        return x[0]
+
+    runs = [lq.quantile(f, stats.uniform(), 0.5, lipschitz=1, budget=3, journal="j.jsonl") for _ in range(2)]
+    assert [each.new_calls for each in runs] == [3, 0] and not list((tmp_path / "case").iterdir())

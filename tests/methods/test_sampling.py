@@ -435,3 +435,11 @@ def test_a_study_with_correlation_and_signs(tmp_path):
     assert all(
         words in page for words in ("With 99% confidence", "rank correlation 0.6 with b", "f never falls with a")
     )
+
+
+def test_the_result_says_where_short_values_are_taken_as_exact():
+    def said(f, **options):
+        result = lq.quantile(f, stats.uniform(0, 9), 0.5, confidence=0.9, budget=9, progress=False, **options)
+        return "taken as exact" in " ".join(str(result).split())
+
+    assert (said(np.floor), said(np.floor, f_error=0), said(np.sqrt)) == (True, False, False)

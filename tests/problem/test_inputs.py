@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import lipquant_dask as lq
+from lipquant_dask.codes import Types
 from lipquant_dask.models.function import NamedFunction
 from lipquant_dask.study.study import load_study
 
@@ -172,7 +173,7 @@ def test_a_rare_fraction_among_counts_keeps_its_value(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path.copy())
     (tmp_path / "gaps.py").write_text("def f(gap):\n    return gap")
     f = NamedFunction("gaps.py:f", ("gap",), tmp_path, ())
-    f.counts = (0,)
+    f.types = Types(counts=(0,))
     assert [repr(f(np.array([2.0]))), f(np.array([2.9]))] == ["2", 2.9]
 
 
@@ -196,6 +197,6 @@ def test_the_integer_law_has_both_its_ends_and_check_warns_of_other_counts(tmp_p
     )
     (tmp_path / "study.toml").write_text(text)
     job = load_study(tmp_path / "study.toml", {}).job
-    assert (job.problem.box.round().ravel().tolist(), job.options.discrete, job.f.counts) == ([2, 5], True, (0,))
+    assert (job.problem.box.round().ravel().tolist(), job.options.discrete, job.f.types.counts) == ([2, 5], True, (0,))
     (tmp_path / "study.toml").write_text(text.replace("integer", "randint"))
     assert "called between the values of n" in lipquant("check", cwd=tmp_path).stdout

@@ -173,6 +173,7 @@ def test_a_version_1_journal_opens_for_nothing_and_is_watched_from_then_on(tmp_p
     def plane(x):
         raise RuntimeError
 
+    assert "recorded too little" in lq.quantile(plane, [stats.uniform()] * 2, 0.9, **options).notes[0]
     assert lq.quantile(plane, [stats.uniform()] * 2, 0.9, **options).notes == ()
 
     def plane(x):

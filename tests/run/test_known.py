@@ -217,3 +217,30 @@ def test_known_draws_must_have_the_laws_correlation():
     x, law = np.random.default_rng(0).normal(size=(100, 2)), lq.Joint([stats.norm()] * 2, [[1, -0.9], [-0.9, 1]])
     with pytest.raises(ValueError, match="do not have its correlation"):
         lq.quantile(np.sum, law, 0.9, known=(x, x.sum(axis=1)), known_drawn=True, confidence=0.95, budget=100)
+
+
+@pytest.mark.parametrize("exact_rows", [0, 300])
+def test_the_values_of_a_table_are_right_only_to_their_last_digit(tmp_path, exact_rows):
+    x = 10 * np.random.default_rng(0).random((1_000, 3))
+    y = 1 + x[:, 0] / 200
+    y[exact_rows:] = y[exact_rows:].round(2)
+    options = {"confidence": 0.95, "budget": 1_000, "journal": tmp_path / "j.jsonl", "progress": False}
+    known = {"known": (x if exact_rows else x.round(2), y), "known_drawn": True}
+    for given in (known, {"budget": 1}):  # The second time the rows come from the journal.
+        result = lq.quantile(lambda x: 1 + x[0] / 200, [stats.uniform(0, 10)] * 3, 0.86, **options | given)
+        assert result.known_drawn == 1_000 and 1.02 < result.lower <= 1.043 <= result.upper < 1.07
+
+
+@pytest.mark.parametrize("same_model", [False, True])
+def test_a_few_rounded_rows_are_no_design(same_model):
+    x = np.array([0.26, 0.94])
+    result = squares(x.round(1), (x * x).round(2), same_model=same_model)
+    assert result.lower <= 0.89**2 <= result.upper and result.notes == ()
+
+
+def test_the_result_says_where_round_points_are_taken_as_meant():
+    x = np.array([0.3, 0.9])
+    result = lq.quantile(
+        lambda x: x[0] / 7, stats.uniform(), 0.5, lipschitz=1, known=(x, x / 7), budget=2, method="envelope"
+    )
+    assert "round numbers" in result.notes[0] and "2 of the values are from known" in " ".join(str(result).split())

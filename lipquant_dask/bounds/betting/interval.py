@@ -12,6 +12,7 @@ from scipy import special
 
 from ...arrays import EPS, LARGEST, Floats, just_below
 from ...problem.problem import Problem
+from ..known_points import known_errors
 from .block import ERROR_SCORES, Block, Strata
 from .estimate import Estimate
 from .outcomes import Outcomes
@@ -109,7 +110,10 @@ class Interval:
     def _values(self, block: Block, outcomes: Outcomes) -> tuple[Floats, Floats]:
         """At each call, and how far f at the draw can be from that."""
         if len(block.given):
-            return block.given[0], np.maximum(block.given[1], outcomes.errors(block.given[0]))
+            values, errors = block.given
+            if self._problem.accuracy.f_error is None:  # The rows may come from a journal, and no longer from `known`.
+                errors = np.maximum(errors, known_errors(self._problem.accuracy.printed, block.draws, values))
+            return values, np.maximum(errors, outcomes.errors(values))
         draws = block.draws.reshape(-1, self._problem.d)
         values = outcomes.at(self._problem.lattice.written(draws))
         return values, outcomes.errors(values) + writing_errors(self._problem, draws)

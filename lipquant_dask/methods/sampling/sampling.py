@@ -127,7 +127,7 @@ class Sampling(Method):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return self._records.notes
+        return super().notes + self._records.notes
 
     def calls_needed(self) -> float:
         """The width falls as one over the calls with a good predictor, and as the root of that with none."""

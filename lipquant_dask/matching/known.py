@@ -1,0 +1,193 @@
+"""The evaluations that the caller already has, in each form that they come in."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, real_array
+from ..codes import Choices, code_of
+from ..errors import suggestion
+from ..text import digest, fold, from_cell, match_each
+from .labels import Labelled, columns_of
+from .order import law_in_order
+
+#: The columns that `export` adds: a value with no name, and the cause and the message of a failure.
+VALUE, FAILURE, MESSAGE = "value", "failure", "message"
+#: What pandas adds to a label that it has met before.
+REPEAT = re.compile(r"\.\d+$")
+
+
+class Model(NamedTuple):
+    """What the columns of a table are matched to."""
+
+    names: tuple[str, ...]
+    choices: Choices
+    #: Each input's one value, if it has only one, and else NaN.
+    constants: Floats
+    response: str | None
+    #: All of them, if they are known before a call.
+    responses: tuple[str, ...] | None
+
+
+class Known(NamedTuple):
+    """The rows as the caller gave them, with any repeats. A call that failed has NaN."""
+
+    points: Floats
+    #: By response. That which is bounded is among them, under None if it has no name.
+    columns: dict[str | None, Floats]
+    #: The cause and the message of each row, or none.
+    reasons: Sequence[tuple[str, str]] = ()
+
+    @property
+    def name(self) -> str:
+        """For a journal's record that these rows have been checked."""
+        parts = [self.points.tobytes(), *(repr(name).encode() + each.tobytes() for name, each in self.columns.items())]
+        return f"known {digest(b''.join(parts))}"
+
+
+class ChoiceCodes:
+    """Gives the code of the text that a cell holds: as it is, as `export` guards it, or but for case and spaces."""
+
+    def __init__(self, texts: tuple[str, ...], is_exported: bool) -> None:
+        self._texts, self._is_exported, self._codes = texts, is_exported, {text: code_of(text) for text in texts}
+        self._all_codes, self._alike = set(self._codes.values()), defaultdict(list)
+        for text in texts:
+            self._alike[fold(text)].append(text)
+
+    def __call__(self, cell: Any) -> float:
+        if isinstance(cell, float) and cell in self._all_codes:
+            return cell
+        text = from_cell(str(cell)) if self._is_exported or str(cell) not in self._codes else str(cell)
+        found = [text] if text in self._codes else self._alike.get(fold(text), [])
+        if len(found) != 1:
+            raise ValueError(f"{cell!r:.60} is none of the input's choices. {suggestion(cell, self._texts)}")
+        return self._codes[found[0]]
+
+
+def as_known(known: Any, model: Model) -> Known:
+    """From a pair of points and values, or from one table of both: a DataFrame, or a dict of columns."""
+    if known is None:
+        return Known(np.empty((0, len(model.names))), {model.response: np.empty(0)})
+    if isinstance(known, tuple | list) and len(known) == 2:
+        return _checked(_of_a_pair(known[0], known[1], model), model)
+    if (table := columns_of(known)) is None:
+        raise TypeError("known must be a pair, (points, values), or a DataFrame with a name for each column.")
+    return _checked(_of_a_table(table, model), model)
+
+
+def places_of(names: Sequence[str], labels: Sequence[str]) -> list[int | None]:
+    """The column of each name, which `export` may have guarded against a spreadsheet."""
+    return match_each(names, [label if label in names else from_cell(label) for label in labels])
+
+
+def _of_a_pair(points: Any, values: Any, model: Model) -> Known:
+    if hasattr(points, "loc") and hasattr(values, "loc") and not points.index.equals(values.index):
+        raise ValueError("The points and the values of known have different indexes. Put their rows in one order.")
+    name = getattr(values, "name", None)
+    if isinstance(name, str) and name != model.response and name in (model.responses or ()):
+        raise ValueError(f"The values of known are named {name!r}, and the response is {model.response!r}.")
+    if any(model.choices) and (table := columns_of(points)):
+        points = list(zip(*table.in_order(model.names, "The table of known points"), strict=True))
+    else:
+        points = law_in_order(points, model.names, "The table of known points")
+    if any(model.choices):
+        cells = np.array(points, object).reshape(-1, len(model.names)).T
+        points = np.transpose([_numbers(*pair, is_exported=False) for pair in zip(cells, model.choices, strict=True)])
+    points = real_array(points, "The points of known")
+    if points.ndim == 1 and (len(model.names) == 1 or not points.size):
+        points = points.reshape(-1, len(model.names))
+    if table := columns_of(values):
+        return Known(points, _responses(table, model))
+    return Known(points, {model.response: _values(values, "The values of known")})
+
+
+def _of_a_table(table: Labelled, model: Model) -> Known:
+    """In one that `export` wrote the inputs come first and the reasons last, so a response may have the name of any."""
+    labels, parts, reasons = list(table.labels), list(table.parts), []
+    is_exported = [REPEAT.sub("", label) for label in labels[-2:]] == [FAILURE, MESSAGE]
+    if not is_exported and len(set(labels)) < len(labels):
+        raise TypeError(f"known has two columns of one name, among {labels}. Rename one.")
+    places = places_of(model.names, labels)
+    points = np.column_stack([_input(table, place, k, model, is_exported) for k, place in enumerate(places)])
+    others = [k for k in range(len(labels)) if k not in places]
+    if is_exported:
+        taken = {FAILURE, MESSAGE, *(labels[place] for place in places if place is not None)}
+        labels = [first if (first := REPEAT.sub("", label)) in taken else label for label in labels]
+    last = {labels[k]: k for k in others}
+    if {FAILURE, MESSAGE} <= last.keys():
+        reasons = list(zip(_texts(parts[last[FAILURE]]), _texts(parts[last[MESSAGE]]), strict=True))
+        others = [k for k in others if k not in (last[FAILURE], last[MESSAGE])]
+    outputs = Labelled(tuple(labels[k] for k in others), [parts[k] for k in others])
+    return Known(points, _responses(outputs, model), reasons)
+
+
+def _input(table: Labelled, place: int | None, k: int, model: Model, is_exported: bool) -> Floats:
+    """A constant needs no column."""
+    if place is not None:
+        column = _numbers(table.parts[place], model.choices[k], is_exported)
+        return real_array(column, f"The column {model.names[k]!r} of known")
+    if math.isnan(model.constants[k]):
+        raise ValueError(
+            f"known has no column for the input {model.names[k]!r}, among {list(table.labels)}. Rename its columns, "
+            "name the inputs by giving the law as a dict, or give known as a pair: (points, values)."
+        )
+    return np.full(len(table.parts[0]), model.constants[k])
+
+
+def _responses(table: Labelled, model: Model) -> dict[str | None, Floats]:
+    """The one that is bounded comes first."""
+    response, labels = model.response, table.labels
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"known has two columns of one name, among {list(labels)}. Rename one.")
+    numeric = [k for k, label in enumerate(labels) if _is_numeric(table.parts[k], label)]
+    names = [response or VALUE, *(model.responses or (from_cell(labels[k]) for k in numeric) if response else ())]
+    places = dict(zip(names := list(dict.fromkeys(names)), places_of(names, labels), strict=True))
+    if places[names[0]] is None and model.responses is None:  # Its column may be spelt in another way.
+        places[names[0]] = places_of(names[:1], labels)[0]
+    if (own := places.pop(names[0])) is None:
+        if len(numeric) != 1 or (response is not None and labels[numeric[0]] != VALUE):
+            wanted = f"the response {response!r}" if response else f"f's values. Name it {VALUE!r}, or set response"
+            raise ValueError(f"Among the columns {list(labels)} of known, none is named as {wanted}.")
+        own = numeric[0]
+    chosen = {response: own} | {name: k for name, k in places.items() if k is not None and k != own}
+    return {name: _values(table.parts[k], f"The column {labels[k]!r} of known") for name, k in chosen.items()}
+
+
+def _is_numeric(column: Any, label: str) -> bool:
+    return np.asarray(column).dtype.kind in "fiu" and not re.fullmatch(r"Unnamed: [\d.]+", label)
+
+
+def _numbers(column: Any, texts: tuple[str, ...], is_exported: bool) -> Any:
+    return list(map(ChoiceCodes(texts, is_exported), column)) if texts else column
+
+
+def _texts(column: Any) -> list[str]:
+    return [from_cell(cell) if isinstance(cell, str) else "" for cell in column]
+
+
+def _values(column: Any, what: str) -> Floats:
+    """With NaN for None, and for pandas' own mark of a missing value."""
+    if hasattr(column, "isna") and hasattr(column, "to_numpy"):
+        column = column.astype(object).where(~column.isna(), None).to_numpy()
+    values = real_array(column, what, gaps=True)
+    return values[:, 0] if values.shape[1:] == (1,) else values
+
+
+def _checked(known: Known, model: Model) -> Known:
+    d = len(model.names)
+    for values in known.columns.values():
+        if values.ndim != 1 or known.points.shape != (len(values), d):
+            raise ValueError(
+                f"known must have the shapes (n, {d}) and (n,), not {known.points.shape} and {values.shape}."
+            )
+    if len(known.points) and np.isnan(known.columns[model.response]).all():
+        raise ValueError(
+            f"known has no value at all for {model.response or 'f'}. Check its column, or leave known out."
+        )
+    return known

@@ -1,0 +1,77 @@
+"""How a Python function takes its inputs: by name, or as one array."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+from ..text import match_each
+
+Parameter = inspect.Parameter
+VARIADIC = Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD
+
+
+def _signature(f: Any, of_the_wrapped: bool) -> inspect.Signature | None:
+    """A decorator's wrapper may have parameters of its own. If it takes anything, those of what it wraps may count."""
+    try:
+        signature = inspect.signature(f, follow_wrapped=False)
+        takes_anything = all(each.kind in VARIADIC for each in signature.parameters.values())
+        return inspect.signature(f) if of_the_wrapped and takes_anything else signature
+    except (ValueError, TypeError):  # A compiled function may have none.
+        return None
+
+
+def _named(signature: inspect.Signature | None) -> list[Parameter]:
+    return [each for each in signature.parameters.values() if each.kind not in VARIADIC] if signature else []
+
+
+def _binds(signature: inspect.Signature, /, *arguments: Any, **keywords: Any) -> bool:
+    try:
+        signature.bind(*arguments, **keywords)
+    except TypeError:
+        return False
+    return True
+
+
+def parameters(f: Any) -> list[str]:
+    return [each.name for each in _named(_signature(f, of_the_wrapped=True))]
+
+
+def takes_one_array(f: Any) -> bool:
+    signature = _signature(f, of_the_wrapped=False)
+    return signature is None or _binds(signature, None)
+
+
+def inputs_among(f: Any, labels: Sequence[str]) -> tuple[str, ...] | None:
+    """The inputs that f takes by name, in its own order, of a law with these labels. None if it takes one array."""
+    signature, needs_names = _signature(f, of_the_wrapped=True), not takes_one_array(f)
+    named = _named(signature)
+    places = match_each([each.name for each in named], labels)
+    fixed = f.keywords if isinstance(f, functools.partial) else {}
+    offered = [each.name for each, k in zip(named, places, strict=True) if k is not None and each.name not in fixed]
+    needed = [each.name for each in named if each.default is each.empty]
+    # The first parameter may be named as an input by chance, as x often is. A later one is not.
+    is_meant = any(each.name in offered for each in named[1:]) and set(needed) <= set(offered)
+    if signature is None or not (needs_names or is_meant):
+        return None
+    names = [each.name for each in named if each.name in needed or each.name in offered]
+    if any(each.kind is Parameter.VAR_KEYWORD for each in signature.parameters.values()) and (offered or not needed):
+        names += [label for k, label in enumerate(labels) if label and k not in places]
+    return tuple(names) or None
+
+
+def keywords(f: Any, names: Sequence[str], reference: str = "f") -> tuple[str, ...] | None:
+    """The parameter that takes each of these inputs, or None if f takes one array."""
+    if (signature := _signature(f, of_the_wrapped=True)) is None:
+        return None
+    own = [each.name for each in _named(signature)]
+    places = match_each(names, own)
+    words = tuple(name if place is None else own[place] for name, place in zip(names, places, strict=True))
+    if len(set(words)) == len(words) and _binds(signature, **dict.fromkeys(words)):
+        return words
+    # With several parameters, one that is named after an input shows that the others were meant to be.
+    if _binds(signature, None) and (len(signature.parameters) == 1 or all(place is None for place in places)):
+        return None
+    raise ValueError(f"{reference} takes {signature}. It must take the inputs by name, {tuple(names)}, or one array.")

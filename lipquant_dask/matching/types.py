@@ -1,0 +1,59 @@
+"""The type in which f is given each input. Within a run all are doubles."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ..codes import Types, code_of
+from ..laws.choice import Choice
+from ..laws.scipy_adapter import is_distribution, is_number
+from ..laws.seed import Seed
+from ..problem.problem import Problem
+from .labels import columns_of
+from .order import listing
+
+#: A whole number that came with no type of its own is no count if it is as large as this, as a modulus in pascals is.
+LARGEST_COUNT = 2**31
+
+
+def types_of(problem: Problem, law: Any, names: Sequence[str], constants: Mapping[str, Any]) -> tuple[Types, list[str]]:
+    """With a note on those that had to be inferred. `law` is as it was given, and `constants` are among its columns."""
+    whole, is_small = problem.lattice.whole_inputs(), np.abs(problem.box).max(axis=0) < LARGEST_COUNT
+    parts = problem.marginals or _columns(law, names)
+    listed: dict[int, dict[float, int | str]] = {}
+    counts, inferred = [], []
+    for k, (name, part) in enumerate(zip(names, parts, strict=True)):
+        part = constants.get(name, part)
+        if isinstance(part, Choice) or is_number(part):
+            values = part.values if isinstance(part, Choice) else [part]
+            listed[k] = {code_of(x): x for x in values if isinstance(x, str)}
+            listed[k] |= {float(x): int(x) for x in values if isinstance(x, Integral)}
+            is_integer: bool | None = all(isinstance(x, Integral) for x in values)
+        else:
+            is_integer = isinstance(part, Seed) or (whole[k] and _is_of_integers(part))
+        if is_integer is None and is_small[k]:
+            inferred.append(name)
+        if is_integer or name in inferred:
+            counts.append(k)
+    notes = [f"f is given {listing(inferred)} as integers, since all the values are whole."] if inferred else []
+    seeds = tuple(np.flatnonzero(problem.law.seeds).tolist())
+    return Types(tuple(counts), listed, seeds), notes
+
+
+def _columns(table: Any, names: Sequence[str]) -> list[Any]:
+    """Each input's own. An array has one type for all, so its floats say nothing of any."""
+    if columns := columns_of(table):
+        return [np.asarray(column) for column in columns.in_order(names, "The law")]
+    return [table if isinstance(table, np.ndarray) and table.dtype.kind in "iu" else None] * len(names)
+
+
+def _is_of_integers(part: Any) -> bool | None:
+    """For a column or a discrete law whose values are whole. None if it has no type of its own."""
+    values = part if isinstance(part, np.ndarray) else getattr(getattr(part, "dist", part), "xk", None)
+    if values is None:
+        return is_distribution(part) or None
+    return None if values.dtype.kind == "O" else values.dtype.kind in "iub"
