@@ -1,0 +1,1 @@
+"""States one problem in every spelling, and checks what f is given and what the bounds hold."""

@@ -1,0 +1,135 @@
+"""Each form of law, of model, of slopes and of earlier runs. A new way to state a problem belongs here."""
+
+from __future__ import annotations
+
+import json
+from collections import namedtuple
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import lipquant_dask as lq
+
+from .stated import Stated
+
+Parts = dict[str, Any]
+
+
+def _named_tuple(parts: Parts) -> Any:
+    return namedtuple("Parts", list(parts))(*parts.values())
+
+
+def _identity(parts: Parts) -> pd.DataFrame:
+    return pd.DataFrame(np.eye(len(parts)), list(parts), list(parts))
+
+
+#: From each input's law or column, by name. A form whose name begins with "plain" has no names.
+LAWS: dict[str, Callable[[Parts], Any]] = {
+    "plain list": lambda laws: list(laws.values()),
+    "dict": dict,
+    "named tuple": _named_tuple,
+    "Series": pd.Series,
+    "plain Joint": lambda laws: lq.Joint(list(laws.values()), np.eye(len(laws))),
+    "Joint of a dict": lambda laws: lq.Joint(laws, _identity(laws).iloc[::-1, ::-1]),
+}
+TABLES: dict[str, Callable[[Parts], Any]] = {
+    "plain array": lambda columns: np.column_stack(list(columns.values())),
+    "DataFrame": pd.DataFrame,
+    "structured array": lambda columns: pd.DataFrame(columns).to_records(index=False),
+    "dict of columns": dict,
+    "named rows": lambda columns: list(pd.DataFrame(columns).itertuples(index=False)),
+}
+#: From each input's range of slopes.
+SLOPES: dict[str, Callable[[Parts], Any]] = {
+    "list of ranges": lambda ranges: list(ranges.values()),
+    "list of sizes": lambda ranges: [most for _, most in ranges.values()],
+    "dict": lambda ranges: dict(reversed(ranges.items())),
+    "named tuple": lambda ranges: _named_tuple(dict(reversed(ranges.items()))),
+    "Series": lambda ranges: pd.Series({name: most for name, (_, most) in reversed(ranges.items())}),
+    "rows": lambda ranges: pd.DataFrame(ranges).T.iloc[::-1],
+    "columns": lambda ranges: pd.DataFrame(ranges).iloc[:, ::-1],
+    "one number": lambda ranges: float(np.linalg.norm([most for _, most in ranges.values()])),
+    "signs": lambda ranges: "increasing",
+}
+#: From the inputs' columns and the values.
+KNOWN: dict[str, Callable[[Parts, np.ndarray], Any]] = {
+    "pair": lambda columns, values: (list(zip(*columns.values(), strict=True)), values),
+    "pair of frames": lambda columns, values: (pd.DataFrame(columns).iloc[:, ::-1], pd.Series(values)),
+    "DataFrame": lambda columns, values: pd.DataFrame(columns | {"value": values}).iloc[:, ::-1],
+    "dict": lambda columns, values: {"value": values} | columns,
+}
+#: The source of f, from its parameters. `body` takes them by name.
+MODELS: dict[str, Callable[[list[str]], str]] = {
+    "array": lambda names: f"def f(x):\n    return body({', '.join(f'{n}=x.T[{k}]' for k, n in enumerate(names))})",
+    "parameters": lambda names: _def(names, ", ".join(names)),
+    "keywords only": lambda names: _def(names, f"*, {', '.join(names)}"),
+    "last has a default": lambda names: _def(names, f"{', '.join(names)}=0.0"),
+    "first has none": lambda names: _def(names, _with_defaults(names)),
+    "all have defaults": lambda names: _def(names, "=0.0, ".join(names) + "=0.0"),
+    "the rest as **": lambda names: (
+        f"def f({names[0]}, {names[1]}, **rest):\n    return body({_passed(names[:2])}, **rest)"
+    ),
+    "decorated": lambda names: "@passing_on\n" + _def(names, _with_defaults(names)),
+    "partial": lambda names: _def(names, f"unit, {', '.join(names)}") + "\nf = functools.partial(f, 1)",
+    "object": lambda names: _def(names, f"self, {_with_defaults(names)}") + "\nf = type('F', (), {'__call__': f})()",
+}
+#: The manual's rule: with a law that has no names, these take one array.
+NEED_NAMES = {"first has none", "all have defaults", "decorated", "object"}
+PREAMBLE = """
+import functools, json, os
+import numpy as np
+
+def passing_on(function):
+    return functools.wraps(function)(lambda *arguments, **keywords: function(*arguments, **keywords))
+
+def body(a=0.0, b=0.0, c=0.0, E=0.0, k=0.0):
+    given = {{name: np.asarray(x).tolist() for name, x in locals().items()}}
+    with open({log!r}, "a") as file:
+        print(json.dumps(given), file=file)
+    {aside}
+    return {value}
+
+"""
+
+
+def _passed(names: list[str]) -> str:
+    return ", ".join(f"{name}={name}" for name in names)
+
+
+def _with_defaults(names: list[str]) -> str:
+    return ", ".join([names[0], *(f"{name}=0.0" for name in names[1:])])
+
+
+def _def(names: list[str], parameters: str) -> str:
+    return f"def f({parameters}):\n    return body({_passed(names)})"
+
+
+def source_of(stated: Stated, model: str, names: list[str], log: Path, response: str | None, aside: str) -> str:
+    value = stated.formula() if response is None else f"{{{response!r}: {stated.formula()}, 'other': a}}"
+    return PREAMBLE.format(log=str(log), aside=aside, value=value) + MODELS[model](names) + "\n"
+
+
+#: A program that calls the same source, and is given each number as a deck would be.
+PROGRAM = """
+import sys
+given = dict(argument.split("=", 1) for argument in sys.argv[1:])
+print(repr(float(body(**{{n: x if n == "k" and {has_text} else json.loads(x) for n, x in given.items()}}))))
+"""
+
+
+def study_of(stated: Stated, names: list[str], keys: dict[str, Any], ranges: Parts | None) -> str:
+    lines = [f"{key} = {json.dumps(value)}" for key, value in keys.items()]
+    for name in names:
+        lines.append(f"[inputs.{name}]")
+        if name == "E":
+            lines.append(f"value = {stated.constant!r}")
+        elif name == "k":
+            lines += ['law = "choice"', f"values = {json.dumps(stated.choice)}"]
+        elif not stated.table:
+            lines += ['law = "uniform"', "low = {!r}\nhigh = {!r}".format(*stated.ranges[name])]
+        if ranges:
+            lines.append(f"lipschitz = {list(ranges[name])}")
+    return "\n".join(lines)
