@@ -34,7 +34,9 @@ class Types:
     counts: tuple[int, ...] = ()
     #: By input: the texts and the integers among its listed values, by the doubles that stand for them.
     listed: Mapping[int, Mapping[float, int | str]] = field(default_factory=dict)
+    #: Of the counts: the seeds, and those that Python is given as true or false.
     seeds: tuple[int, ...] = ()
+    booleans: tuple[int, ...] = ()
 
     def as_stated(self, k: int, x: float) -> float | str:
         """The value of input k. A count that was called between its values keeps its fraction."""

@@ -82,7 +82,7 @@ def _from_one_source(problem: Problem, points: Floats, values: Floats, is_tellin
         is_designed = is_even and (problem.open_ended or gaps[0] > 1.5 * units.max())
         if (len(gaps) + 1 >= ENOUGH_VALUES and not is_designed) or not (is_telling or problem.open_ended):
             errors[:, axis] = units
-        elif not problem.open_ended or _seem_rounded(rounding, values):
+        elif not problem.open_ended or _seem_rounded(column, values, is_telling):
             errors[:, axis] = rounding.errors_as_usual(column)
     # A deck's fields may round more coarsely still, and then f cannot tell the difference.
     return errors * (problem.lattice.written(points + 0.4 * errors) != points)
@@ -92,10 +92,13 @@ def _most_digits(numbers: Floats) -> int:
     return max(map(digits_of, np.nan_to_num(numbers).tolist()))
 
 
-def _seem_rounded(rounding: Rounding, values: Floats) -> bool:
+def _seem_rounded(column: Floats, values: Floats, is_telling: bool) -> bool:
     """Signs can allow for no error at all. So a few round numbers count as meant, unless the values are short too."""
-    most = _most_digits(values)
-    return not rounding.exact and (rounding.digits >= USUAL_DIGITS - 1 or USUAL_DIGITS - 1 <= most <= USUAL_DIGITS + 2)
+    if (rounding := _shown(column)).exact:
+        return False
+    if not is_telling:  # Then 0.3, 250 and 0.125 are round, and 4.91 is not.
+        return rounding.digits >= USUAL_DIGITS - 1 or (rounding.digits > 2 and bool((column % 0.125).any()))
+    return rounding.digits >= USUAL_DIGITS - 1 or USUAL_DIGITS - 1 <= _most_digits(values) <= USUAL_DIGITS + 2
 
 
 def value_errors_from_points(problem: Problem, points: Floats, values: Floats) -> Floats:

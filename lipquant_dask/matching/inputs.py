@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -63,6 +62,8 @@ class Inputs:
         notes = order.notes_on_a_law(self._given_law, names) + order.notes_on_ties(problem, names)
         notes += order.notes_on_slopes(self._given_lipschitz, names, has_two_orders)
         notes += order.notes_on_points(known, names, has_two_orders)
+        if self.could_be_an_array:
+            notes.append(f"f was given {order.listing(names)} one by one, by name, and not as one array.")
         if keywords:
             return notes + order.notes_on_spelling(names, keywords)
         if self._has_room_for_each(parameters, names):
@@ -73,8 +74,9 @@ class Inputs:
         return notes
 
     def _has_room_for_each(self, parameters: Sequence[str], names: Sequence[str]) -> bool:
-        """Whether a function that takes one array has further parameters that may have been meant for inputs."""
-        function = inspect.unwrap(self._function)
-        if getattr(function, "__module__", None) in ("numpy", "numpy.linalg", "builtins") or len(parameters) < 2:
+        """Whether a function that takes one array has parameters that may have been meant for single inputs."""
+        if str(getattr(self._function, "__module__", "")).partition(".")[0] in ("numpy", "builtins") or not parameters:
             return False
-        return len(parameters) >= len(names) > 1 or shares_a_name(parameters[1:], names)
+        return len(parameters) >= len(names) > 1 or (
+            shares_a_name(parameters, names) and max(len(parameters), len(names)) > 1
+        )

@@ -14,8 +14,8 @@ from ..problem.problem import Problem
 from ..text import match_each
 from .labels import columns_of, entries_of, labels_of_a_law, shares_a_name
 
-#: How the note begins that `rebound` replaces.
-LIST_OF_SLOPES = "The entries of lipschitz were taken in the order"
+#: How the notes begin that `rebound` replaces.
+LIST_OF_SLOPES, LIST_OF_LAWS = "The entries of lipschitz were taken in the order", "The new law was taken in the order"
 
 
 def default_names(d: int) -> tuple[str, ...]:
@@ -109,8 +109,11 @@ def notes_on_points(known: Any, names: Sequence[str], has_two_orders: bool) -> l
 
 def notes_after_rebound(notes: Sequence[str], names: Sequence[str], law: Any, lipschitz: Any) -> tuple[str, ...]:
     """`law` and `lipschitz` are None where they stay as they were."""
-    kept = [note for note in notes if lipschitz is None or not note.startswith(LIST_OF_SLOPES)]
-    new = notes_on_a_law(law, names) + notes_on_slopes(lipschitz, names, names != default_names(len(names)))
+    stale = tuple(start for start, new in ((LIST_OF_SLOPES, lipschitz), (LIST_OF_LAWS, law)) if new is not None)
+    kept, are_named = [note for note in notes if not note.startswith(stale)], names != default_names(len(names))
+    new = notes_on_a_law(law, names) + notes_on_slopes(lipschitz, names, are_named)
+    if law is not None and are_named and len(names) > 1 and labels_of_a_law(law) is None:
+        new.append(f"{LIST_OF_LAWS} {listing(names)}. To say otherwise, give it names.")
     return tuple(dict.fromkeys(kept + new))
 
 

@@ -15,11 +15,15 @@ VARIADIC = Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD
 
 def _signature(f: Any, of_the_wrapped: bool) -> inspect.Signature | None:
     """A decorator's wrapper may have parameters of its own. If it takes anything, those of what it wraps may count."""
+    own = _if_it_has_one(f, follow_wrapped=False)
+    takes_anything = own is None or all(each.kind in VARIADIC for each in own.parameters.values())
+    return _if_it_has_one(f, follow_wrapped=True) if of_the_wrapped and takes_anything else own
+
+
+def _if_it_has_one(f: Any, follow_wrapped: bool) -> inspect.Signature | None:
     try:
-        signature = inspect.signature(f, follow_wrapped=False)
-        takes_anything = all(each.kind in VARIADIC for each in signature.parameters.values())
-        return inspect.signature(f) if of_the_wrapped and takes_anything else signature
-    except (ValueError, TypeError):  # A compiled function may have none.
+        return inspect.signature(f, follow_wrapped=follow_wrapped)
+    except (ValueError, TypeError):  # It is compiled, as a cache is.
         return None
 
 

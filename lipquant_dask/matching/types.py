@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from ..arrays import Bools
 from ..codes import Types, code_of
 from ..laws.choice import Choice
 from ..laws.scipy_adapter import is_distribution, is_number
@@ -41,7 +43,22 @@ def types_of(problem: Problem, law: Any, names: Sequence[str], constants: Mappin
             counts.append(k)
     notes = [f"f is given {listing(inferred)} as integers, since all the values are whole."] if inferred else []
     seeds = tuple(np.flatnonzero(problem.law.seeds).tolist())
-    return Types(tuple(counts), listed, seeds), notes
+    booleans = tuple(k for k in counts if isinstance(parts[k], np.ndarray) and parts[k].dtype == bool)
+    return Types(tuple(counts), listed, seeds, booleans), notes
+
+
+def may_wrap(problem: Problem, types: Types) -> Bools:
+    """Whether each input is an integer so large that a product of a few could pass 64 bits."""
+    is_large = np.abs(problem.box).max(axis=0) > 2**10
+    return np.isin(np.arange(problem.d), types.counts) & is_large & ~problem.law.seeds
+
+
+def notes_on_wrapping(problem: Problem, types: Types, names: Sequence[str]) -> list[str]:
+    if not (large := list(itertools.compress(names, may_wrap(problem, types)))):
+        return []
+    return [
+        f"f is given {listing(large)} as 64-bit integers, which NumPy can wrap in silence. If in doubt, give floats."
+    ]
 
 
 def _columns(table: Any, names: Sequence[str]) -> list[Any]:

@@ -39,7 +39,7 @@ class Function:
 
     def __call__(self, x: Any) -> Any:
         if self.keywords:
-            as_stated = self.types.as_stated if x.ndim == 1 else self._column
+            as_stated = self._value if x.ndim == 1 else self._column
             return self.function(**{word: as_stated(k, x.T[k]) for k, word in enumerate(self.keywords)})
         if not self.types.has_text:
             return self.function(x)
@@ -48,12 +48,17 @@ class Function:
             rows[:, k] = self._column(k, rows[:, k])
         return self.function(rows.reshape(x.shape))
 
+    def _value(self, k: int, x: Any) -> Any:
+        return x != 0 if k in self.types.booleans and x in (0, 1) else self.types.as_stated(k, x)
+
     def _column(self, k: int, x: Any) -> Any:
         if self.types.is_text(k):
             return np.array([self.types.as_stated(k, code) for code in x], object)
         is_whole = k in self.types.counts and ((x % 1 == 0) & (np.abs(x) < 2.0**63)).all()
         if not is_whole:
             return x
+        if k in self.types.booleans:
+            return x != 0
         # A seed is often hashed, by arithmetic that is meant to wrap.
         return x.astype(int) if k in self.types.seeds else x.astype(int).view(Integers)
 

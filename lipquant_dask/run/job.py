@@ -23,7 +23,7 @@ from ..journal import file as journal
 from ..journal.lines import Evaluations
 from ..matching.inputs import Inputs
 from ..matching.known import Model, as_known
-from ..matching.types import types_of
+from ..matching.types import notes_on_wrapping, types_of
 from ..methods.envelope.envelope import Envelope
 from ..methods.kriging.kriging import TAIL_MASS, Kriging
 from ..methods.levels.candidates import Candidates
@@ -87,6 +87,8 @@ class Job:
         if self.problem.constant is None or self.problem.open_ended:
             self.problem.lattice.check_atoms(self.names)
         types, on_types = types_of(self.problem, law, self.names, constants or {})
+        if options.vectorized:
+            on_types += notes_on_wrapping(self.problem, types, self.names)
         self.f = told_of_inputs(f, self.problem, self.names, inputs.keywords(self.problem), types)
         self._convention = convention_of(self.f)
         self._may_have_been_misread = inputs.could_be_an_array or may_have_been_misread(

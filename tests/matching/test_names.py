@@ -36,6 +36,7 @@ def g(a, b=0, c=0):
     "f",
     [
         g,
+        functools.cache(g),
         lambda a, b, c=0.0: g(a, b, c),
         lambda a=0, b=0, *, c=0: g(a, b, c),
         lambda a, b, **rest: g(a, b, **rest),
@@ -44,7 +45,7 @@ def g(a, b=0, c=0):
 )
 def test_a_parameter_that_the_law_names_is_given_its_input(f, law):
     result = run(f, LAWS[law])
-    assert result.names == ("a", "b", "c") and result.notes == ()
+    assert result.names == ("a", "b", "c")
     assert result.values == pytest.approx(result.points @ [1, 1, 10])
 
 
@@ -63,6 +64,8 @@ def test_a_certificate_counts_the_input_that_has_a_default():
         (lambda u, v, w: u, ROWS, {}, "The law's c, a, b were taken, in that order, as u, v, w."),
         (lambda A, b, c: A, ROWS, {}, "taken as the same: a as A."),
         (lambda a, b=0, c=0: a.sum(), [U] * 3, {}, "f was given all the inputs as one array, a."),
+        (lambda a, **rest: a.max(), ROWS, {}, "f was given all the inputs as one array, a."),
+        (lambda a, b=2: b * np.sum(a), ROWS[["a", "b"]], {}, "f was given a, b one by one, by name,"),
         (g, ROWS, {"lipschitz": [1, 1, 10]}, "lipschitz were taken in the order a, b, c."),
         (g, dict.fromkeys("cab", U), {"lipschitz": [10, 1, 1]}, "lipschitz were taken in the order c, a, b."),
         (g, dict.fromkeys("cab", U), {"known": (ROWS.values, g(**ROWS))}, "known were taken in the order c, a, b."),
@@ -71,12 +74,13 @@ def test_a_certificate_counts_the_input_that_has_a_default():
     ],
 )
 def test_a_reading_that_was_not_the_only_one_is_on_the_result(f, law, options, note):
-    (said,) = run(f, law, **options).notes
-    assert note in said
+    assert any(note in said for said in run(f, law, **options).notes)
 
 
 def test_rebound_says_in_which_order_it_took_a_list():
-    result = run(g, ROWS, lipschitz=[1, 1, 10])
+    result = run(lambda a, b, c: g(a, b, c), ROWS, lipschitz=[1, 1, 10])
+    assert "law was taken in the order a, b, c." in (by_order := result.rebound(law=ROWS.values[:, [1, 2, 0]])).notes[1]
+    assert by_order.rebound(law=ROWS).notes == result.notes
     assert result.rebound(lipschitz={"c": 10, "a": 1, "b": 1}).notes == ()
     assert result.rebound(lipschitz=[2, 2, 20]).notes == result.notes
 
@@ -120,3 +124,13 @@ def test_values_that_an_earlier_release_misread_are_not_used(tmp_path, monkeypat
     exec((tmp_path / "runs.py").read_text(), runs := {"__name__": "runs"})
     with pytest.raises(ValueError, match="The journal is of another model"):
         runs[name]()
+
+
+def test_a_plain_reading_has_no_note():
+    for f, law in [
+        (functools.cache(g), dict.fromkeys("abc", U)),
+        (lambda c, a, b: a, ROWS),
+        (np.sum, ROWS),
+        (lambda x: x[0], [U] * 3),
+    ]:
+        assert run(f, law, lipschitz=[10, 10, 10]).notes == ()

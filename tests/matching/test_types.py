@@ -35,6 +35,7 @@ def given(law, **options):
         (stats.poisson(3), int),
         (pd.DataFrame({"x": [7e10, 2.0], "u": [0.5, 0.25]}), float),
         (pd.DataFrame({"x": [7, 2], "u": [0.5, 0.25]}), int),
+        (pd.DataFrame({"x": [True, False], "u": [0.5, 0.25]}), bool | np.bool_),
         (np.array([[7e10, 0.5], [2.1e11, 0.25]]), float),
     ],
 )
@@ -59,6 +60,7 @@ def test_a_vectorized_product_does_not_wrap(modulus):
     options = {"lipschitz": [0, (1, 1), (1, 1)], "budget": 2, "vectorized": True, "progress": False}
     result = lq.quantile(lambda E, k, x: E * E / 4.41e22 * k + x, law, 0.9, **options)
     assert 2.2 < result.lower <= 2.3 <= result.upper < 2.4
+    assert len(result.notes) == isinstance(modulus, int)
 
 
 def test_a_column_of_integers_computes_as_pythons_do():

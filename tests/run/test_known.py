@@ -244,3 +244,10 @@ def test_the_result_says_where_round_points_are_taken_as_meant():
         lambda x: x[0] / 7, stats.uniform(), 0.5, lipschitz=1, known=(x, x / 7), budget=2, method="envelope"
     )
     assert "round numbers" in result.notes[0] and "2 of the values are from known" in " ".join(str(result).split())
+
+
+def test_under_signs_a_few_rows_that_are_short_throughout_are_refused_unless_they_are_round():
+    x = np.array([0.125, 0.75])
+    assert squares(x, (x * x).round(2), lipschitz="increasing").notes
+    with pytest.raises(ValueError, match="may have been rounded"):
+        squares(x + 0.006, (x * x).round(2), lipschitz="increasing")
