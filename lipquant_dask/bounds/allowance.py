@@ -45,10 +45,14 @@ class Allowance:
             own = ~np.isin(values, self._known_values)
             self.retractions += self._own.see(points[own], values[own])
 
-    def __call__(self, values: Floats) -> Floats:
+    def of_new(self, values: Floats) -> Floats:
+        """If f itself were to return them."""
         if self._f_error is not None:
             return np.full(len(values), self._f_error * (1 + 4 * EPS))
-        if not len(self._known_values):
-            return self._own.errors(values)
+        return self._own.errors(values)
+
+    def __call__(self, values: Floats) -> Floats:
+        if self._f_error is not None or not len(self._known_values):
+            return self.of_new(values)
         place = np.searchsorted(self._known_values, values).clip(max=len(self._known_values) - 1)
         return np.where(self._known_values[place] == values, self._known_errors[place], self._own.errors(values))

@@ -109,9 +109,9 @@ class Evidence:
     def value_errors(self, values: Floats) -> Floats:
         return self.allowance(values) + arithmetic_errors(values)
 
-    def allowance_near(self, level: float) -> float:
-        """The largest allowance among the ten values nearest to `level`."""
-        return float(self.allowance(self.values[np.argsort(np.abs(self.values - level))[:10]]).max(initial=0))
+    def values_near(self, level: float) -> Floats:
+        """The ten nearest."""
+        return self.values[np.argsort(np.abs(self.values - level))[:10]]
 
     def position_errors(self, points: Floats) -> Floats:
         """The change in f that the rounding of these points and of the faces near them can cause."""

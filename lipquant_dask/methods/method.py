@@ -208,7 +208,8 @@ class Method(ABC):
 
     def _allowance(self) -> float:
         """What is allowed for the error of the values that decide the answer."""
-        return self.evidence.allowance_near(self.problem.question.level(self.standing.value))
+        values = self.evidence.values_near(self.problem.question.level(self.standing.value))
+        return float(self.evidence.allowance(values).max(initial=0))
 
     def _count(self, values: Floats) -> None:
         self.calls += len(values)

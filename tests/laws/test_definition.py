@@ -68,4 +68,4 @@ def test_a_rare_switch_that_becomes_likelier_does_not_keep_its_old_interval(tmp_
 def test_the_result_says_where_only_draws_name_the_law(tmp_path):
     assert "only by a sample" in lq.quantile(np.max, stats.dirichlet([1, 2]), 0.5, budget=9, **OPTIONS).notes[0]
     old = lq.Result.load(shutil.copy(DATA / "release-0.3.0" / "sampling.json", tmp_path))
-    assert "An earlier release" in old.rebound(law=old.law).notes[0]
+    assert "An earlier release" in " ".join(old.rebound(law=old.law).notes)

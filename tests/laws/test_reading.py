@@ -122,7 +122,8 @@ def test_named_columns_are_matched_by_name():
     frame = pd.DataFrame({"b": [1.0, 2, 3], "note": list("xyz"), "a": [10.0, 20, 30]})
     slopes = pd.Series({"b": 2, "a": 1})
     for law in (frame, frame[["b", "a"]].to_records(index=False)):
-        result = run(law, 0.5, f, lipschitz=slopes, known=(frame, frame.a - 2 * frame.b), method="envelope", budget=4)
+        known = frame, frame.a - 2 * frame.b
+        result = run(law, 0.5, f, lipschitz=slopes, known=known, f_error=0, method="envelope", budget=4)
         assert result.lipschitz == (1, 2)
         for each in (result, result.rebound(law=law)):
             assert each.lower <= 16 <= each.upper < 17

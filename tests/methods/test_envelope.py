@@ -119,6 +119,7 @@ def test_known_points_can_refute_the_constant(method):
         run(
             lambda x: pytest.fail("f was called"),
             known=([[0.1, 0.1], [0.1, 0.2]], [0, 1]),
+            f_error=0,
             budget=9,
             method=method,
             same_model=True,

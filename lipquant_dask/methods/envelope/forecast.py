@@ -58,7 +58,8 @@ class Forecast(ABC):
         places = places[:: len(places) // 200 + 1]
         position_errors = factor * evidence.position_errors(places)
         self.rounding = float(np.median(arithmetic_errors(values)) + np.median(position_errors))
-        self.error = self.rounding + evidence.allowance_near(float(np.median(values)))
+        allowed = evidence.allowance.of_new(evidence.values_near(float(np.median(values))))
+        self.error = self.rounding + float(allowed.max(initial=0))
         self.error += factor * float(np.median(evidence.writing_errors(places)))
         self.reached = self.bracket.bounds(self.low, self.high, self.mass)
 
