@@ -15,7 +15,7 @@ from scipy import stats
 
 import lipquant_dask as lq
 from lipquant_dask.journal import file as journals
-from lipquant_dask.study.table import read_table
+from lipquant_dask.tables.table import read_table
 
 from .cost import alone, gigabytes
 from .problems import REFERENCE

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from .analysis.influence import analyse
+from .analysis.rebound import of_response, rebound, sampled_quantiles
 from .arrays import Floats
 from .display import words
 from .journal import results
 from .matching.order import notes_after_rebound
-from .methods.influence import analyse
-from .methods.rebound import of_response, rebound, sampled_quantiles
 from .options import checked
 from .problem.problem import Question
 from .record import DesignPoint, Influence, Record, Round

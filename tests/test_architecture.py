@@ -16,37 +16,30 @@ FILES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path i
 MODULES = {name.removesuffix(".__init__"): path for name, path in FILES.items()}
 
 BASE = {"arrays", "codes", "errors", "fields", "moved", "text", "threads"}
+STATED = {"laws", "questions", "problem"}
 #: What each part may import, beside itself and the base. docs/architecture.md has the same table.
 ALLOWED = {
     **{part: set() for part in sorted(BASE)},
     "options": set(),
     "starter": set(),
-    "models": {"options", "matching"},
     "laws": set(),
-    "problem": {"laws"},
-    "matching": {"laws", "problem"},
-    "record": {"problem", "matching"},
-    "bounds": {"laws", "problem"},
-    "methods": {"laws", "problem", "bounds", "record"},
-    "calls": {"problem", "models"},
-    "journal": {"laws", "problem", "record", "models", "calls"},
-    "display": {"laws", "problem", "bounds", "record", "options", ""},
-    "result": {"problem", "matching", "record", "options", "methods", "journal", "display"},
-    "run": {
-        "laws",
-        "problem",
-        "matching",
-        "bounds",
-        "record",
-        "options",
-        "methods",
-        "models",
-        "journal",
-        "calls",
-        "result",
-    },
-    "cluster": {"problem", "record", "options", "journal", "calls", "result", "run"},
-    "study": {"laws", "problem", "matching", "options", "models", "run", "cluster"},
+    "questions": {"laws"},
+    "problem": STATED,
+    "matching": STATED,
+    "bounds": STATED,
+    "record": STATED | {"matching"},
+    "methods": STATED | {"bounds", "record"},
+    "analysis": STATED | {"bounds", "record", "methods"},
+    "models": {"options", "matching"},
+    "tables": {"matching", "models"},
+    "calls": STATED | {"models"},
+    "journal": STATED | {"record", "models", "calls"},
+    "display": STATED | {"bounds", "record", "methods", "analysis", "options", ""},
+    "result": STATED | {"matching", "record", "options", "analysis", "journal", "display"},
+    "run": STATED
+    | {"matching", "bounds", "record", "options", "methods", "analysis", "models", "journal", "calls", "result"},
+    "cluster": STATED | {"record", "options", "journal", "calls", "result", "run"},
+    "study": STATED | {"matching", "options", "methods", "models", "tables", "run", "cluster"},
 }
 FACES = {"", "__main__", "api", "cli", "commands"}
 PURE = {"__future__", "abc", "collections", "concurrent", "contextlib", "copy", "copyreg", "dataclasses", "fractions"}
@@ -106,7 +99,7 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == MODULES.keys()
 
 
-@pytest.mark.parametrize("part", ["laws", "problem", "bounds", "methods"])
+@pytest.mark.parametrize("part", ["laws", "questions", "problem", "bounds", "methods", "analysis"])
 def test_the_mathematics_knows_nothing_of_dask_files_or_clocks(part):
     assert set().union(*(outside_packages(module) for module in MODULES if part_of(module) == part)) <= PURE
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..bounds.views import Views
+from ..analysis.views import Views
 from ..codes import code_of
 from ..errors import suggestion
 from ..problem.lipschitz import is_open_ended

@@ -12,20 +12,20 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..analysis.influence import likeliest_misstated
 from ..arrays import Floats, row_keys
 from ..calls.backend import Backend
 from ..calls.call import Outcome
 from ..codes import decoded
 from ..errors import EvaluationError, Failure, LipschitzError
-from ..methods.influence import likeliest_misstated
 from ..methods.method import Method
 from ..options import Options
 from ..record import Round, Watcher
 from ..result import Result
 from ..threads import in_a_thread
+from .journal_vs_f import values_at
 from .ledger import Ledger
 from .pace import Pace
-from .recheck import values_at
 
 log = logging.getLogger("lipquant_dask")
 

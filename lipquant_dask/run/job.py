@@ -39,7 +39,12 @@ from ..problem.accuracy import Accuracy
 from ..problem.problem import Problem, Question
 from ..record import Watcher
 from ..result import Result
-from .declared import (
+from .driver import Driver, Stop
+from .journal_vs_f import name_values, recheck
+from .known_rows import evaluations_of
+from .known_vs_f import check_known
+from .ledger import Ledger, Store
+from .model_interface import (
     convention_of,
     formats_of,
     function_in,
@@ -49,12 +54,7 @@ from .declared import (
     takes_types,
     told_of_inputs,
 )
-from .driver import Driver, Stop
-from .follower import Follower
-from .known import evaluations_of
-from .known_check import check_known
-from .ledger import Ledger, Store
-from .recheck import name_values, recheck
+from .model_watcher import ModelWatcher
 from .signals import signals_as_interrupts
 
 SAMPLING_TAIL_MASS = 1e-9
@@ -145,7 +145,7 @@ class Job:
                 notes += self._vouch_for(book.header, book.evaluations, backend)
                 book.append(name_values(book.evaluations, self.problem.f_error, backend), sync=True)
                 watchers = [
-                    stack.enter_context(contextlib.closing(Follower(book, self.f, self.reach, self._folder))),
+                    stack.enter_context(contextlib.closing(ModelWatcher(book, self.f, self.reach, self._folder))),
                     *watchers,
                 ]
             checks = self._check_known([self.known, *(store.evaluations for store in stores)], backend)

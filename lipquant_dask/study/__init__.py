@@ -1,1 +1,1 @@
-"""Study files, and the tables of samples that they name."""
+"""Study files."""

@@ -11,11 +11,11 @@ import numpy as np
 from ..errors import suggestion
 from ..laws.copula import KINDS
 from ..problem.lipschitz import slope_range
+from ..tables.table import MOST_INPUTS, read_table
 from ..text import match
 from .keys import TOP_KEYS, path_of
 from .laws import joined, law_of
 from .section import Section, normal
-from .table import MOST_INPUTS, read_table
 
 
 class Inputs(NamedTuple):

@@ -15,12 +15,12 @@ from ..errors import suggestion
 from ..matching.known import Model
 from ..options import COUNT, Options, checked
 from ..problem.problem import Question
-from ..run.declared import responses_of
 from ..run.job import Job
+from ..run.model_interface import responses_of
+from ..tables.known import read_known
 from ..text import match
 from .inputs import Inputs, inputs_of, lipschitz_of
 from .keys import OPTIONS, RESPONSE_KEYS, TOP_KEYS, path_of
-from .known import read_known
 from .model import model_of
 from .section import Section, normal
 

@@ -13,7 +13,7 @@ import lipquant_dask as lq
 from lipquant_dask.cli.export import as_csv
 from lipquant_dask.journal import file as journal
 from lipquant_dask.matching.known import Model, as_known
-from lipquant_dask.study.known import read_known
+from lipquant_dask.tables.known import read_known
 from lipquant_dask.text import as_cell, from_cell
 
 TEXTS = ["# 4", "#", " a", "a", "A", "a  b", "a b", "=x", "'=x", "x;-y", '"', "1,5", "total", "\N{MINUS SIGN}1", "-1"]

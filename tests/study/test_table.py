@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lipquant_dask.study.table import read_table
+from lipquant_dask.tables.table import read_table
 
 TABLES = {
     "clean": "load,length\n1300.5,2.5\n-2,0.001\n",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -14,7 +14,6 @@ from ...arrays import EPS, LARGEST, Floats, just_below
 from ...problem.problem import Problem
 from ..known_points import known_errors
 from .block import ERROR_SCORES, Block, Strata
-from .estimate import Estimate
 from .outcomes import Outcomes
 from .stakes import Bet, likely_values, rates_at
 from .stream import slopes_names, writing_errors
@@ -60,7 +59,8 @@ class Interval:
             assert threshold is not None
             claims = {1: math.nextafter(threshold, math.inf), -1: -threshold}
             self._wealth = {sign: Wealth.for_probability(t, self.risk) for sign, t in claims.items()}
-        self.estimate = Estimate()
+        #: The values of the last block's calls; and for each side that bet on its strata, the predicted rates.
+        self._last: tuple[Floats, dict[int, Floats]] = np.empty(0), {}
         #: The calls scored so far; and those that remain to the horizon, if one is aimed at.
         self.calls = 0
         self._horizon: int | None = None
@@ -81,14 +81,14 @@ class Interval:
         finite = [end for end in (upper, lower) if math.isfinite(end)] or [-math.inf, math.inf]
         return finite[0], finite[-1]
 
-    def after(self, block: Block, outcomes: Outcomes) -> Interval:
+    def after(self, block: Block, outcomes: Outcomes) -> Self:
         """With the bets on one more block. A call with no value counts as the worst case."""
         if len(block.given) and block.response != self._response:
             return self
         values, errors = self._values(block, outcomes)
         horizon = block.horizon if block.firm and block.strata is None else None
-        new, worths = copy.copy(self), []
-        new._wealth = dict(self._wealth)
+        new = copy.copy(self)
+        new._wealth, new._last = dict(self._wealth), (values, {})
         for sign in self.signs:
             with np.errstate(over="ignore"):
                 tops = np.where(np.isnan(values), np.inf, sign * values + errors)
@@ -97,12 +97,9 @@ class Interval:
             if block.strata is None:
                 wealth = wealth.after_plain(tops, block.horizon - len(block), self.calls + block.horizon)
             elif len(wealth.t):
-                wealth, worth = self._after_strata(wealth, sign, block, tops, outcomes)
-                worths.append(worth)
+                wealth, new._last[1][sign] = self._after_strata(wealth, sign, block, tops, outcomes)
             new._wealth[sign] = wealth
         new.calls, new._horizon = self.calls + len(block), horizon and horizon - len(block)
-        is_own, worth = block.response == self._response, min(worths, default=1.0)
-        new.estimate = self.estimate.after(self._problem.question, block, values, is_own, worth)
         if len(block):
             new._earlier = np.hstack([self._earlier, _ranked(block, values)])
         return new
@@ -120,8 +117,8 @@ class Interval:
 
     def _after_strata(
         self, wealth: Wealth, sign: int, block: Block, tops: Floats, outcomes: Outcomes
-    ) -> tuple[Wealth, float]:
-        """Also returns about how many plain calls each of these is worth."""
+    ) -> tuple[Wealth, Floats]:
+        """Also returns the rates that were bet on."""
         strata, is_own = block.strata, block.response == self._response
         assert strata is not None
         mass, chances = strata.expected / strata.expected.sum(), strata.all_chances
@@ -141,7 +138,7 @@ class Interval:
         bet = Bet(chances, mass, rates, settled=ceilings <= starts[:, None])
         called, stretch = block.called.astype(np.intp), np.searchsorted(starts[1:], wealth.t)
         wealth = wealth.after_strata(bet, stretch, block.uncalled, called, tops, self.calls + block.horizon)
-        return wealth, _worth(mass, chances, rates, self._problem.question.alpha, sign)
+        return wealth, rates
 
     def _cuts(self, marks: Floats, mass: Floats, likely: Floats, m: float, bound: float) -> Floats:
         """Some of the marks, between the bound and as low as the quantile of y may be."""
@@ -178,11 +175,3 @@ def _ranked(block: Block, values: Floats) -> Floats:
         return np.array([np.full(len(values), np.nan), values, np.ones(len(values))])
     weights = 1 / block.strata.chances[block.called]
     return np.array([_ranks(block.strata)[block.called], values, weights / weights.mean()])
-
-
-def _worth(mass: Floats, chances: Floats, rates: Floats, alpha: float | None, sign: int) -> float:
-    """Plain sampling's variance for each call over that in these strata, near the answer."""
-    beyond = rates @ mass
-    row = int(np.abs(beyond - (1 - alpha if sign > 0 else alpha)).argmin()) if alpha else 0
-    spread = np.divide(mass * rates[row] * (1 - rates[row]), chances, out=0 * mass, where=chances > 0).sum()
-    return float(np.clip(beyond[row] * (1 - beyond[row]) / (spread * (mass @ chances) + 1e-300), 0.2, 100))

@@ -9,10 +9,10 @@ import numpy as np
 from ...arrays import Floats, just_below
 from ...problem.lipschitz import Lipschitz
 from ...problem.problem import Problem, Question
+from ...problem.subset_simulation import LEAST_MASS, subset_simulation
 from ..bracket import COMPUTED, new_bracket
 from ..evidence import Cones
 from ..open_ends import far_limits, without_its_skin
-from ..subset_simulation import LEAST_MASS, subset_simulation
 from ..upper_envelope import UpperEnvelope
 from .cone_law import ConeBoxes, ConeLaw
 from .frontier import Frontier, Goal

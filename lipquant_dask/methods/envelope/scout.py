@@ -9,8 +9,8 @@ from scipy.stats import qmc
 from ...arrays import Floats
 from ...bounds.bracket import COMPUTED
 from ...bounds.by_law import MANY_INPUTS
-from ...bounds.subset_simulation import Tail, subset_simulation
 from ...problem.problem import Problem
+from ...problem.subset_simulation import Tail, subset_simulation
 from ..kriging.learning import misplaced_mass, most_instructive
 from .forecast import Forecast
 

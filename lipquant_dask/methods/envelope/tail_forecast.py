@@ -8,9 +8,9 @@ from ...arrays import Floats
 from ...bounds.bracket import new_bracket
 from ...bounds.evidence import Evidence
 from ...bounds.partition import Partition
-from ...bounds.subset_simulation import subset_simulation
 from ...bounds.upper_envelope import UpperEnvelope
 from ...problem.problem import Problem
+from ...problem.subset_simulation import subset_simulation
 from ..predictor import Predictor
 from .forecast import Forecast
 

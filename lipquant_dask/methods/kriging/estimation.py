@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Floats
-from ...bounds.subset_simulation import Tail, rarer_side
 from ...problem.problem import Problem, Question
+from ...problem.subset_simulation import Tail, rarer_side
 from ..method import Tolerance
 from ..predictor.surface import Surface
 from .simulation import (

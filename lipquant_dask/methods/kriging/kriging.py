@@ -12,8 +12,8 @@ import numpy as np
 
 from ...arrays import LARGEST, Floats, points_of, row_keys
 from ...bounds.betting.stream import name_by_draws
-from ...bounds.subset_simulation import Tail
 from ...problem.problem import Problem, Question
+from ...problem.subset_simulation import Tail
 from ..hazard import Hazard
 from ..method import FLAT_CALLS, Method, Standing, Tolerance
 from .estimation import Estimate

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Floats
-from ...bounds.subset_simulation import Tail
+from ...problem.subset_simulation import Tail
 from ..predictor.surface import Surface
 
 #: The draws among which to choose the next points.

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Bools, Floats
-from ...bounds.subset_simulation import Tail, rarer_side, subset_simulation
 from ...laws.base import Law
 from ...problem.problem import Question
+from ...problem.subset_simulation import Tail, rarer_side, subset_simulation
 
 #: A range spans so many standard deviations of an error on each side.
 DEVIATIONS = 2.0

@@ -12,11 +12,11 @@ from scipy import stats
 
 from ...arrays import LARGEST, Floats, row_keys
 from ...bounds.betting.block import Block
-from ...bounds.betting.interval import Interval
 from ...bounds.betting.outcomes import Outcomes
 from ...bounds.betting.stream import digest_of, draw_in_strata, first_draw, generator
 from ...problem.problem import Problem
 from . import allocation
+from .estimate import EstimatedInterval
 from .settling import settling_points
 from .stratification import Stratification
 from .surrogate import Surrogate
@@ -36,7 +36,7 @@ def next_block(
     earlier: Sequence[Block],
     source: str,
     outcomes: Outcomes,
-    interval: Interval,
+    interval: EstimatedInterval,
 ) -> Block:
     """`empty` has all but the draws. `earlier` are the blocks before it, of which `interval` has scored some."""
     law, first = problem.law, first_draw(problem.law, source)
@@ -68,7 +68,7 @@ def _design(
     surrogate: Surrogate,
     tests: list[tuple[Floats, Floats]],
     largest_error: float,
-    interval: Interval,
+    interval: EstimatedInterval,
     rng: np.random.Generator,
 ) -> Stratification | None:
     """None where plain sampling promises more."""
@@ -119,7 +119,7 @@ def _shortened(predictions: Floats, values: Floats) -> Floats:
     )
 
 
-def _level(problem: Problem, interval: Interval, values: Floats) -> float:
+def _level(problem: Problem, interval: EstimatedInterval, values: Floats) -> float:
     """The value of f that decides the answer, so far as it is known."""
     question = problem.question
     if question.alpha is not None and math.isnan(estimate := interval.estimate.answer(question)):
@@ -153,7 +153,7 @@ def _explained(values: Floats, predicted: Floats) -> float:
 
 
 def _beats_plain_sampling(
-    problem: Problem, design: Stratification, margins: dict[int, float], interval: Interval, calls: int
+    problem: Problem, design: Stratification, margins: dict[int, float], interval: EstimatedInterval, calls: int
 ) -> bool:
     """Where order statistics give a bound, the margin must also be well inside the tail, so that ours is finite too."""
     alpha = problem.question.alpha or float(np.mean(design.prediction.guess <= problem.question.level(0)))

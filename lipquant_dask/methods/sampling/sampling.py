@@ -12,11 +12,11 @@ import numpy as np
 
 from ...arrays import Floats
 from ...bounds.betting.block import Block
-from ...bounds.betting.interval import Interval
 from ...bounds.betting.outcomes import Outcomes
 from ...problem.problem import Problem, Question
 from ..method import FLAT_CALLS, Method, Standing, Tolerance
 from .design import next_block
+from .estimate import EstimatedInterval
 from .records import Records
 
 #: A block's calls as a part of those so far, and the fewest. Each block costs the driver a fit of the predictor.
@@ -62,7 +62,7 @@ class Sampling(Method):
         self._start()
 
     def _start(self) -> None:
-        self._interval = Interval(self.problem, self._terms.confidence, self._terms.side, self._terms.response)
+        self._interval = EstimatedInterval(self.problem, self._terms.confidence, self._terms.side, self._terms.response)
         self.scored, self.standing = [], self._ignorance
         #: The points that were scored as the worst case for want of a value.
         self._lacked: set[bytes] = set()
@@ -147,11 +147,10 @@ class Sampling(Method):
         """The lower bound, the estimate and the upper bound of another quantile, from the blocks scored so far."""
         problem = copy.copy(self.problem)
         problem.question = Question(alpha)
-        interval = Interval(problem, self._terms.confidence, "both", self._terms.response)
+        interval = EstimatedInterval(problem, self._terms.confidence, "both", self._terms.response)
         for block in self._records.blocks[: len(self.scored)]:
             interval = interval.after(block, self._outcomes)
-        lower, upper = interval.bounds
-        return lower, float(np.clip(interval.estimate.answer(problem.question), lower, upper)), upper
+        return interval.bounds[0], interval.value, interval.bounds[1]
 
     def _allowance(self) -> float:
         return float(self._outcomes.errors(np.array([self.problem.question.level(self.standing.value)]))[0])
@@ -170,10 +169,8 @@ class Sampling(Method):
         self.standing = self._standing_of(interval)
         self.status = self._reason_to_stop()
 
-    def _standing_of(self, interval: Interval) -> Standing:
-        lower, upper = interval.bounds
-        value = float(np.clip(interval.estimate.answer(self.problem.question), lower, upper))
-        return Standing(value, lower, upper, self.problem.constant)
+    def _standing_of(self, interval: EstimatedInterval) -> Standing:
+        return Standing(interval.value, *interval.bounds, self.problem.constant)
 
     def _width(self, standing: Standing) -> float:
         """With one side, from the estimate to the bound."""

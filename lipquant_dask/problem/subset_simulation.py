@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..laws.base import Law
-from ..problem.problem import Question
+from .problem import Question
 
 #: This part of the draws is kept at each step and moved so many times. The steps stop at this mass.
 KEPT, MOVES, LEAST_MASS = 0.2, 4, 1e-18

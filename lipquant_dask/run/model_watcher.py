@@ -13,7 +13,7 @@ from ..models.reach import Reach
 from ..record import Round, Watcher
 
 
-class Follower(Watcher):
+class ModelWatcher(Watcher):
     """Looks at the model again at the end, and after the first call, in case the run is killed."""
 
     def __init__(self, journal: Journal, f: Any, reach: Reach, folder: Path) -> None:

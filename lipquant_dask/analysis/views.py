@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats
+from ..bounds.bracket import LEAST, MOST, ProbabilityBracket, as_asked
+from ..bounds.by_law import MANY_INPUTS, bounds_by_law, distribution_by_law, has_bounds_by_law
+from ..bounds.evidence import Cones, Evidence
+from ..bounds.partition import Partition
 from ..problem.problem import Problem, Question
-from .bracket import LEAST, MOST, ProbabilityBracket, as_asked
-from .by_law import MANY_INPUTS, bounds_by_law, distribution_by_law, has_bounds_by_law
-from .evidence import Cones, Evidence
-from .partition import Partition
 
 WORK, EFFORT = 1_500_000, 0.3
 #: The band around the distribution function is the best of those made for these quantiles.

@@ -13,14 +13,14 @@ import numpy as np
 from scipy import special
 
 from ..arrays import LARGEST, Floats
-from ..bounds.subset_simulation import Tail
+from ..methods.kriging.kriging import TAIL_MASS
+from ..methods.kriging.selection import fit_surface
+from ..methods.kriging.simulation import simulate
+from ..methods.kriging.validation import Validation
 from ..problem.lipschitz import slope_range
+from ..problem.subset_simulation import Tail
 from ..record import DesignPoint, Influence, Record
 from .design_points import regions
-from .kriging.kriging import TAIL_MASS
-from .kriging.selection import fit_surface
-from .kriging.simulation import simulate
-from .kriging.validation import Validation
 
 DRAWS = 40_000
 #: Each input's law is cut at these ranks.

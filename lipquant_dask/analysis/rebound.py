@@ -13,13 +13,13 @@ from ..arrays import Floats
 from ..bounds.betting.stream import stream_name
 from ..errors import Failure, LipschitzError, as_responses, suggestion
 from ..laws.base import Law
+from ..methods.envelope.envelope import Envelope
+from ..methods.kriging.kriging import TAIL_MASS, Kriging
+from ..methods.method import Method, Tolerance
+from ..methods.sampling.sampling import Sampling, Terms
+from ..methods.sampling.with_slopes import sampling_for
 from ..problem.problem import Question
 from ..record import Record, Round
-from .envelope.envelope import Envelope
-from .kriging.kriging import TAIL_MASS, Kriging
-from .method import Method, Tolerance
-from .sampling.sampling import Sampling, Terms
-from .sampling.with_slopes import sampling_for
 
 AnyRecord = TypeVar("AnyRecord", bound=Record)
 

@@ -10,7 +10,7 @@ from ..bounds.rounding import Rounding
 from ..calls.backend import Backend
 from ..matching.known import Known
 from ..problem.problem import Problem
-from .recheck import telling_rows, values_at
+from .journal_vs_f import telling_rows, values_at
 
 #: With no slopes stated, f is taken to be at most so many times as steep as its known values show overall.
 STEEPER = 30

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import optimize, special
 
 from ..arrays import Bools, Floats
-from ..bounds.subset_simulation import Tail
 from ..laws.base import Law
+from ..problem.subset_simulation import Tail
 
 #: At most so many regions are looked for, and one with less than this part of the tail is left out.
 MOST_REGIONS, LEAST_SHARE = 8, 0.03
