@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from .cluster.placement import run_job
 from .display.progress import watchers_for
 from .options import DECLARED, Options, checked
-from .problem.problem import Question
+from .questions import Probability, Quantile, question_of
 from .result import Result
 from .run.job import Job
 
@@ -71,7 +71,7 @@ def quantile(f: Callable[..., Any], law: Any, alpha: float, **options: Any) -> R
     >>> round(result.value, 3), result.certified
     (1.955, True)
     """
-    return _run(Job(f, law, Question.quantile(alpha), Options.of(options)))
+    return _run(Job(f, law, Quantile.of(alpha), Options.of(options)))
 
 
 @_takes_options
@@ -87,7 +87,7 @@ def probability(f: Callable[..., Any], law: Any, threshold: float, *, below: boo
         Bound ``P(f(X) <= threshold)`` instead, as for a limit state.
     **options
     """
-    return _run(Job(f, law, Question.probability(threshold, below), Options.of(options)))
+    return _run(Job(f, law, Probability.of(threshold, below), Options.of(options)))
 
 
 def _run(job: Job) -> Result:
@@ -125,7 +125,7 @@ def submit(
     """
     from .cluster import detached
 
-    job = Job(f, law, Question.of(alpha, threshold, below), Options.of(options))
+    job = Job(f, law, question_of(alpha, threshold, below), Options.of(options))
     if job.options.workers or job.options.progress:
         raise ValueError("workers and progress would end with this process. Give a client, and use status().")
     return detached.start(job, _client(job.options.client), name)

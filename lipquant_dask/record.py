@@ -6,8 +6,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from scipy import special
-
 from .arrays import Floats
 from .codes import Choices, decoded, texts_of
 from .errors import Failure
@@ -15,7 +13,8 @@ from .fields import Formats
 from .matching.order import law_in_order, slopes_in_order
 from .problem.accuracy import Accuracy
 from .problem.lipschitz import Constant
-from .problem.problem import Problem, Question
+from .problem.problem import Problem
+from .questions import Question, question_of
 
 
 @dataclass(frozen=True)
@@ -172,7 +171,7 @@ class Record:
 
     @property
     def question(self) -> Question:
-        return Question(self.alpha, self.threshold, self.below)
+        return question_of(self.alpha, self.threshold, self.below)
 
     @property
     def guarantee(self) -> str:
@@ -189,9 +188,8 @@ class Record:
     @property
     def reliability_index(self) -> ReliabilityIndex | None:
         """None for a quantile."""
-        if self.alpha is not None:
-            return None
-        return ReliabilityIndex(*(0.0 - special.ndtri([self.value, self.upper, self.lower])).tolist())
+        index = self.question.reliability_index(self.value, self.lower, self.upper)
+        return ReliabilityIndex(*index) if index else None
 
     def influence(self) -> tuple[Influence, ...]:
         raise NotImplementedError

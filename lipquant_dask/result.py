@@ -14,7 +14,7 @@ from .display import words
 from .journal import results
 from .matching.order import notes_after_rebound
 from .options import checked
-from .problem.problem import Question
+from .questions import question_of
 from .record import DesignPoint, Influence, Record, Round
 
 # Results pickled by release 0.1.0 look for `Round` here.
@@ -98,7 +98,7 @@ class Result(Record):
         """
         if alpha is None and threshold is None:
             alpha, threshold = self.alpha, self.threshold
-        question = Question.of(alpha, threshold, self.below and alpha is None if below is None else below)
+        question = question_of(alpha, threshold, self.below and alpha is None if below is None else below)
         calls = self
         if checked("response", response) not in (None, self.response):
             if self.f_error_stated and f_error is None:

@@ -18,7 +18,7 @@ from ..methods.kriging.kriging import TAIL_MASS, Kriging
 from ..methods.method import Method, Tolerance
 from ..methods.sampling.sampling import Sampling, Terms
 from ..methods.sampling.with_slopes import sampling_for
-from ..problem.problem import Question
+from ..questions import Question
 from ..record import Record, Round
 
 AnyRecord = TypeVar("AnyRecord", bound=Record)

@@ -7,11 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats
-from ..bounds.bracket import LEAST, MOST, ProbabilityBracket, as_asked
 from ..bounds.by_law import MANY_INPUTS, bounds_by_law, distribution_by_law, has_bounds_by_law
 from ..bounds.evidence import Cones, Evidence
 from ..bounds.partition import Partition
-from ..problem.problem import Problem, Question
+from ..problem.problem import Problem
+from ..questions import Probability
+from ..questions.bracket import LEAST, MOST
+from ..questions.probability import ProbabilityBracket
 
 WORK, EFFORT = 1_500_000, 0.3
 #: The band around the distribution function is the best of those made for these quantiles.
@@ -51,7 +53,7 @@ class Views:
         if self._by_law:
             by_law = bounds_by_law(self._problem, bound, cones, EFFORT)
             lower, upper = max(lower, by_law.lower), min(upper, by_law.upper)
-        return as_asked(self._problem.question, lower, upper)
+        return self._problem.question.as_asked(np.nan, lower, upper)[1:]
 
     def envelope(self) -> tuple[Floats, Floats, Floats]:
         """For d = 1: inputs, and the least and the most that f can be at each."""
@@ -73,7 +75,7 @@ class Views:
 
     def distribution(self, levels: Floats) -> tuple[Floats, Floats]:
         """The least and the most that P(f(X) <= level) can be."""
-        bracket = _KeepAll(self._problem.law.outside, Question(threshold=0.0))
+        bracket = _KeepAll(self._problem.law.outside, Probability(0.0))
         partition = Partition(self._problem, self._problem.on_cells, self._few, self._work / 4, bracket)
         partition.even_out(int(self._work / 75))
         low, _, _, high = partition.boxes.ends

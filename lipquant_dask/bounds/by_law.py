@@ -11,8 +11,9 @@ import numpy as np
 
 from ..arrays import Floats, just_below
 from ..problem.lipschitz import Lipschitz
-from ..problem.problem import Problem, Question
-from .bracket import LEAST
+from ..problem.problem import Problem
+from ..questions import Quantile
+from ..questions.bracket import LEAST
 from .convolution.side import Side
 from .evidence import Cones
 from .rows import bounds_at_rows
@@ -55,7 +56,7 @@ def distribution_by_law(
     # f is above a level where -f is at most the next double under its negative.
     for sign, marks in ((1, levels), (-1, just_below(-levels[::-1]))):
         if law.samples is None:
-            side = Side(problem, Question(alpha), bound, cones, sign, effort)
+            side = Side(problem, Quantile(alpha), bound, cones, sign, effort)
             proved.append(side.masses(np.append(marks, np.inf), LEAST)[:-1].cumsum() - law.doubt)
         else:
             some = slice(None, None, len(cones.z) * law.samples // PLOTTED + 1)

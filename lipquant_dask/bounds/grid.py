@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 
 from ..arrays import Bools, Floats, Ints, row_keys
 from ..problem.problem import Problem
+from ..questions.bracket import COMPUTED
 from .allowance import arithmetic_errors
-from .bracket import COMPUTED
 from .evidence import Evidence
 
 #: Up to this many pairs a level, all values are compared; beyond it, parents and neighbours.

@@ -18,8 +18,7 @@ def far_limits(problem: Problem, values: Floats) -> tuple[float, float]:
     """
     if not problem.open_ended:
         return -np.inf, np.inf
-    threshold, sides = problem.question.threshold, problem.box[1] - problem.box[0]
-    marks = values if threshold is None else np.append(values, threshold)
+    marks, sides = np.append(values, problem.question.level(values[0])), problem.box[1] - problem.box[0]
     reach = problem.on_inputs.greatest_change(sides[:, None])[0]
     span = float(np.ptp(marks) + reach + 1e-6 * np.abs(marks).max()) or 1.0
     return float(marks.min()) - 3 * span, float(marks.max()) + 3 * span

@@ -12,8 +12,8 @@ import numpy as np
 from ..arrays import Bools, Floats, Ints
 from ..problem.lipschitz import Lipschitz
 from ..problem.problem import Problem
+from ..questions.bracket import COMPUTED, Bracket
 from .boxes import PAIRS_AT_ONCE, Boxes, Gauge
-from .bracket import COMPUTED, Bracket, new_bracket
 from .evidence import Cones
 from .open_ends import far_limits, without_its_skin
 
@@ -38,11 +38,10 @@ class Partition:
         #: quantile is f's own, clipped.
         self.limits = far_limits(problem, cones.values)
         self.bracket, self._gauge = (
-            bracket or new_bracket(problem.question, problem.law),
+            bracket or problem.question.bracket(problem.law),
             Gauge(bound, cones, self.limits),
         )
-        self.bracket.mass_unknown = self.law.outside
-        self._is_quantile = problem.question.alpha is not None
+        self.question, self.bracket.mass_unknown = problem.question, self.law.outside
         self._made, self._listed = 0, int(LISTED * work / self.law.dimension**3)
         lower, upper, count = self.law.lower[:, None], self.law.upper[:, None], len(cones.values)
         mass, ends = self.law.masses(lower.T, upper.T), np.array([[-np.inf], [-np.inf], [np.inf], [np.inf]])
@@ -56,10 +55,7 @@ class Partition:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        lower, upper = self.bracket.lower, self.bracket.upper
-        if self._is_quantile:
-            return lower if lower > self.limits[0] else -np.inf, upper if upper < self.limits[1] else np.inf
-        return lower, upper
+        return self.bracket.within(self.limits)
 
     @property
     def width(self) -> float:

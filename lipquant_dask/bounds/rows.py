@@ -8,7 +8,6 @@ from ..arrays import EPS
 from ..laws.base import with_error
 from ..problem.lipschitz import Lipschitz
 from ..problem.problem import Problem
-from .bracket import new_bracket
 from .evidence import Cones
 from .upper_envelope import UpperEnvelope
 
@@ -17,7 +16,7 @@ FIRST_CONES = 8
 
 def bounds_at_rows(problem: Problem, bound: Lipschitz, cones: Cones, most_pairs: float) -> tuple[float, float]:
     """The cones come in ever larger lots, while the pairs of a cone and a row allow. Settled rows are retired."""
-    law, bracket = problem.law, new_bracket(problem.question, problem.law)
+    law, bracket = problem.law, problem.question.bracket(problem.law)
     assert law.samples is not None
     rows, each = law.rows, with_error(np.array([1 / law.samples]), EPS / law.samples)
     envelopes = [UpperEnvelope.of(bound, sign, cones) for sign in (-1, 1)]

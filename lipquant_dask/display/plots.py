@@ -81,7 +81,7 @@ def _label(ax: Any, x: str, y: str) -> None:
 
 
 def _answer(result: Record) -> str:
-    return words.event(result, "f") if result.alpha is None else f"{result.alpha!r} quantile"
+    return result.question.name("f")
 
 
 def _fill(ax: Any, result: Record, x: Any, low: Any, high: Any, label: str, **style: Any) -> None:
@@ -131,13 +131,14 @@ def _bounds(result: Record, ax: Any) -> str:
         ax.xaxis.set_major_formatter(LogFormatter())
         ax.xaxis.set_minor_formatter(LogFormatter())
         ax.legend()
-        if result.alpha is None and 0 < result.value < 1e-2:
+        is_a_level = result.question.seeks_its_level
+        if not is_a_level and 0 < result.value < 1e-2:
             ax.set_yscale("log")
             ax.set_ylim(
                 min(result.lower or result.value, result.value / 30), min(max(30 * result.value, 2 * result.upper), 1)
             )
         # The first bounds are so wide that the last would be a line.
-        if 0 < (reach := 12 * (result.upper - result.lower)) < np.nanmax(upper - lower) and result.alpha is not None:
+        if 0 < (reach := 12 * (result.upper - result.lower)) < np.nanmax(upper - lower) and is_a_level:
             span = max(reach, float(np.median((upper - lower)[np.isfinite(upper - lower)])))
             ax.set_ylim(result.value - span, result.value + span)
     _label(ax, "calls to f", _answer(result))
@@ -150,14 +151,14 @@ def _points(result: Record, ax: Any) -> str:
     points, values = result.points[shown], result.values[shown]
     failed = np.array([failure.point for failure in result.failures]).reshape(-1, d)
     points, failed = _with_places_for_texts(result, points), _with_places_for_texts(result, failed)
-    level = result.value if result.threshold is None else result.threshold
+    level = result.question.level(result.value)
     size = float(np.clip(3000 / max(len(values), 1), 1, 14))
     has_envelope = not result.confidence and not result.is_kriged
     if d == 1:
         if has_envelope:
             _fill(ax, result, *_views(result).envelope(), "where f can be")
         ax.scatter(points[:, 0], values, size, color="black", label="evaluations", zorder=3)
-        ax.axhline(level, color=ORANGE, label="threshold" if result.alpha is None else _answer(result))
+        ax.axhline(level, color=ORANGE, label=_answer(result))
         if len(failed):
             ax.scatter(failed[:, 0], np.full(len(failed), level), marker="x", color=RED, label="failed", zorder=3)
         _label(ax, names[0], "f")
@@ -216,7 +217,7 @@ def _driving_inputs(result: Record, count: int) -> list[int]:
 
 
 def _sampled_distribution(result: Record, ax: Any) -> str:
-    alphas = np.union1d(SAMPLED_ALPHAS, [result.alpha] if result.alpha else [])
+    alphas = np.union1d(SAMPLED_ALPHAS, result.question.usual_rank)
     lower, value, upper = result.sampled_quantiles(alphas.tolist())
     finite = [x for x in (*lower, *value, *upper) if abs(x) < 1e300] or [0.0]
     edges = min(finite) - 0.1 * np.ptp(finite), max(finite) + 0.1 * np.ptp(finite)
@@ -235,20 +236,14 @@ def _distribution(result: Record, ax: Any) -> str:
     if result.confidence:
         return _sampled_distribution(result, ax)
     views, spread = _views(result), np.ptp(result.values) or 1.0
-    marks = [result.threshold] if result.threshold is not None else [result.lower, result.upper]
+    marks, ends = result.question.on_the_cdf(result.lower, result.upper)
     levels = np.linspace(result.values.min() - 0.15 * spread, result.values.max() + 0.15 * spread, 400)
     levels = np.union1d(levels, [mark for mark in marks if np.isfinite(mark)])
     least, most = views.distribution(levels)
     # Near its own question the run has worked harder than this plot does.
-    if result.alpha is not None:
-        least = np.maximum(least, result.alpha * (levels >= result.upper))
-        most = np.minimum(most, np.where(levels < result.lower, result.alpha, 1))
-        ax.plot(marks, [result.alpha] * 2, "|-", color=ORANGE, markersize=12, label=f"the {_answer(result)}")
-    else:
-        ends = (result.lower, result.upper) if result.below else (1 - result.upper, 1 - result.lower)
-        least = np.maximum(least, ends[0] * (levels >= marks[0]))
-        most = np.minimum(most, np.where(levels <= marks[0], ends[1], 1))
-        ax.plot(marks * 2, ends, "_-", color=ORANGE, markersize=12, label="the threshold")
+    least = np.where(levels >= marks[1], np.maximum(least, ends[0]), least)
+    most = np.where(levels < marks[0], np.minimum(most, ends[1]), most)
+    ax.plot(marks, ends, "+-", color=ORANGE, markersize=12, label=_answer(result))
     _fill(ax, result, levels, least, most, "where the function can be")
     _label(ax, "t", "P(f(X) \N{LESS-THAN OR EQUAL TO} t)")
     ax.legend(loc="best")

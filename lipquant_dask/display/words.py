@@ -81,13 +81,8 @@ def duration(seconds: float) -> str:
     return f"{1000 * seconds:.3g} ms"
 
 
-def event(result: Record, name: str) -> str:
-    return f"P({name} {'<=' if result.below else '>'} {result.threshold!r})"
-
-
 def subject(result: Record) -> str:
-    name = result.response or "f(X)"
-    return event(result, name) if result.alpha is None else f"The {result.alpha!r} quantile of {name}"
+    return result.question.name(result.response or "f(X)")
 
 
 def percent(probability: float) -> str:

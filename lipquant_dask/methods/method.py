@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import EPS, Floats
-from ..bounds.bracket import as_asked, new_bracket
+from ..arrays import Floats
 from ..bounds.evidence import Evidence
 from ..bounds.known_points import takes_round_points_as_meant
 from ..problem.lipschitz import Constant
-from ..problem.problem import Problem, Question
+from ..problem.problem import Problem
+from ..questions import Question
 from ..record import Candidate  # Results pickled by release 0.1.0 look for it here.
 
 #: With no stated constant, a run does not stop on values that show no slope before it has seen this many.
@@ -64,7 +64,7 @@ class Standing:
         cls, question: Question, value: float, lower: float, upper: float, lipschitz: Constant | None
     ) -> Standing:
         """From a `Bracket`'s estimate and bounds. The estimate is moved between them."""
-        value, (lower, upper) = abs(value) if question.below else value, as_asked(question, lower, upper)
+        value, lower, upper = question.as_asked(value, lower, upper)
         return cls(min(max(value, lower), upper), lower, upper, lipschitz)
 
     @property
@@ -93,10 +93,8 @@ class Method(ABC):
         self.status: str | None = None
         #: The least budget that would buy another level, where the next does not fit.
         self.next_budget: int | None = None
-        nothing = new_bracket(problem.question, problem.law)
-        self._ignorance = Standing(
-            math.nan, *as_asked(problem.question, nothing.lower, nothing.upper), problem.constant
-        )
+        nothing = problem.question.bracket(problem.law)
+        self._ignorance = Standing(*problem.question.as_asked(math.nan, nothing.lower, nothing.upper), problem.constant)
         self.standing = self._ignorance
         self._milestone = 0, math.inf
         #: What a resumed run must be told of this one's choices, and the calls and standing after each of them.
@@ -170,9 +168,7 @@ class Method(ABC):
             "draws": None,
             "status": status,
             "next_budget": self.next_budget,
-            "alpha": problem.question.alpha,
-            "threshold": problem.question.threshold,
-            "below": problem.question.below,
+            **problem.question.fields,
             "f_error": problem.f_error,
             "rounding": self.rounding(),
             "f_error_stated": problem.accuracy.f_error is not None,
@@ -234,8 +230,7 @@ class Method(ABC):
             self.standing = replace(self._ignorance, value=self.standing.value)
         if not self._may_stop() or not len(self.evidence):
             return
-        if self.problem.question.alpha is None:
-            rounding = EPS * self.standing.upper
+        rounding = self.problem.question.rounding(rounding, self.standing.upper)
         if met := self.tolerance.met_by(self.standing.width, self.standing.value):
             self.status = met
         elif self._is_near(floor, rounding) and (self.evidence.allowance.settled or not self._allowance()):
@@ -264,12 +259,6 @@ class Method(ABC):
 
     def _obstacle(self, rounding: float) -> str:
         """What holds the bounds apart once more calls cannot help."""
-        width, f_error, outside = self.standing.width, self._allowance(), self.problem.law.outside
-        outside *= outside > self.problem.law.doubt  # Otherwise a larger box would not help.
-        if self.problem.question.alpha is None:
-            if width < 2 * outside:
-                return "tail_mass"
-            return "f_error" if f_error > 0 else "precision"
-        if f_error > max(width / 4, rounding):
-            return "f_error"
-        return "tail_mass" if outside > 0 and width > 1e3 * rounding else "precision"
+        law = self.problem.law
+        outside = law.outside if law.outside > law.doubt else 0.0  # Otherwise a larger box would not help.
+        return self.problem.question.obstacle(self.standing.width, self._allowance(), outside, rounding)

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import numbers
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +11,7 @@ from ..fields import Formats
 from ..laws.base import MOST_PREDICTED_TEXTS
 from ..laws.choice import Choice
 from ..laws.conversion import as_law, marginals_in, private_copy
+from ..questions.question import Question
 from .accuracy import Accuracy
 from .lattice import Lattice
 from .lipschitz import Constant, Lipschitz, as_constant, is_open_ended
@@ -21,73 +19,6 @@ from .signs import OpenEnded
 
 #: Inputs whose ranges differ by more than this factor are taken to be in different units.
 MIXED_UNITS = 100
-
-
-@dataclass(frozen=True)
-class Question:
-    """The `alpha`-quantile of f(X), or else P(f(X) > `threshold`), or with `below` P(f(X) <= `threshold`)."""
-
-    alpha: float | None = None
-    threshold: float | None = None
-    below: bool = False
-
-    @classmethod
-    def of(cls, alpha: Any, threshold: Any, below: Any = False) -> Question:
-        if (alpha is None) == (threshold is None):
-            raise ValueError("Give either alpha, for a quantile, or threshold, for a probability.")
-        if alpha is not None and _switch(below):
-            raise ValueError("below goes with threshold. For a quantile in the lower tail, give an alpha such as 0.01.")
-        return cls.probability(threshold, below) if alpha is None else cls.quantile(alpha)
-
-    @classmethod
-    def quantile(cls, alpha: Any) -> Question:
-        if not 0 < _number(alpha, "alpha") < 1:
-            raise ValueError(f"alpha must lie strictly between 0 and 1, as 0.99 does, not {alpha!r}.")
-        return cls(alpha=float(alpha))
-
-    @classmethod
-    def probability(cls, threshold: Any, below: Any = False) -> Question:
-        if not math.isfinite(_number(threshold, "threshold")):
-            raise ValueError(f"threshold must be finite, not {threshold!r}.")
-        return cls(threshold=float(threshold), below=_switch(below))
-
-    @property
-    def direction(self) -> int:
-        """1 if the answer rises with f, and -1 if it falls."""
-        return -1 if self.below else 1
-
-    def counts(self, values: Floats) -> Bools:
-        """Whether each of these values of f is in the event whose probability is asked for."""
-        assert self.threshold is not None
-        return values <= self.threshold if self.below else values > self.threshold
-
-    @property
-    def tail(self) -> float:
-        """The mass on the quantile's nearer side. The bounds are infinite if as much is unaccounted for."""
-        return 0.5 if self.alpha is None else min(self.alpha, 1 - self.alpha)
-
-    def level(self, estimate: float) -> float:
-        """The value of f that decides the answer: the threshold, or else this estimate of the quantile."""
-        return estimate if self.threshold is None else self.threshold
-
-    def default_tail_mass(self, d: int) -> float:
-        """Small beside `tail`. It is a power of 1,000, so that near alphas share a box and a journal."""
-        if self.alpha is None:
-            return 1e-12 if d == 1 else 1e-9
-        digits = (7 if d == 1 else 4) - math.log10(self.tail)
-        return 10.0 ** (-3 * math.ceil(digits / 3 - 1e-3))
-
-
-def _switch(below: Any) -> bool:
-    if not isinstance(below, bool | np.bool_):
-        raise TypeError(f"below must be true or false, not {below!r:.80}.")
-    return bool(below)
-
-
-def _number(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be one number, not {value!r:.80}.")
-    return float(value)
 
 
 class Problem:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..laws.base import Law
-from .problem import Question
+from ..questions import Question
 
 #: This part of the draws is kept at each step and moved so many times. The steps stop at this mass.
 KEPT, MOVES, LEAST_MASS = 0.2, 4, 1e-18
@@ -26,21 +26,7 @@ class Tail(NamedTuple):
     scores: Floats | None = None
 
     def answer(self, question: Question) -> float:
-        if question.threshold is not None:
-            return float(self.mass @ question.counts(self.guess))
-        return self.level_beyond(rarer_side(question, self.guess), question.tail)
-
-    def level_beyond(self, sign: int, mass: float) -> float:
-        """The prediction above which, or with `sign` -1 below which, lies this much mass."""
-        order = np.argsort(self.guess)[::-sign]
-        return float(self.guess[order[min(int(np.searchsorted(self.mass[order].cumsum(), mass)), len(order) - 1)]])
-
-
-def rarer_side(question: Question, guesses: Floats | float) -> int:
-    """1 if the upper tail decides the answer, or -1 for the lower. `guesses` are at plain draws, or their median."""
-    if question.threshold is None:
-        return 1 if question.alpha != question.tail else -1
-    return 1 if np.median(guesses) <= question.threshold else -1
+        return question.answer(self.guess, self.mass)
 
 
 def subset_simulation(
@@ -49,12 +35,11 @@ def subset_simulation(
     """Subset simulation (Au and Beck) in normal scores, with `count` draws at each step towards the answer."""
     u, ancestors = rng.normal(size=(count, len(law.lower))), np.arange(count)
     guess = predict(law.at_scores(u))
-    sign, mass, stride, steps = rarer_side(question, guess), 1.0, 0.6, []
+    sign, mass, stride, steps = question.rarer_side(guess), 1.0, 0.6, []
     while True:
         level = np.quantile(sign * guess, 1 - KEPT)
         beyond = sign * guess > level
-        arrived = mass * KEPT <= question.tail if question.threshold is None else level >= sign * question.threshold
-        if arrived or mass < LEAST_MASS or not beyond.any():
+        if question.is_reached(sign, level, mass * KEPT) or mass < LEAST_MASS or not beyond.any():
             steps.append((u, guess, np.full(count, mass / count), ancestors))
             scores, guesses, masses, roots = map(np.concatenate, zip(*steps, strict=True))
             return Tail(law.at_scores(scores), guesses, masses, roots, scores)

@@ -36,7 +36,8 @@ from ..models.reach import Reach
 from ..models.server import UMBridge
 from ..options import Options
 from ..problem.accuracy import Accuracy
-from ..problem.problem import Problem, Question
+from ..problem.problem import Problem
+from ..questions import Question
 from ..record import Watcher
 from ..result import Result
 from .driver import Driver, Stop
@@ -95,7 +96,7 @@ class Job:
             self.f, self.problem, options.vectorized
         )
         only_tol = options.budget is None and options.rtol is None
-        if only_tol and question.alpha and (options.tol or 0) <= 2 * self.problem.f_error:
+        if only_tol and (options.tol or 0) <= 2 * question.error_by_values(self.problem.f_error):
             raise ValueError("The bounds cannot come closer than twice f_error. Raise tol, or give a budget.")
         usual = "envelope" if self.problem.open_ended or self.problem.discrete else "levels"
         #: f may change the working folder, and no path of ours may follow it.
@@ -203,8 +204,8 @@ class Job:
             return []
         if not doubt:
             return [] if "reach" in header["model"] else [AT_ITS_WORD]
-        threshold = self.problem.question.threshold
-        level = self.replay(stored).value if threshold is None else threshold
+        question = self.problem.question
+        level = question.level(self.replay(stored).value if question.seeks_its_level else np.nan)
         gone = stored.texts.keys() - texts_of(self.problem.law.choices).keys()
         return [recheck(stored, level, self.problem.f_error, backend, doubt, gone)]
 

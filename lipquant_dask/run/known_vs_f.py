@@ -22,7 +22,7 @@ def check_known(known: Known, response: str | None, problem: Problem, backend: B
     usable = np.flatnonzero(~np.isnan(values) & (problem.is_in_domain(known.points) | (not problem.law.has_masses)))
     if not len(usable):
         return "No row of known lies within the law's range, so none was checked against f."
-    level = problem.question.level(float(np.quantile(values[usable], problem.question.alpha or 0.5)))
+    level = problem.question.level_among(values[usable])
     short = is_short(known.points, values)
     sources = [rows for rows in (usable[short[usable]], usable[~short[usable]]) if len(rows)]
     rows = np.concatenate([each[telling_rows(known.points[each], values[each], level)[:CHECKS]] for each in sources])

@@ -14,7 +14,7 @@ from ..cluster.systems import KINDS
 from ..errors import suggestion
 from ..matching.known import Model
 from ..options import COUNT, Options, checked
-from ..problem.problem import Question
+from ..questions import Question, question_of
 from ..run.job import Job
 from ..run.model_interface import responses_of
 from ..tables.known import read_known
@@ -97,9 +97,9 @@ def _question(top: Section, own: Section) -> Question:
         raise own.error("The study has below = true. Say below = true or false for this threshold too.", "threshold")
     side = own if "below" in own.entries else asking
     with asking.blame("alpha" if "alpha" in asking.entries else "threshold"):
-        Question.of(asking.entries.get("alpha"), asking.entries.get("threshold"))
+        question_of(asking.entries.get("alpha"), asking.entries.get("threshold"))
     with side.blame("below"):
-        return Question.of(
+        return question_of(
             asking.entries.get("alpha"), asking.entries.get("threshold"), side.entries.get("below", False)
         )
 

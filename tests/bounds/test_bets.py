@@ -13,7 +13,8 @@ from lipquant_dask.bounds.betting.outcomes import Outcomes
 from lipquant_dask.bounds.betting.stakes import Bet
 from lipquant_dask.bounds.betting.wealth import Wealth
 from lipquant_dask.problem.accuracy import Accuracy
-from lipquant_dask.problem.problem import Problem, Question
+from lipquant_dask.problem.problem import Problem
+from lipquant_dask.questions import Probability, Quantile
 
 
 def total(wealth):
@@ -80,7 +81,7 @@ def plain_interval(question, values, side, sizes):
 def test_plain_sampling_is_never_behind_the_order_statistics(calls, side, alternative):
     values = np.random.default_rng(calls).random(calls)
     theirs = stats.quantile_test(values, p=0.95, alternative=alternative).confidence_interval(0.95)
-    lower, upper = plain_interval(Question(0.95), values, side, [16, 16, calls - 32])
+    lower, upper = plain_interval(Quantile(0.95), values, side, [16, 16, calls - 32])
     assert lower >= theirs.low - 1e-14
     assert upper == pytest.approx(theirs.high if theirs.high < 1 else np.inf, rel=1e-14)
 
@@ -89,14 +90,14 @@ def test_plain_sampling_is_never_behind_the_order_statistics(calls, side, altern
 def test_plain_sampling_gives_the_interval_of_clopper_and_pearson(threshold):
     values = np.random.default_rng(0).random(200)
     low, high = stats.binomtest(int((values > threshold).sum()), 200).proportion_ci(0.95)
-    lower, upper = plain_interval(Question(threshold=threshold), values, "both", [50, 150])
+    lower, upper = plain_interval(Probability(threshold), values, "both", [50, 150])
     assert (lower, upper) == pytest.approx((low, high), abs=5e-4)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("lipschitz", [2, [(-1, 3), (0.5, 2)], [(1, np.inf), "decreasing"]])
 def test_a_ceiling_is_the_highest_function_that_fits(lipschitz, sign):
-    problem = Problem(Question(0.5), [stats.uniform()] * 2, lipschitz, Accuracy())
+    problem = Problem(Quantile(0.5), [stats.uniform()] * 2, lipschitz, Accuracy())
     rng = np.random.default_rng(0)
     points, values, draws = rng.random((9, 2)), rng.random(9), rng.uniform(0, 1.1, (200, 2))
     steps = draws[:, None] - points
@@ -122,7 +123,7 @@ def test_a_settled_draws_stratum_has_the_nearest_ceiling_that_holds(sign):
 
 @pytest.mark.parametrize("most", [10**6, 700])
 def test_the_counts_of_a_block_are_those_of_its_stream(most):
-    law, chances = Problem(Question(0.5), stats.uniform(), None, Accuracy()).law, np.array([0.01, 0.05])
+    law, chances = Problem(Quantile(0.5), stats.uniform(), None, Accuracy()).law, np.array([0.01, 0.05])
     drawn = stream.draw_in_strata(
         law, lambda x: (x[:, 0] > 0.5).astype(int), chances, 35, [300] * 20, most, np.random.default_rng(0)
     )

@@ -10,7 +10,6 @@ from scipy import stats
 import lipquant_dask as lq
 from lipquant_dask.bounds.allowance import Allowance
 from lipquant_dask.bounds.betting.stream import writing_errors
-from lipquant_dask.bounds.bracket import Bracket, ProbabilityBracket
 from lipquant_dask.bounds.by_law import distribution_by_law
 from lipquant_dask.bounds.convolution import side, sums
 from lipquant_dask.bounds.convolution.cone_law import ConeLaw, _Term
@@ -19,7 +18,10 @@ from lipquant_dask.bounds.partition import Partition
 from lipquant_dask.laws.tabulated import Tabulated
 from lipquant_dask.problem.accuracy import Accuracy
 from lipquant_dask.problem.lipschitz import Lipschitz
-from lipquant_dask.problem.problem import Problem, Question
+from lipquant_dask.problem.problem import Problem
+from lipquant_dask.questions import Quantile
+from lipquant_dask.questions.bracket import Bracket
+from lipquant_dask.questions.probability import ProbabilityBracket
 
 POINTS = np.array([1, 3, 5]) / 6
 GRID = np.linspace(0, 1, 400_001)
@@ -126,7 +128,7 @@ def test_terms_that_are_two_steps_too_low_are_seen(monkeypatch, form):
 
 def check_band():
     """The slopes are exact, so the band of the distribution function is all but tight at each level."""
-    problem = Problem(Question(0.5), [stats.expon()] * 6, [(1, 1)] * 6, Accuracy(0))
+    problem = Problem(Quantile(0.5), [stats.expon()] * 6, [(1, 1)] * 6, Accuracy(0))
     cones = Cones(np.ones((1, 6)), np.full(1, 6.0), np.zeros(1))
     shares = np.linspace(0.05, 0.95, 10)
     least, most = distribution_by_law(problem, cones, stats.gamma(6).ppf(shares), 0.5, 1)
@@ -167,19 +169,19 @@ def test_the_mass_beyond_the_grids_is_seen_if_it_is_dropped(monkeypatch):
 
 @pytest.mark.parametrize(("f_error", "allowed"), [(None, 0.01), (0.3, 0.3)])
 def test_the_allowance_is_the_stated_error_or_one_whole_unit_of_the_last_place(f_error, allowed):
-    allowance = Allowance(Problem(Question(0.5), stats.uniform(), None, Accuracy(f_error, printed=True)))
+    allowance = Allowance(Problem(Quantile(0.5), stats.uniform(), None, Accuracy(f_error, printed=True)))
     allowance.see(np.array([[0.1], [0.5], [0.9]]), values := np.array([1.23, 4.56, 7.89]))
     assert allowance(values) == pytest.approx([allowed] * 3, rel=1e-12)
 
 
 def test_a_rounded_draw_is_allowed_the_whole_change_that_its_slope_permits():
-    problem = Problem(Question(0.5), stats.uniform(), 3, Accuracy(), formats=((".1f",),))
+    problem = Problem(Quantile(0.5), stats.uniform(), 3, Accuracy(), formats=((".1f",),))
     assert writing_errors(problem, np.array([[0.14], [0.58]])) == pytest.approx([0.12, 0.06], rel=1e-9)
 
 
 def test_the_skin_that_signs_leave_out_counts_as_unknown():
     """Far from zero, a few ulps hold a mass that the test can see."""
-    problem = Problem(Question(0.5), stats.uniform(1000, 1), "increasing", Accuracy(0))
+    problem = Problem(Quantile(0.5), stats.uniform(1000, 1), "increasing", Accuracy(0))
     partition = Partition(problem, problem.on_cells, Cones(np.array([[1000.5]]), np.ones(1), np.zeros(1)), 0)
     skin = 1 - float(partition.law.upper[0] - partition.law.lower[0])
     assert 0 < skin <= partition.bracket.mass_unknown

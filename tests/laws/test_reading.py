@@ -13,7 +13,8 @@ import lipquant_dask as lq
 from lipquant_dask.bounds.evidence import Evidence
 from lipquant_dask.display import words
 from lipquant_dask.problem.accuracy import Accuracy
-from lipquant_dask.problem.problem import Problem, Question
+from lipquant_dask.problem.problem import Problem
+from lipquant_dask.questions import Quantile
 
 
 def run(law, alpha, f=lambda x: x[0], **options):
@@ -175,5 +176,5 @@ def test_known_points_off_the_line_of_a_singular_normal_do_not_end_the_run():
 
 
 def test_all_the_mass_that_is_cut_off_a_box_counts_as_outside():
-    law = Problem(Question(0.5), stats.norm(), 1, Accuracy()).law.cut_to(np.array([[-2.0], [3.0]]))
+    law = Problem(Quantile(0.5), stats.norm(), 1, Accuracy()).law.cut_to(np.array([[-2.0], [3.0]]))
     assert law.outside == pytest.approx(stats.norm.cdf(-2) + stats.norm.sf(3), rel=1e-9)

@@ -17,7 +17,7 @@ from lipquant_dask.bounds.betting import stakes
 from lipquant_dask.cluster.placement import run_job
 from lipquant_dask.methods.predictor import Predictor
 from lipquant_dask.options import Options
-from lipquant_dask.problem.problem import Question
+from lipquant_dask.questions import Quantile
 from lipquant_dask.run.job import Job
 
 from ..conftest import ROOT, lines_of, lipquant, strict_json
@@ -282,7 +282,7 @@ def test_a_perfect_predictor_does_not_cost_the_bound_that_order_statistics_give(
 
 def test_a_trial_call_is_the_first_of_the_stream(tmp_path):
     options = {"confidence": 0.95, "side": "upper", "budget": 59, "seed": 4, "journal": tmp_path / "j.jsonl"}
-    job = Job(plane, SQUARE, Question(0.95), Options.of(options))
+    job = Job(plane, SQUARE, Quantile(0.95), Options.of(options))
     job.probing = True
     assert run_job(job).calls == 1
     after = run(alpha=0.95, **options)

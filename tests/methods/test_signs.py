@@ -9,7 +9,8 @@ from scipy import stats
 import lipquant_dask as lq
 from benchmarks.black_boxes import RELIABILITY
 from lipquant_dask.problem.accuracy import Accuracy
-from lipquant_dask.problem.problem import Problem, Question
+from lipquant_dask.problem.problem import Problem
+from lipquant_dask.questions import Quantile
 
 SQUARE = [stats.uniform()] * 2
 
@@ -87,7 +88,7 @@ def test_a_first_level_out_of_reach_points_to_confidence(lipschitz):
 
 @pytest.mark.parametrize(("ends", "fall", "rise"), [((-2, np.inf), 0.8, np.inf), ((-np.inf, 3), np.inf, 1.2)])
 def test_the_finite_end_of_a_range_counts_in_full(ends, fall, rise):
-    bound = Problem(Question(0.5), stats.uniform(), [ends], Accuracy()).on_cells
+    bound = Problem(Quantile(0.5), stats.uniform(), [ends], Accuracy()).on_cells
     assert np.ravel(bound.over_boxes(*np.array([[[0.6]], [[0.9]], [[0.5]]]))) == pytest.approx([fall, rise], rel=1e-12)
 
 

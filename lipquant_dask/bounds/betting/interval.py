@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from ...arrays import EPS, LARGEST, Floats, just_below
+from ...arrays import LARGEST, Floats, just_below
 from ...problem.problem import Problem
 from ..known_points import known_errors
 from .block import ERROR_SCORES, Block, Strata
@@ -49,16 +49,7 @@ class Interval:
         self._problem, self._response, self._slopes = problem, response, slopes_names(problem)
         self.signs = SIDES[side] if side == "both" else (problem.question.direction * SIDES[side][0],)
         self.risk = (1 - confidence) / len(self.signs)
-        alpha, threshold = problem.question.alpha, problem.question.threshold
-        if alpha is not None:
-            # At the quantile q, P(f >= q) >= 1 - alpha and P(-f >= -q) >= alpha, atoms or none.
-            low, high = problem.law.alphas(alpha)
-            claims = {1: math.nextafter(1 - high, 0), -1: low}
-            self._wealth = {sign: Wealth.for_quantile(m, self.risk) for sign, m in claims.items()}
-        else:
-            assert threshold is not None
-            claims = {1: math.nextafter(threshold, math.inf), -1: -threshold}
-            self._wealth = {sign: Wealth.for_probability(t, self.risk) for sign, t in claims.items()}
+        self._wealth = {sign: Wealth.against(problem.question.claims(problem.law, sign), self.risk) for sign in (1, -1)}
         #: The values of the last block's calls; and for each side that bet on its strata, the predicted rates.
         self._last: tuple[Floats, dict[int, Floats]] = np.empty(0), {}
         #: The calls scored so far; and those that remain to the horizon, if one is aimed at.
@@ -69,12 +60,8 @@ class Interval:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        direction, doubt = self._problem.question.direction, self._problem.law.doubt
-        upper, of_the_opposite = self._wealth[direction].bound, self._wealth[-direction].bound
-        if self._problem.question.alpha is not None:
-            lower = -of_the_opposite
-        else:
-            lower, upper = max(1 - of_the_opposite - doubt - EPS, 0.0), min(upper + doubt + EPS, 1.0)
+        standing = {sign: wealth.bound for sign, wealth in self._wealth.items()}
+        lower, upper = self._problem.question.bounds_by_claims(self._problem.law, standing)
         if lower <= upper:
             return lower, upper
         # Then one of the two is false already, and any interval would do.
@@ -93,7 +80,7 @@ class Interval:
             with np.errstate(over="ignore"):
                 tops = np.where(np.isnan(values), np.inf, sign * values + errors)
             wealth = self._wealth[sign] if horizon == self._horizon else self._wealth[sign].aimed_anew(horizon)
-            wealth = wealth.cut_at(tops) if self._problem.question.alpha else wealth
+            wealth = wealth.cut_at(tops) if self._problem.question.seeks_its_level else wealth
             if block.strata is None:
                 wealth = wealth.after_plain(tops, block.horizon - len(block), self.calls + block.horizon)
             elif len(wealth.t):
@@ -126,7 +113,7 @@ class Interval:
         slack = max(float(outcomes.errors(np.array([strata.largest]))[0]) - strata.slack, 0) if strata.slopes else 0.0
         ceilings = strata.ceilings(sign) + (slack if is_own and strata.slopes in self._slopes else np.inf)
         likely = likely_values(strata) if is_own else self._likely_by_rank(strata)
-        if self._problem.question.alpha:
+        if self._problem.question.seeks_its_level:
             marks = sign * strata.edges + slack if is_own else sign * self._earlier[1]
             cuts = self._cuts(marks, mass, sign * likely, float(wealth.m[0]), self._wealth[sign].bound)
             wealth, starts = wealth.cut_at(cuts), np.append(-np.inf, cuts)

@@ -16,8 +16,6 @@ from .stakes import Bet, plain_stakes
 
 #: Just over 1, for the rounding of the sums and products.
 GOAL = 1 + 1e-9
-#: The claims about a probability. They are closest near 0 and 1, where its interval is narrowest.
-PROBABILITIES = np.sin(np.linspace(0, math.pi / 2, 2**13 + 1)) ** 2
 #: A claim with under this part of its first wealth is given up: it stands for good, and so do all weaker ones.
 HOPELESS = 1e-9
 
@@ -42,14 +40,10 @@ class Wealth:
     allowed: Floats
 
     @classmethod
-    def for_quantile(cls, m: float, risk: float) -> Wealth:
-        return cls(risk, *np.array([[math.inf], [m], [math.inf], [risk], [0], [-1]]))
-
-    @classmethod
-    def for_probability(cls, t: float, risk: float) -> Wealth:
-        """If a claim is the strongest that is true, the probability is under the next one's."""
-        m, ones = PROBABILITIES[:-1], np.ones(len(PROBABILITIES) - 1)
-        return cls(risk, t * ones, m, PROBABILITIES[1:], risk * ones, 0 * ones, -ones)
+    def against(cls, claims: Floats, risk: float) -> Wealth:
+        """As `Question.claims` gives them."""
+        (t, m, limit), ones = claims, np.ones(claims.shape[1])
+        return cls(risk, t, m, limit, risk * ones, 0 * ones, -ones)
 
     @property
     def bound(self) -> float:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats
-from ...problem.problem import Question
-from ..bracket import Bracket
+from ...questions import Question
+from ...questions.bracket import Bracket
 
 
 class Goal(NamedTuple):

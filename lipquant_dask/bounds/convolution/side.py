@@ -8,9 +8,10 @@ import numpy as np
 
 from ...arrays import Floats, just_below
 from ...problem.lipschitz import Lipschitz
-from ...problem.problem import Problem, Question
+from ...problem.problem import Problem
 from ...problem.subset_simulation import LEAST_MASS, subset_simulation
-from ..bracket import COMPUTED, new_bracket
+from ...questions import Question
+from ...questions.bracket import COMPUTED
 from ..evidence import Cones
 from ..open_ends import far_limits, without_its_skin
 from ..upper_envelope import UpperEnvelope
@@ -51,7 +52,7 @@ class Side:
         self, problem: Problem, question: Question, bound: Lipschitz, cones: Cones, sign: int, effort: float
     ) -> None:
         self._law = law = without_its_skin(problem)
-        self._question, self._sign, self._bracket = question, sign, new_bracket(question, law)
+        self._question, self._sign, self._bracket = question, sign, question.bracket(law)
         #: In all estimates, this height stands in for an infinite one.
         self._cap = sign * far_limits(problem, cones.values)[sign > 0]
         self._highest = float((sign * cones.values).max())
@@ -61,7 +62,7 @@ class Side:
         frontier, near = self._frontier, z[self._frontier.near]
 
         limit = frontier.bound(frontier.heights)
-        tail = question.tail if question.alpha else max(min(abs(limit), 1 - abs(limit)), law.outside, LEAST_MASS)
+        tail = max(question.tail_at(limit), law.outside, LEAST_MASS)
         shortening = FAR_CELLS if tail < FAR_TAIL else 1
         self._cells = CELLS * effort * min(max(law.dimension / 8, 1), 2) * shortening
         self._longest = LONGEST_GRID * law.dimension * shortening
@@ -136,7 +137,7 @@ class Side:
         """`heights` are those of the cones in use."""
         frontier, near = self._frontier, heights[self._frontier.near]
         gap = frontier.mean(np.where(near < self._cap, near - frontier.heights[frontier.near], 0))
-        if self._question.alpha is None:
+        if not self._question.seeks_its_level:
             return Goal(frontier.level, frontier.blur(BLUR * gap, LEAST_BLUR))
         if self._cap < math.inf:  # Under signs, what a cone leaves infinite costs more than its gap elsewhere.
             gap = max(gap, self._sign * frontier.bound(np.minimum(heights, self._highest)) - frontier.level)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Ints
-from ...bounds.bracket import COMPUTED, ProbabilityBracket
+from ...questions.bracket import COMPUTED
 from .box_forecast import BoxForecast
 
 #: The parts of the width that the lower bound may be given, the even one first. One side is often the cheaper.
@@ -49,7 +49,7 @@ def _aim(forecast: BoxForecast, sign: int, goal: float, attainable: float) -> Ai
     within = sign * (forecast.guess - level) < -forecast.error
     unproved = within & (sign * ((forecast.high if sign > 0 else forecast.low) - level) > 0)
     # The mass between the attainable bound and the goal may be left unproved.
-    if isinstance(bracket, ProbabilityBracket):
+    if not forecast.partition.question.seeks_its_level:
         leeway = abs(goal - attainable)
     else:
         leeway = mass @ (within & (sign * (forecast.guess - attainable) > -forecast.error))

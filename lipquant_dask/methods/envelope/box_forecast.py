@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Floats, Ints, ranges
-from ...bounds.bracket import COMPUTED
+from ...questions.bracket import COMPUTED
 from .forecast import Forecast
 
 #: Boxes are split until each holds about this many draws, so that the draws follow laws of any kind.

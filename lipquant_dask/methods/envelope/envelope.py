@@ -293,7 +293,7 @@ class Envelope(Method):
     def _is_near(self, floor: float, rounding: float) -> bool:
         """After a few values that are all at the threshold, the predictor puts all of f there, which proves nothing."""
         values = self.evidence.values
-        is_blind = len(values) <= 2 * self._d + 2 and (values == self.problem.question.threshold).all()
+        is_blind = len(values) <= 2 * self._d + 2 and (values == self.problem.question.level(math.nan)).all()
         return not is_blind and super()._is_near(floor, rounding)
 
     def stand(self, new: Standing) -> None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints
-from ...bounds.bracket import COMPUTED
+from ...questions.bracket import COMPUTED
 from .aims import Aim
 from .box_forecast import BoxForecast
 

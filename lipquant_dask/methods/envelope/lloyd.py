@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Floats
-from ...bounds.bracket import COMPUTED
 from ...bounds.convolution.frontier import Frontier, Goal
+from ...questions.bracket import COMPUTED
 from .. import corners
 from .tail_forecast import TailForecast
 
@@ -64,7 +64,7 @@ class _Side:
         self.z, self.credit, self._mass = forecast.z[rows], credit[rows], mass[rows] / mass[rows].max(initial=1e-300)
         self._at_level = at_level[rows] / (at_level.max() or 1) + 1e-9 * self._mass
         #: What the whole credit at each draw would take off the bound. For a quantile, that is mass over density.
-        self.worth = mass[rows] / (at_level.sum() / blur + 1e-300 if question.alpha else 1)
+        self.worth = mass[rows] / (at_level.sum() / blur + 1e-300 if question.seeks_its_level else 1)
 
     def candidates(self, count: int) -> tuple[Floats, Floats]:
         """Points as rows, and the credit that each one's predicted cone would earn at each draw."""

@@ -7,10 +7,10 @@ from scipy import special
 from scipy.stats import qmc
 
 from ...arrays import Floats
-from ...bounds.bracket import COMPUTED
 from ...bounds.by_law import MANY_INPUTS
 from ...problem.problem import Problem
 from ...problem.subset_simulation import Tail, subset_simulation
+from ...questions.bracket import COMPUTED
 from ..kriging.learning import misplaced_mass, most_instructive
 from .forecast import Forecast
 
@@ -46,10 +46,10 @@ def spread(problem: Problem, count: int) -> Floats:
 
 def _likely_tail(problem: Problem) -> Floats:
     """In normal scores, where the quantile would be reached if each slope lay in the middle of its range."""
-    law, alpha = problem.law, problem.question.alpha
+    law, alpha = problem.law, problem.question.usual_rank
     low, high = law.from_normal(np.outer([-1, 1], np.ones(len(law.lower))))
     effects = problem.on_cells.drift / problem.on_cells.unit * (high - low)
-    return effects / (np.linalg.norm(effects) or 1) * special.ndtri(alpha or 0.5)
+    return effects / (np.linalg.norm(effects) or 1) * special.ndtri(alpha)
 
 
 class Scout:
@@ -60,8 +60,7 @@ class Scout:
         self.value = forecast.value
         self._tail = Tail(forecast.z, forecast.guess, forecast.mass[COMPUTED])
         above = self._tail.mass @ (forecast.guess > forecast.level) / (self._tail.mass.sum() or 1)
-        rarer_side = problem.question.tail if problem.question.alpha else min(abs(self.value), 1 - abs(self.value))
-        coarse = min(above, 1 - above) < WELL_SEEN and self._tail.mass.sum() > rarer_side
+        coarse = min(above, 1 - above) < WELL_SEEN and self._tail.mass.sum() > problem.question.tail_at(self.value)
         if coarse and problem.law.has_normal_scores:
             count = FINAL_DRAWS if last else DRAWS
             self._tail = subset_simulation(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Floats
-from ...bounds.bracket import new_bracket
 from ...bounds.evidence import Evidence
 from ...bounds.partition import Partition
 from ...bounds.upper_envelope import UpperEnvelope
@@ -37,7 +36,7 @@ class TailForecast(Forecast):
         return np.maximum(-below, self.partition.limits[0]), np.minimum(above, self.partition.limits[1])
 
     def _draw(self, count: int) -> tuple[Floats, Floats, Floats, Floats]:
-        self.bracket = new_bracket(self.problem.question, self.law)
+        self.bracket = self.problem.question.bracket(self.law)
         if self.law.samples is None:
             z, _, mass, *_ = subset_simulation(self.law, self.predict, self.problem.question, count, self.rng)
         else:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...arrays import Floats
-from ...problem.problem import Problem, Question
-from ...problem.subset_simulation import Tail, rarer_side
+from ...problem.problem import Problem
+from ...problem.subset_simulation import Tail
+from ...questions import Quantile, Question
 from ..method import Tolerance
 from ..predictor.surface import Surface
 from .simulation import (
@@ -16,7 +15,6 @@ from .simulation import (
     RESOLVED,
     Range,
     at_every_row,
-    in_tail,
     likely_range,
     pooled,
     relative_error,
@@ -54,15 +52,18 @@ class Estimate:
         rng: np.random.Generator,
     ) -> None:
         self._law, self._question, self._surface, self._rng = (law := problem.law), question, surface, rng
-        sign = rarer_side(question, simulate(law, surface, Question(0.5), 100, rng).answer(Question(0.5)))
-        self._rare = rare = question if question.alpha else replace(question, below=sign < 0)
+        sign = question.rarer_side(simulate(law, surface, Quantile(0.5), 100, rng).answer(Quantile(0.5)))
+        self._rare = rare = question.of_the_tail(sign)
 
         def shifted(z: Floats, way: int) -> Floats:
             return surface.shifted(z, way * DEVIATIONS * inflation) + way * problem.f_error
 
         cautious = simulate(law, lambda z: shifted(z, sign), rare, count, rng)
         self.tails, usual = [cautious], cautious._replace(guess=surface(cautious.z))
-        if np.count_nonzero(in_tail(usual, rare)) < RESOLVED * count and cautious.ancestors is not None:
+        if (
+            np.count_nonzero(rare.in_tail(usual.guess, usual.mass)) < RESOLVED * count
+            and cautious.ancestors is not None
+        ):
             self.tails.append(usual := simulate(law, surface, rare, count, rng))
         answers = [each.answer(rare) for each in (usual, cautious, usual._replace(guess=shifted(usual.z, -sign)))]
         self.band = Range(answers[0], min(answers), max(answers))
@@ -75,17 +76,17 @@ class Estimate:
     @property
     def tail(self) -> float:
         """About the mass on the rarer side."""
-        return self._question.tail if self._question.alpha else max(self.band.value, self.band.upper / 100)
+        return self._rare.tail if self._rare.seeks_its_level else max(self.band.value, self.band.upper / 100)
 
     @property
     def range(self) -> Range:
         """With both errors, for the question as it was asked."""
         band, (value, lower, upper) = self.band, self.simulated
-        if self._rare.alpha is None and band.value > 0 and value > 0:
+        if not self._rare.seeks_its_level and band.value > 0 and value > 0:
             lower, upper = lower * band.lower / band.value, upper * band.upper / band.value
         else:
             lower, upper = lower - (band.value - band.lower), upper + (band.upper - band.value)
-        if self._rare.alpha is None:
+        if not self._rare.seeks_its_level:
             lower, upper = max(lower, 0.0), min(upper + self._law.outside, 1.0)
         return Range(value, lower, upper) if self._rare == self._question else Range(1 - value, 1 - upper, 1 - lower)
 
@@ -100,7 +101,10 @@ class Estimate:
                 lot = simulate(law, self._surface, rare, LOT, self._rng)
                 lots.append(lot._replace(z=np.empty((len(lot.z), 0)), scores=None))
             self._take(tail := pooled(lots))
-            tol, is_void = tolerance.at(self.range.value), rare.alpha is None and self.simulated.upper < LEAST_MASS
+            tol, is_void = (
+                tolerance.at(self.range.value),
+                not rare.seeks_its_level and self.simulated.upper < LEAST_MASS,
+            )
             is_enough = self.simulated.width <= SHARE * tol if tol else relative_error(tail, rare) <= USUAL_ERROR
             if is_enough or is_void or self.simulated.width <= self.band.width / 4:
                 return

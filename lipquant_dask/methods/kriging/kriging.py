@@ -12,7 +12,7 @@ import numpy as np
 
 from ...arrays import LARGEST, Floats, points_of, row_keys
 from ...bounds.betting.stream import name_by_draws
-from ...problem.problem import Problem, Question
+from ...problem.problem import Problem
 from ...problem.subset_simulation import Tail
 from ..hazard import Hazard
 from ..method import FLAT_CALLS, Method, Standing, Tolerance
@@ -106,8 +106,7 @@ class Kriging(Method):
     @cached_property
     def _name(self) -> str:
         """That of the question and the law."""
-        question = self.problem.question
-        return f"{question.alpha} {question.threshold} {name_by_draws(self.problem.law, 0)}"
+        return "{alpha} {threshold} ".format(**self.problem.question.fields) + name_by_draws(self.problem.law, 0)
 
     @property
     def _initial_size(self) -> int:
@@ -163,8 +162,8 @@ class Kriging(Method):
         if values.min() == values.max():
             self._stand_on_one_value(float(values[0]))
             return
-        question = _off_the_plateau(problem.question, values)
-        level = question.level(float(np.quantile(values, question.alpha or 0.5)))
+        question = problem.question.off_a_plateau(values)
+        level = question.level_among(values)
         self._surface = fit_surface(problem.law, z, values, level, self._validation.fit)
         self._hazard = Hazard(z, failed, 1 / np.where(np.ptp(z, axis=0) > 0, z.std(axis=0), np.inf))
         self._inflation = self._validation.inflation(self._values)
@@ -191,17 +190,6 @@ class Kriging(Method):
 
     def _stand_on_one_value(self, value: float) -> None:
         """Nothing can be fitted, and the calls go on exploring."""
-        question = self.problem.question
-        self.standing = replace(
-            self._ignorance, value=value if question.alpha else float(question.counts(np.array(value)))
-        )
+        self.standing = replace(self._ignorance, value=self.problem.question.answer(np.array([value]), np.ones(1)))
         if self.has_no_budget and self.calls >= FLAT_CALLS:
             self.status = "precision"
-
-
-def _off_the_plateau(question: Question, values: Floats) -> Question:
-    """Where f is flat at the threshold, as an excess is at zero, the least error of a fit would cross it."""
-    threshold = question.threshold
-    if threshold is None or np.count_nonzero(values == threshold) < 2 or values.max() <= threshold:
-        return question
-    return replace(question, threshold=threshold / 2 + float(values[values > threshold].min()) / 2)

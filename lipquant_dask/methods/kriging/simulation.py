@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Bools, Floats
+from ...arrays import Floats
 from ...laws.base import Law
-from ...problem.problem import Question
-from ...problem.subset_simulation import Tail, rarer_side, subset_simulation
+from ...problem.subset_simulation import Tail, subset_simulation
+from ...questions import Question
 
 #: A range spans so many standard deviations of an error on each side.
 DEVIATIONS = 2.0
@@ -48,7 +48,7 @@ def simulate(
     for z in itertools.islice(_plain_lots(law, PLAIN_DRAWS * count, rng), PLAIN_LOTS):
         lots.append(_thinned(z, predict(z), question))
         tail = pooled(lots)
-        if np.count_nonzero(in_tail(tail, question)) >= RESOLVED * count:
+        if np.count_nonzero(question.in_tail(tail.guess, tail.mass)) >= RESOLVED * count:
             break
     return tail
 
@@ -67,18 +67,11 @@ def pooled(lots: Sequence[Tail]) -> Tail:
     return Tail(z, guess, mass / len(lots), np.concatenate([a + b for a, b in zip(families, firsts, strict=False)]))
 
 
-def in_tail(tail: Tail, question: Question) -> Bools:
-    """A probability must be asked of the rarer side."""
-    if question.alpha is None:
-        return question.counts(tail.guess)
-    return rarer_side(question, tail.guess) * (tail.guess - tail.answer(question)) >= 0
-
-
 def relative_error(tail: Tail, question: Question) -> float:
     """That of the tail's mass. Draws with different ancestors are nearly independent, so families give the variance."""
     if tail.ancestors is None:
         return 0.0
-    inside = in_tail(tail, question)
+    inside = question.in_tail(tail.guess, tail.mass)
     families = np.bincount(tail.ancestors[inside], tail.mass[inside] / (tail.mass @ inside or 1))
     return float(np.linalg.norm(families)) if inside.any() else math.inf
 
@@ -86,15 +79,11 @@ def relative_error(tail: Tail, question: Question) -> float:
 def likely_range(tail: Tail, question: Question) -> Range:
     """Where an endless simulation's answer is likely to be."""
     value, factor = tail.answer(question), math.exp(DEVIATIONS * relative_error(tail, question))
-    if factor == 1:
-        return Range(value, value, value)
-    if question.alpha is None:
-        return Range(value, value / factor, min(value * factor, 1.0) if value else 3 * float(tail.mass.min()))
-    sign = rarer_side(question, tail.guess)
-    near, far = (tail.level_beyond(sign, question.tail * each) for each in (factor, 1 / factor))
-    if question.tail / factor < tail.mass.min():
-        far = sign * math.inf
-    return Range(value, min(near, far), max(near, far))
+    return (
+        Range(value, value, value)
+        if factor == 1
+        else Range(value, *question.answers_within(tail.guess, tail.mass, factor))
+    )
 
 
 def _plain_lots(law: Law, size: int, rng: np.random.Generator) -> Iterator[Floats]:
@@ -107,7 +96,7 @@ def _plain_lots(law: Law, size: int, rng: np.random.Generator) -> Iterator[Float
 
 def _thinned(z: Floats, guess: Floats, question: Question) -> Tail:
     """The most extreme of these draws, and a sample of the others."""
-    order, extreme = np.argsort(-rarer_side(question, guess) * guess), len(z) // PLAIN_DRAWS
+    order, extreme = np.argsort(-question.rarer_side(guess) * guess), len(z) // PLAIN_DRAWS
     others = np.sort(order[extreme:])[:: PLAIN_DRAWS // 2]
     mass = np.append(np.ones(extreme), np.full(len(others), (len(z) - extreme) / len(others))) / len(z)
     rows = np.append(order[:extreme], others)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import Floats
-from ...bounds.bracket import new_bracket
 from ...bounds.evidence import Evidence
 from ...bounds.grid import Grid
 from ...problem.problem import Problem
@@ -23,7 +22,7 @@ class LevelByLevel(Method):
         self.calls = self.failures = 0
         self.evidence = Evidence(self.problem, self.evidence.allowance)
         self._grid = Grid(self.problem, self.evidence)
-        self._bracket = new_bracket(self.problem.question, self.problem.law)
+        self._bracket = self.problem.question.bracket(self.problem.law)
 
     def learn(self, points: Floats, values: Floats) -> None:
         super().learn(points, values)

@@ -83,7 +83,7 @@ class Candidates(LevelByLevel):
         leaves, bracket = self._left.joined(reach), self._bracket
         mass = np.concatenate([self._left_mass, self._grid.cells.mass], axis=1)
         estimate = bracket.estimate(leaves.value, mass)
-        if self.problem.question.alpha is not None:
+        if self.problem.question.seeks_its_level:
             eligible = np.append(self._left.value[self._left_held], reach.value)
             if (eligible >= estimate).any():
                 estimate = float(eligible[eligible >= estimate].min())
@@ -102,7 +102,7 @@ class Candidates(LevelByLevel):
         """For each cell, the first candidate under which its interval meets the band."""
         centre, _ = self._bracket.band(estimate, estimate)
         # A quantile's band is as wide as a cell's interval; a threshold has no width.
-        sides = 1 if self.problem.question.alpha is None else 2
+        sides = 2 if self.problem.question.seeks_its_level else 1
         gap = np.maximum(np.abs(reach.value - centre) - sides * reach.error, 0)
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             needed = gap / (reach.rise + (sides - 1) * reach.rise.min())

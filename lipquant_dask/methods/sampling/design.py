@@ -121,10 +121,8 @@ def _shortened(predictions: Floats, values: Floats) -> Floats:
 
 def _level(problem: Problem, interval: EstimatedInterval, values: Floats) -> float:
     """The value of f that decides the answer, so far as it is known."""
-    question = problem.question
-    if question.alpha is not None and math.isnan(estimate := interval.estimate.answer(question)):
-        return float(np.quantile(values, question.alpha, method="inverted_cdf"))
-    return question.level(estimate if question.alpha else 0)
+    question, estimate = problem.question, interval.estimate.answer(problem.question)
+    return question.level_among(values, "inverted_cdf") if math.isnan(estimate) else question.level(estimate)
 
 
 def _tests(problem: Problem, blocks: Sequence[Block], outcomes: Outcomes) -> list[tuple[Floats, Floats]]:
@@ -156,13 +154,13 @@ def _beats_plain_sampling(
     problem: Problem, design: Stratification, margins: dict[int, float], interval: EstimatedInterval, calls: int
 ) -> bool:
     """Where order statistics give a bound, the margin must also be well inside the tail, so that ours is finite too."""
-    alpha = problem.question.alpha or float(np.mean(design.prediction.guess <= problem.question.level(0)))
+    alpha = problem.question.rank_among(design.prediction.guess)
     ours = theirs = 0.0
     for sign, margin in margins.items():
         m = 1 - alpha if sign > 0 else alpha
         # Their bound is the value of this rank from the top, with about this margin.
         rank = stats.binom.ppf(interval.risk, calls, m)
-        if problem.question.alpha and rank and margin > 0.75 * m:
+        if problem.question.seeks_its_level and rank and margin > 0.75 * m:
             return False
         plain = m - (rank - 1 / 3) / (calls + 1 / 3) if rank else -math.log(interval.risk) / calls
         ours, theirs = ours + margin, theirs + plain

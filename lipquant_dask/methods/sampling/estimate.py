@@ -11,7 +11,7 @@ from ...arrays import Floats
 from ...bounds.betting.block import Block, Strata
 from ...bounds.betting.interval import Interval
 from ...bounds.betting.outcomes import Outcomes
-from ...problem.problem import Question
+from ...questions import Question
 
 #: Each stratum's mass is spread over so many places in its bin.
 SPREAD = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
@@ -51,14 +51,7 @@ class Estimate:
         return Estimate(np.append(self.places, other.places), np.append(self.masses, other.masses))
 
     def answer(self, question: Question) -> float:
-        total = self.masses.sum()
-        if not total > 0:
-            return np.nan
-        if question.alpha is None:
-            return float(np.clip(self.masses @ question.counts(self.places) / total, 0, 1))
-        order = np.argsort(self.places, kind="stable")
-        short = int(np.count_nonzero(self.masses[order].cumsum() < question.alpha * total))
-        return float(self.places[order[min(short, len(order) - 1)]])
+        return question.answer_by_signed_masses(self.places, self.masses) if self.masses.sum() > 0 else np.nan
 
 
 class EstimatedInterval(Interval):
@@ -67,7 +60,7 @@ class EstimatedInterval(Interval):
     def after(self, block: Block, outcomes: Outcomes) -> Self:
         if (new := super().after(block, outcomes)) is not self:
             (values, rates), question, strata = new._last, self._problem.question, block.strata
-            worths = [_worth(strata, each, question.alpha, sign) for sign, each in rates.items() if strata]
+            worths = [_worth(strata, each, question.usual_rank, sign) for sign, each in rates.items() if strata]
             is_own = block.response == self._response
             new.estimate = self.estimate.after(question, block, values, is_own, min(worths, default=1.0))
         return new
@@ -77,10 +70,10 @@ class EstimatedInterval(Interval):
         return float(np.clip(self.estimate.answer(self._problem.question), *self.bounds))
 
 
-def _worth(strata: Strata, rates: Floats, alpha: float | None, sign: int) -> float:
+def _worth(strata: Strata, rates: Floats, alpha: float, sign: int) -> float:
     """Plain sampling's variance for each call over that in these strata, near the answer."""
     mass, chances = strata.expected / strata.expected.sum(), strata.all_chances
     beyond = rates @ mass
-    row = int(np.abs(beyond - (1 - alpha if sign > 0 else alpha)).argmin()) if alpha else 0
+    row = int(np.abs(beyond - (1 - alpha if sign > 0 else alpha)).argmin())
     spread = np.divide(mass * rates[row] * (1 - rates[row]), chances, out=0 * mass, where=chances > 0).sum()
     return float(np.clip(beyond[row] * (1 - beyond[row]) / (spread * (mass @ chances) + 1e-300), 0.2, 100))

@@ -49,9 +49,7 @@ def converted(
         points, values = _seen(problem, plan, outcomes)
         surrogate = None
         if plan["level"] is not None and len(values) >= problem.d + 5:
-            level = (
-                plan["level"] if is_own else problem.question.level(np.quantile(values, problem.question.alpha or 0))
-            )
+            level = plan["level"] if is_own else problem.question.level_among(values)
             surrogate = Surrogate(problem, points, values, level, fits[is_own], smooth=False)
             fits[is_own] = surrogate.fit
         block = _as_drawn(problem, plan, empty, surrogate) if is_own else None

@@ -13,7 +13,8 @@ import numpy as np
 from ...arrays import Floats
 from ...bounds.betting.block import Block
 from ...bounds.betting.outcomes import Outcomes
-from ...problem.problem import Problem, Question
+from ...problem.problem import Problem
+from ...questions import Quantile
 from ..method import FLAT_CALLS, Method, Standing, Tolerance
 from .design import next_block
 from .estimate import EstimatedInterval
@@ -146,7 +147,7 @@ class Sampling(Method):
     def for_another(self, alpha: float) -> tuple[float, float, float]:
         """The lower bound, the estimate and the upper bound of another quantile, from the blocks scored so far."""
         problem = copy.copy(self.problem)
-        problem.question = Question(alpha)
+        problem.question = Quantile(alpha)
         interval = EstimatedInterval(problem, self._terms.confidence, "both", self._terms.response)
         for block in self._records.blocks[: len(self.scored)]:
             interval = interval.after(block, self._outcomes)
@@ -192,8 +193,8 @@ class Sampling(Method):
         """Inexact values or failures, if they leave more than `tol`, or four times the calls took under a tenth off."""
         assert self.tol is not None
         (calls, standing), error = self.scored[-1], self._allowance()
-        width, sides, is_quantile = self._width(standing), len(self._interval.signs), self.problem.question.alpha
-        if is_quantile and sides * error > self.tol and width <= 1.51 * sides * error:
+        width, least = self._width(standing), len(self._interval.signs) * self.problem.question.error_by_values(error)
+        if least > self.tol and width <= 1.51 * least:
             return "f_error"
         before = [self._width(each) for count, each in self.scored if 4 * count <= calls]
         if calls < FLAT_CALLS or not before or width < 0.9 * before[-1]:

@@ -77,23 +77,23 @@ class Stratification:
 
     def level(self, sign: int, margin: float) -> float:
         """The value of f at which a bound with this margin is expected."""
-        alpha, strata = self._question.alpha, self.strata
-        if alpha is None:
-            return self._question.level(0)
+        alpha, strata = self._question.usual_rank, self.strata
         margin += NOISES * math.sqrt(self._question.tail / len(self.trials))
         edges = strata.edges
         up_to = 1 - rates_at(edges, likely_values(strata), 1, 10**9) @ strata.expected / len(self.trials)
-        return float(np.interp(alpha + sign * margin, up_to, edges))
+        return self._question.level(float(np.interp(alpha + sign * margin, up_to, edges)))
 
     def _edges(self, seen: int, calls: int) -> Floats:
         """At ranks that crowd into both tails, and around the answer as closely as so many calls can tell."""
         guess, question = self.prediction.guess, self._question
-        alpha = question.alpha or float(np.mean(guess <= question.level(0)))
+        alpha = question.rank_among(guess)
         angles = np.linspace(0, math.pi / 2, int(np.clip(BINS * seen, FEWEST_BINS, MOST_BINS)))
         near = alpha + np.sinh(np.linspace(-1.6, 1.6, NEAR_BINS)) * math.sqrt(alpha * (1 - alpha) / calls)
         edges = self._shortened(np.quantile(guess, np.append(np.sin(angles) ** 2, near.clip(0, 1))))
         # A ceiling at the threshold settles a draw, but a floor must lie above it.
-        at_threshold = [] if question.alpha else [question.level(0), math.nextafter(question.level(0), math.inf)]
+        at_threshold = (
+            [] if question.seeks_its_level else [question.level(0), math.nextafter(question.level(0), math.inf)]
+        )
         return np.union1d(edges, at_threshold)
 
     def _shortened(self, numbers: Floats) -> Floats:

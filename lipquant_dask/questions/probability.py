@@ -1,0 +1,147 @@
+"""P(f(X) > threshold), or with `below` P(f(X) <= threshold)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from ..arrays import EPS, Bools, Floats
+from ..laws.base import Law
+from .bracket import COMPUTED, LEAST, MOST, Bracket, add_masses
+from .question import Question, one_number
+
+#: The claims about a probability. They are closest near 0 and 1, where its interval is narrowest.
+PROBABILITIES = np.sin(np.linspace(0, math.pi / 2, 2**13 + 1)) ** 2
+
+
+@dataclass(frozen=True)
+class Probability(Question):
+    threshold: float
+    below: bool = False
+    seeks_its_level = False
+
+    @classmethod
+    def of(cls, threshold: Any, below: Any) -> Probability:
+        if not math.isfinite(one_number(threshold, "threshold")):
+            raise ValueError(f"threshold must be finite, not {threshold!r}.")
+        if not isinstance(below, bool | np.bool_):
+            raise TypeError(f"below must be true or false, not {below!r:.80}.")
+        return cls(float(threshold), bool(below))
+
+    @property
+    def direction(self) -> int:
+        return -1 if self.below else 1
+
+    def name(self, response: str) -> str:
+        return f"P({response} {'<=' if self.below else '>'} {self.threshold!r})"
+
+    def counts(self, values: Floats) -> Bools:
+        """Whether each of these values of f is in the event."""
+        return values <= self.threshold if self.below else values > self.threshold
+
+    def level(self, answer: float) -> float:
+        return self.threshold
+
+    def tail_at(self, answer: float) -> float:
+        return min(abs(answer), 1 - abs(answer))
+
+    def rank_among(self, values: Floats) -> float:
+        return float(np.mean(values <= self.threshold))
+
+    def default_tail_mass(self, d: int) -> float:
+        return 1e-12 if d == 1 else 1e-9
+
+    def bracket(self, law: Law) -> Bracket:
+        return ProbabilityBracket(law.outside, self, law.doubt)
+
+    def as_asked(self, value: float, lower: float, upper: float) -> tuple[float, float, float]:
+        return (abs(value), abs(upper), abs(lower)) if self.below else (value, lower, upper)
+
+    def claims(self, law: Law, sign: int) -> Floats:
+        """If a claim is the strongest that is true, the probability is under the next one's."""
+        t = math.nextafter(self.threshold, math.inf) if sign > 0 else -self.threshold
+        return np.array([np.full(len(PROBABILITIES) - 1, t), PROBABILITIES[:-1], PROBABILITIES[1:]])
+
+    def bounds_by_claims(self, law: Law, standing: dict[int, float]) -> tuple[float, float]:
+        own, opposite = standing[self.direction], standing[-self.direction]
+        return max(1 - opposite - law.doubt - EPS, 0.0), min(own + law.doubt + EPS, 1.0)
+
+    def on_the_cdf(self, lower: float, upper: float) -> tuple[tuple[float, float], tuple[float, float]]:
+        return (self.threshold, self.threshold), (lower, upper) if self.below else (1 - upper, 1 - lower)
+
+    def answer(self, values: Floats, masses: Floats) -> float:
+        return float(masses @ self.counts(values))
+
+    def answer_by_signed_masses(self, values: Floats, masses: Floats) -> float:
+        return float(np.clip(self.answer(values, masses) / masses.sum(), 0, 1))
+
+    def answers_within(self, values: Floats, masses: Floats, factor: float) -> tuple[float, float]:
+        value = self.answer(values, masses)
+        return value / factor, min(value * factor, 1.0) if value else 3 * float(masses.min())
+
+    def in_tail(self, values: Floats, masses: Floats) -> Bools:
+        return self.counts(values)
+
+    def rarer_side(self, values: Floats | float) -> int:
+        return 1 if np.median(values) <= self.threshold else -1
+
+    def is_reached(self, sign: int, level: float, mass: float) -> bool:
+        return level >= sign * self.threshold
+
+    def of_the_tail(self, sign: int) -> Self:
+        return replace(self, below=sign < 0)
+
+    def off_a_plateau(self, values: Floats) -> Self:
+        """Where f is flat at the threshold, as an excess is at zero, the least error of a fit would cross it."""
+        if np.count_nonzero(values == self.threshold) < 2 or values.max() <= self.threshold:
+            return self
+        return replace(self, threshold=self.threshold / 2 + float(values[values > self.threshold].min()) / 2)
+
+    def reliability_index(self, value: float, lower: float, upper: float) -> list[float]:
+        return (0.0 - special.ndtri([value, upper, lower])).tolist()
+
+    def error_by_values(self, f_error: float) -> float:
+        return 0.0
+
+    def rounding(self, of_values: float, upper: float) -> float:
+        return EPS * upper
+
+    def obstacle(self, width: float, f_error: float, outside: float, rounding: float) -> str:
+        if width < 2 * outside:
+            return "tail_mass"
+        return "f_error" if f_error > 0 else "precision"
+
+
+class ProbabilityBracket(Bracket):
+    """P(f > threshold) is at least the mass of the lows above it, and at most that of the highs.
+
+    P(f <= threshold) is bracketed by its negative. That too rises with f, and unlike 1 - P keeps a rare one's digits.
+    """
+
+    def __init__(self, outside: float, question: Probability, doubt: float = 0.0) -> None:
+        super().__init__(outside)
+        self.lower, self.upper = sorted((0.0, float(question.direction)))
+        self._question, self._doubt = question, doubt
+
+    def bound(self, sign: int, ends: Floats, mass: Floats) -> float:
+        counted, direction = float(self._counted(ends, mass)[self.row(sign)]), self._question.direction
+        if self.row(sign) == LEAST:
+            return self._clip(direction * (counted - self._doubt) * (1 - EPS))
+        return self._clip(direction * (counted + self.mass_unknown + self._doubt) * (1 + 2 * EPS))
+
+    def row(self, sign: int) -> int:
+        return MOST if sign == self._question.direction else LEAST
+
+    def estimate(self, values: Floats, mass: Floats) -> float:
+        return self._clip(self._question.direction * float(self._counted(values, mass)[COMPUTED]))
+
+    def band(self, lower: float, upper: float) -> tuple[float, float]:
+        return self._question.level(lower), self._question.level(upper)
+
+    def _counted(self, ends: Floats, mass: Floats) -> Floats:
+        retired = self.mass_below if self._question.below else self.mass_above
+        return add_masses(retired, mass[:, self._question.counts(ends)])

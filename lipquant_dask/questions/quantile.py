@@ -1,0 +1,148 @@
+"""The quantile ``inf {t : P(f(X) <= t) >= alpha}``."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Bools, Floats, Ints
+from ..laws.base import Law
+from .bracket import LEAST, MOST, OUTWARDS, Bracket
+from .question import Question, one_number
+
+
+@dataclass(frozen=True)
+class Quantile(Question):
+    alpha: float
+    seeks_its_level = True
+
+    @classmethod
+    def of(cls, alpha: Any) -> Quantile:
+        if not 0 < one_number(alpha, "alpha") < 1:
+            raise ValueError(f"alpha must lie strictly between 0 and 1, as 0.99 does, not {alpha!r}.")
+        return cls(float(alpha))
+
+    @property
+    def usual_rank(self) -> float:
+        return self.alpha
+
+    def name(self, response: str) -> str:
+        return f"The {self.alpha!r} quantile of {response}"
+
+    def level(self, answer: float) -> float:
+        return answer
+
+    def default_tail_mass(self, d: int) -> float:
+        digits = (7 if d == 1 else 4) - math.log10(self.tail)
+        return 10.0 ** (-3 * math.ceil(digits / 3 - 1e-3))
+
+    def bracket(self, law: Law) -> Bracket:
+        return QuantileBracket(law.outside, law.alphas(self.alpha))
+
+    def claims(self, law: Law, sign: int) -> Floats:
+        """At the quantile q, P(f >= q) >= 1 - alpha and P(-f >= -q) >= alpha, atoms or none."""
+        low, high = law.alphas(self.alpha)
+        return np.array([[math.inf], [math.nextafter(1 - high, 0) if sign > 0 else low], [math.inf]])
+
+    def bounds_by_claims(self, law: Law, standing: dict[int, float]) -> tuple[float, float]:
+        return -standing[-1], standing[1]
+
+    def on_the_cdf(self, lower: float, upper: float) -> tuple[tuple[float, float], tuple[float, float]]:
+        return (lower, upper), (self.alpha, self.alpha)
+
+    def answer(self, values: Floats, masses: Floats) -> float:
+        return self._level_beyond(self.tail, values, masses)
+
+    def answer_by_signed_masses(self, values: Floats, masses: Floats) -> float:
+        order = np.argsort(values, kind="stable")
+        short = int(np.count_nonzero(masses[order].cumsum() < self.alpha * masses.sum()))
+        return float(values[order[min(short, len(order) - 1)]])
+
+    def answers_within(self, values: Floats, masses: Floats, factor: float) -> tuple[float, float]:
+        near, far = (self._level_beyond(self.tail * each, values, masses) for each in (factor, 1 / factor))
+        if self.tail / factor < masses.min():
+            far = self.rarer_side(values) * math.inf
+        return min(near, far), max(near, far)
+
+    def _level_beyond(self, mass: float, values: Floats, masses: Floats) -> float:
+        order = np.argsort(values)[:: -self.rarer_side(values)]
+        return float(values[order[min(int(np.searchsorted(masses[order].cumsum(), mass)), len(order) - 1)]])
+
+    def in_tail(self, values: Floats, masses: Floats) -> Bools:
+        return self.rarer_side(values) * (values - self.answer(values, masses)) >= 0
+
+    def rarer_side(self, values: Floats | float) -> int:
+        return 1 if self.alpha > 0.5 else -1
+
+    def is_reached(self, sign: int, level: float, mass: float) -> bool:
+        return mass <= self.tail
+
+    def error_by_values(self, f_error: float) -> float:
+        return f_error
+
+    def rounding(self, of_values: float, upper: float) -> float:
+        return of_values
+
+    def obstacle(self, width: float, f_error: float, outside: float, rounding: float) -> str:
+        if f_error > max(width / 4, rounding):
+            return "f_error"
+        return "tail_mass" if outside > 0 and width > 1e3 * rounding else "precision"
+
+
+class QuantileBracket(Bracket):
+    """The quantile of the lows is a lower bound, and that of the highs an upper bound."""
+
+    def __init__(self, outside: float, alphas: tuple[float, float]) -> None:
+        super().__init__(outside)
+        self.lower, self.upper = -np.inf, np.inf
+        self._alphas = alphas
+
+    def bound(self, sign: int, ends: Floats, mass: Floats) -> float:
+        return self._quantile(ends, mass, self._alphas[sign > 0], downwards=sign < 0, unknown=self.mass_unknown)
+
+    def row(self, sign: int) -> int:
+        return MOST if (sign > 0) == (self._alphas[sign > 0] > 0.5) else LEAST
+
+    def estimate(self, values: Floats, mass: Floats) -> float:
+        # Erring downwards makes a sum that equals alpha but for rounding count as reaching it: the inf form.
+        return self._quantile(values, mass, self._alphas[0], downwards=True, unknown=0.0)
+
+    def band(self, lower: float, upper: float) -> tuple[float, float]:
+        return lower, upper
+
+    def within(self, limits: tuple[float, float]) -> tuple[float, float]:
+        return self.lower if self.lower > limits[0] else -np.inf, self.upper if self.upper < limits[1] else np.inf
+
+    def _quantile(self, ends: Floats, mass: Floats, alpha: float, downwards: bool, unknown: float) -> float:
+        """``inf {t : P(end <= t) >= alpha}``, with all doubt about the masses resolved `downwards` or up.
+
+        Retired cells count as -inf or +inf, which changes nothing between the present bounds.
+        """
+        # Sum from the nearer end: beside 1, a tail of 1e-12 has only four digits.
+        if alpha <= 0.5:
+            order = np.argsort(ends)
+            sums = _running_sums(self.mass_below, mass, order, MOST if downwards else LEAST, unknown)
+            count = int(np.searchsorted(sums, alpha))  # So many cells first bring the sum to alpha.
+            if count == 0:
+                return self.lower
+            if count > len(ends):
+                return self.upper
+        else:
+            order = np.argsort(ends)[::-1]
+            sums = _running_sums(self.mass_above, mass, order, LEAST if downwards else MOST, unknown)
+            count = int(np.searchsorted(sums, 1 - alpha, "right"))  # So many first bring it beyond 1 - alpha.
+            if count == 0:
+                return self.upper
+            if count > len(ends):
+                return self.lower
+        return self._clip(float(ends[order[count - 1]]))
+
+
+def _running_sums(retired: Floats, mass: Floats, order: Ints, row: int, unknown: float) -> Floats:
+    """The least or the most mass of the retired cells with none, one, two, ... of the live ones, in `order`."""
+    start = retired[row] + (unknown if row == MOST else 0.0)
+    live = np.append(0, np.cumsum(mass[row].take(order))) * (1 + len(order) * OUTWARDS[row])
+    return (start + live) * (1 + 2 * OUTWARDS[row])

@@ -1,0 +1,138 @@
+"""What the rest of the code needs of a question. Where an argument is a `sign`, y is ``sign * f``."""
+
+from __future__ import annotations
+
+import numbers
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ..arrays import Bools, Floats
+from ..laws.base import Law
+from .bracket import Bracket
+
+
+class Question(ABC):
+    """Its fields are those that stand for it in a result."""
+
+    #: Whether the value of f that decides the answer is itself unknown.
+    seeks_its_level: ClassVar[bool]
+
+    @property
+    def usual_rank(self) -> float:
+        """The mass under that level, or a half where only the answer can tell."""
+        return 0.5
+
+    @property
+    def tail(self) -> float:
+        """The mass on its nearer side. The bounds are infinite if as much is unaccounted for."""
+        return min(self.usual_rank, 1 - self.usual_rank)
+
+    @property
+    def direction(self) -> int:
+        """1 if the answer rises with f, and -1 if it falls."""
+        return 1
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        return {"alpha": None, "threshold": None, "below": False} | vars(self)
+
+    @abstractmethod
+    def name(self, response: str) -> str: ...
+
+    @abstractmethod
+    def level(self, answer: float) -> float:
+        """The value of f that decides this answer."""
+
+    def level_among(self, values: Floats, method: Any = "linear") -> float:
+        """A first guess at it."""
+        return self.level(float(np.quantile(values, self.usual_rank, method=method)))
+
+    def tail_at(self, answer: float) -> float:
+        return self.tail
+
+    def rank_among(self, values: Floats) -> float:
+        """The mass under the level, if these are f at plain draws."""
+        return self.usual_rank
+
+    @abstractmethod
+    def default_tail_mass(self, d: int) -> float:
+        """Small beside `tail`. It is a power of 1,000, so that near questions share a box and a journal."""
+
+    # What a guarantee rests on.
+
+    @abstractmethod
+    def bracket(self, law: Law) -> Bracket: ...
+
+    def as_asked(self, value: float, lower: float, upper: float) -> tuple[float, float, float]:
+        """A bracket's estimate and bounds as those of the answer."""
+        return value, lower, upper
+
+    @abstractmethod
+    def claims(self, law: Law, sign: int) -> Floats:
+        """Three rows, for the claims P(y >= t) >= m to bet against: t, m, and the bound if no stronger one stands."""
+
+    @abstractmethod
+    def bounds_by_claims(self, law: Law, standing: dict[int, float]) -> tuple[float, float]:
+        """From the bound that the claims of each sign give."""
+
+    @abstractmethod
+    def on_the_cdf(self, lower: float, upper: float) -> tuple[tuple[float, float], tuple[float, float]]:
+        """These bounds as ranges of t and of P(f <= t), through whose rectangle the distribution function passes."""
+
+    # Estimates, from values of f with their masses.
+
+    @abstractmethod
+    def answer(self, values: Floats, masses: Floats) -> float:
+        """The masses sum to 1."""
+
+    @abstractmethod
+    def answer_by_signed_masses(self, values: Floats, masses: Floats) -> float:
+        """They may have any positive sum."""
+
+    @abstractmethod
+    def answers_within(self, values: Floats, masses: Floats, factor: float) -> tuple[float, float]:
+        """The least and the greatest, if the tail's mass may be off by this factor."""
+
+    @abstractmethod
+    def in_tail(self, values: Floats, masses: Floats) -> Bools: ...
+
+    @abstractmethod
+    def rarer_side(self, values: Floats | float) -> int:
+        """1 if the upper tail decides the answer, or -1 for the lower. `values` are at plain draws, or their median."""
+
+    @abstractmethod
+    def is_reached(self, sign: int, level: float, mass: float) -> bool:
+        """Whether this level of y, beyond which this mass lies, is as far out as the one that decides the answer."""
+
+    def of_the_tail(self, sign: int) -> Self:
+        """The same question, or its complement, asked of the tail on this side."""
+        return self
+
+    def off_a_plateau(self, values: Floats) -> Self:
+        """What to ask of a smooth fit to these values."""
+        return self
+
+    def reliability_index(self, value: float, lower: float, upper: float) -> list[float] | None:
+        return None
+
+    # What limits the width.
+
+    @abstractmethod
+    def error_by_values(self, f_error: float) -> float:
+        """What an error in all values surely leaves on each side of the answer."""
+
+    @abstractmethod
+    def rounding(self, of_values: float, upper: float) -> float:
+        """That of doubles in the answer."""
+
+    @abstractmethod
+    def obstacle(self, width: float, f_error: float, outside: float, rounding: float) -> str:
+        """The status for what holds the bounds apart, once more calls cannot help."""
+
+
+def one_number(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be one number, not {value!r:.80}.")
+    return float(value)
