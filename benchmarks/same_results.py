@@ -57,7 +57,7 @@ RUNS: dict[str, tuple[Any, Any, dict[str, Any]]] = {
 
 def digest(result: lq.Result) -> str:
     rounds = [(each.calls, each.value, each.lower, each.upper, each.certified) for each in (*result.history, result)]
-    content = result.points.tobytes() + result.box.tobytes() + repr((rounds, result.lipschitz, result.plans)).encode()
+    content = result.points.tobytes() + result.box.tobytes() + repr((rounds, result.lipschitz)).encode()
     return (
         f"{result.status} {result.calls} {result.lower!r} {result.upper!r} {hashlib.sha256(content).hexdigest()[:12]}"
     )

@@ -6,7 +6,7 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import Field, dataclass, field, fields, replace
+from dataclasses import Field, dataclass, field, fields
 from typing import Any
 
 from .errors import suggestion
@@ -107,7 +107,7 @@ class Options:
     )
     method: str | None = _option(
         None,
-        _one_of("levels", "envelope", "sampling", "kriging"),
+        _name,
         "levels (the paper's), envelope (far fewer calls), sampling, or kriging (an estimate of a rare tail). "
         "By default levels; but sampling with confidence, and envelope with signs or discrete.",
         flag=str,
@@ -188,8 +188,6 @@ class Options:
         if unknown := [name for name in keywords if name not in DECLARED]:
             raise TypeError(f"There is no option {unknown[0]!r}. {suggestion(unknown[0], DECLARED)}")
         options = cls(**{name: checked(name, value) for name, value in keywords.items()})
-        if options.confidence is not None:
-            options = replace(options, method=options.method or "sampling")
         options._check_together()
         return options
 
@@ -200,20 +198,10 @@ class Options:
             )
         if self.client is not None and self.workers is not None:
             raise ValueError("Give a cluster to use (client) or a number of local workers, not both.")
-        if self.method == "sampling" and self.confidence is None:
-            raise ValueError('method="sampling" needs confidence, such as 0.95.')
-        if self.method != "sampling" and self.confidence is not None:
-            raise ValueError(
-                f'confidence selects the sampling method. Leave out method="{self.method}", or confidence.'
-            )
-        if self.method != "sampling" and (self.side != "both" or (self.seed and self.method != "kriging")):
-            raise ValueError(
-                "side and seed go with confidence, and seed with kriging too. Give that, or leave them out."
-            )
         if self.known_drawn and (self.known is None or self.confidence is None):
             raise ValueError("known_drawn goes with known and confidence. Give both, or leave it out.")
-        if self.first_candidate is not None and (self.method not in (None, "levels") or self.lipschitz is not None):
-            raise ValueError("first_candidate is for the level method with no lipschitz. Leave it out.")
+        if self.first_candidate is not None and self.lipschitz is not None:
+            raise ValueError("first_candidate is a guess at lipschitz, which is stated. Leave one out.")
         if (self.retry_failed or self.same_model) and self.journal is None and self.known is None:
             raise ValueError("retry_failed and same_model apply to a journal or to known, and none is given.")
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -107,63 +107,87 @@ class Watcher:
         """Called when the run ends, however it does."""
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Record:
-    """The attributes of a `Result`, which describes them."""
-
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Answer:
     value: float
     lower: float
     upper: float
     certified: bool
-    status: str
-    calls: int
-    new_calls: int
-    points: Floats
-    values: Floats
-    failures: tuple[Failure, ...]
+    confidence: float | None = None
     history: tuple[Round, ...]
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Statement:
+    """The question and the problem, as the caller stated them."""
+
     alpha: float | None
     threshold: float | None
-    method: str
-    lipschitz: Constant | None
-    f_error: float
-    box: Floats
-    outside: float
-    samples: int | None
-    next_budget: int | None
-    seconds: float
-    #: The names of the inputs, the law and `tail_mass`, as the caller gave them.
+    below: bool = False
+    response: str | None = None
     names: tuple[str, ...]
     law: Any
     tail_mass: float | None
+    lipschitz: Constant | None
+    box: Floats
+    outside: float
+    samples: int | None
+    #: For each input, if any has some: the texts that it can be, and the codes of its fields in a deck.
+    choices: Choices = ()
+    formats: Formats = ()
+    #: The methods that would take this problem, and "lipschitz" if that can be stated for it.
+    accepts: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Calls:
+    """The evaluations, and how exact they are."""
+
+    calls: int
+    new_calls: int
+    seconds: float
+    points: Floats
+    values: Floats
+    responses: dict[str, Floats] | None = None
+    failures: tuple[Failure, ...]
+    #: The rows of `points` that came from `known`.
+    known_rows: tuple[int, ...] = ()
+    f_error: float
+    f_error_stated: bool = False
+    #: Whether a program printed the values.
+    printed: bool = False
     rounding: float = 0.0
-    notes: tuple[str, ...] = ()
-    confidence: float | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Course:
+    """How the run was made, and why it stopped."""
+
+    method: str
     side: str = "both"
     seed: int = 0
-    #: For `rebound`: the records of the sampling method's blocks, or of kriging's predictions.
+    status: str
+    next_budget: int | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Draws:
+    """Of a method that draws its points."""
+
+    #: The records of its choices, for `rebound`.
     plans: tuple[dict[str, Any], ...] = ()
-    #: For `rebound`: whether `f_error` was stated, whether a program printed the values, and the rows of `points`
-    #: that came from `known`.
-    f_error_stated: bool = False
-    printed: bool = False
-    known_rows: tuple[int, ...] = ()
-    #: The codes of the deck's fields for each input, if it has any.
-    formats: Formats = ()
-    #: The response that is bounded, if f has several; and each one's values at `points`, with NaN where it has none.
-    response: str | None = None
-    responses: dict[str, Floats] | None = None
-    #: With sampling: the calls that its blocks asked for, and the draws that took the value of an earlier one.
+    #: The calls that blocks asked for, the draws that took an earlier one's value, and the scored rows of `known`.
     scored: int | None = None
     repeats: int = 0
-    #: The rows of `known` that were stated to be draws from the law, and are scored.
     known_drawn: int = 0
-    #: Whether the probability is that of f <= threshold.
-    below: bool = False
-    #: With kriging: the plain draws behind the estimate, if the law has no normal scores.
+    #: The plain draws behind an estimate, if the law has no normal scores.
     draws: int | None = None
-    #: The texts that each input can be, if any can. In `points` a code stands for each.
-    choices: Choices = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record(Draws, Course, Calls, Statement, Answer):
+    """The attributes of a `Result`, which describes them."""
 
     def inputs(self, point: Iterable[float]) -> dict[str, float | str]:
         """A row of `points`, or a failure's `point`, by the inputs' names and with any text in place of its code."""
@@ -181,25 +205,10 @@ class Record:
         return "none" if self.confidence is None else "confidence"
 
     @property
-    def is_kriged(self) -> bool:
-        """Whether the bounds are kriging's likely range. `rebound` with slopes leaves only the `method` as it was."""
-        return self.method == "kriging" and self.lipschitz is None
-
-    @property
     def reliability_index(self) -> ReliabilityIndex | None:
         """None for a quantile."""
         index = self.question.reliability_index(self.value, self.lower, self.upper)
         return ReliabilityIndex(*index) if index else None
-
-    def influence(self) -> tuple[Influence, ...]:
-        raise NotImplementedError
-
-    def design_points(self) -> tuple[DesignPoint, ...]:
-        raise NotImplementedError
-
-    def sampled_quantiles(self, alphas: Sequence[float]) -> Floats:
-        """For a plot of a sampled result. Three rows: the lower bound, the estimate and the upper bound of each."""
-        raise NotImplementedError
 
     def problem(
         self,

@@ -13,6 +13,7 @@ from .arrays import Floats
 from .display import words
 from .journal import results
 from .matching.order import notes_after_rebound
+from .methods.table import method_behind
 from .options import checked
 from .questions import question_of
 from .record import DesignPoint, Influence, Record, Round
@@ -62,9 +63,14 @@ class Result(Record):
     """
 
     @property
+    def is_kriged(self) -> bool:
+        """Whether the bounds are an estimate's likely range."""
+        return method_behind(self).caveat is not None
+
+    @property
     def message(self) -> str:
         """Why the run stopped, and what to do next."""
-        return words.advice(self)
+        return words.message(self)
 
     def __repr__(self) -> str:
         return words.summary(self)

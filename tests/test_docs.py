@@ -12,7 +12,7 @@ import sys
 import pytest
 
 from lipquant_dask import api
-from lipquant_dask.display.words import REASONS
+from lipquant_dask.methods.method import REASONS
 from lipquant_dask.options import DECLARED
 from lipquant_dask.study.laws import LAWS
 

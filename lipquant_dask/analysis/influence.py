@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import LARGEST, Floats
-from ..methods.kriging.kriging import TAIL_MASS
+from ..methods.kriging.kriging import Kriging
 from ..methods.kriging.selection import fit_surface
 from ..methods.kriging.simulation import simulate
 from ..methods.kriging.validation import Validation
@@ -41,11 +41,10 @@ def analyse(result: Record) -> Analysis:
     level = question.level(result.value)
     if result.law is None or len(values) < 10 or not abs(level) < LARGEST or values.min() == values.max():
         return Analysis()
-    law, rng = result.problem(question, result.law, None, usual_tail_mass=TAIL_MASS).law, np.random.default_rng(0)
-    try:
-        plain = law.draw(rng, DRAWS)
-    except ValueError:  # A law of the caller's own may have no draws.
+    law, rng = result.problem(question, result.law, None, None, Kriging.own_tail_mass).law, np.random.default_rng(0)
+    if not law.has_draws:
         return Analysis()
+    plain = law.draw(rng, DRAWS)
     inputs, earlier = ~law.seeds | law.seeds.all(), Validation(len(result.names), result.response)
     earlier.recall(result.plans)
     if len(values) < len(result.names) + 10 and earlier.fit is None:

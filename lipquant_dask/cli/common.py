@@ -11,6 +11,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
+from ..display import words
+from ..display.interfaces import COMMAND_LINE
 from ..journal.results import plain
 from ..options import DECLARED
 from ..result import Result
@@ -18,19 +20,8 @@ from ..result import Result
 if TYPE_CHECKING:
     from ..study.study import Study
 
-BULKY = (
-    "points",
-    "values",
-    "responses",
-    "history",
-    "law",
-    "failures",
-    "plans",
-    "known_rows",
-    "scored",
-    "repeats",
-    "known_drawn",
-)
+BULKY = {"points", "values", "responses", "history", "law", "failures", "plans", "known_rows"}
+BULKY |= {"scored", "repeats", "known_drawn", "accepts"}
 
 
 def study_of(args: Namespace, file: Path | None = None) -> Study:
@@ -57,11 +48,18 @@ def headline(result: Result) -> dict[str, Any]:
     """The result without its evaluations."""
     small = {each.name: getattr(result, each.name) for each in fields(result) if each.name not in BULKY}
     small["reliability_index"] = (index := result.reliability_index) and index._asdict()
-    return plain(small | {"failures": len(result.failures), "guarantee": result.guarantee, "message": result.message})
+    return plain(
+        small
+        | {
+            "failures": len(result.failures),
+            "guarantee": result.guarantee,
+            "message": words.message(result, COMMAND_LINE),
+        }
+    )
 
 
 def show(result: Result, args: Namespace, out: TextIO) -> None:
-    print(json.dumps(headline(result), allow_nan=False) if args.json else result, file=out)
+    print(json.dumps(headline(result), allow_nan=False) if args.json else words.summary(result, COMMAND_LINE), file=out)
 
 
 def progress_file(journal: str) -> Path:

@@ -12,7 +12,7 @@ from scipy import stats
 from ..api import quantile
 from ..arrays import Floats
 from ..cluster.clients import local_workers
-from ..display import words
+from ..display import numbers, words
 from ..options import checked
 
 ALPHA = 0.999
@@ -54,7 +54,7 @@ def demo(args: Namespace, out: TextIO) -> None:
                 width = width or result.upper - result.lower
                 cells = (
                     result.calls,
-                    words.interval(result.lower, result.upper),
+                    numbers.interval(result.lower, result.upper),
                     f"{truth:.11f}",
                     words.verdict(result),
                 )

@@ -16,10 +16,11 @@ from typing import TextIO
 
 from ..arrays import has_room, row_keys
 from ..cluster.placement import run_job
-from ..display import words
+from ..display import numbers, words
 from ..display.progress import watchers_for
 from ..journal import file as journal
 from ..journal.results import plain, write_whole
+from ..methods.table import method_named
 from ..record import Round, Watcher
 from ..run.signals import signals_as_interrupts
 from ..study.study import journal_of
@@ -40,15 +41,17 @@ def init(args: Namespace, out: TextIO) -> None:
 
 def check(args: Namespace, out: TextIO) -> None:
     study = study_of(args)
-    job, options = study.job, study.job.options
+    job, options, method = study.job, study.job.options, method_named(str(study.job.options.method))
     print(f"{args.study} is valid. The model will be called within:", file=out)
     constant = job.problem.constant
-    slopes = words.slopes(job.names, constant) if isinstance(constant, tuple) else [""] * len(job.names)
-    for name, span, slope in zip(job.names, words.spans(job.problem.box, job.problem.law.choices), slopes, strict=True):
-        print(f"  {name}: {span}" + f", where {slope}" * bool(slope), file=out)
+    slopes = numbers.slopes(job.names, constant) if isinstance(constant, tuple) else [""] * len(job.names)
+    for name, span, slope in zip(
+        job.names, numbers.spans(job.problem.box, job.problem.law.choices), slopes, strict=True
+    ):
+        print(f"  {name}: {span}, where {slope}" if slope else f"  {name}: {span}", file=out)
     for line in study.inputs.account:
         print(line, file=out)
-    if options.method in ("levels", "envelope") and not job.problem.discrete:
+    if not method.draws_points and not job.problem.discrete:
         codes = job.problem.lattice.formats or [()] * len(job.names)
         between = job.problem.law.has_atoms & has_room(*job.problem.box) & [not each for each in codes]
         if between.any() and job.problem.law.samples is None:
@@ -58,15 +61,13 @@ def check(args: Namespace, out: TextIO) -> None:
                 file=out,
             )
     if options.confidence is not None:
-        level = words.percent(options.confidence)
+        level = numbers.percent(options.confidence)
         print(f"The bounds will hold with {level} confidence. A rare draw may lie further out.", file=out)
-    elif options.method == "kriging":
-        print(
-            "Kriging gives an estimate with no guarantee. A call may lie further out if inputs are dependent.", file=out
-        )
+    elif method.caveat:
+        print("The estimate will have no guarantee. A call may lie further out if inputs are dependent.", file=out)
     elif job.problem.constant is None:
         print("Neither lipschitz nor confidence is stated, so the result will not be certified.", file=out)
-        print('For an estimate with a likely range, set method = "kriging".', file=out)
+        print("For an estimate with a likely range, use --method kriging.", file=out)
     slots = options.workers or 1
     if study.cluster and not options.workers and not args.scheduler:
         slots = study.cluster.slots
@@ -101,10 +102,10 @@ def check(args: Namespace, out: TextIO) -> None:
     if read_from := job.known.sources.get(key):
         print(f"That was read from:\n{read_from}", file=out)
     count = options.budget or 1000
-    total = f"{words.duration(count * each)} of model time"
-    shared = f", or at best {words.duration(count * each / slots)} on {slots} workers" if slots > 1 else ""
+    total = f"{numbers.duration(count * each)} of model time"
+    shared = f", or at best {numbers.duration(count * each / slots)} on {slots} workers" if slots > 1 else ""
     what = f"Spending all {count} calls of the budget" if options.budget else "There is no budget. Each 1000 calls"
-    print(f"A call takes {words.duration(each)}. {what} would take {total}{shared}.", file=out)
+    print(f"A call takes {numbers.duration(each)}. {what} would take {total}{shared}.", file=out)
 
 
 class _ProgressFile(Watcher):
@@ -144,7 +145,7 @@ def export(args: Namespace, out: TextIO) -> None:
     table = as_csv(journal.stored(path := Path(named or "").expanduser()))
     if args.output:
         # Excel reads a file as UTF-8 only if it has a byte-order mark.
-        _write(args.output, "\ufeff" * (not table.isascii()) + table, path, args.study)
+        _write(args.output, table if table.isascii() else f"\ufeff{table}", path, args.study)
         print(f"Wrote {args.output}", file=out)
     else:
         out.write(table)
@@ -158,7 +159,7 @@ def report(args: Namespace, out: TextIO) -> None:
     result, inputs = study.job.replay(), study.inputs
     text = page(result, study.title, study.job.f.fingerprint, inputs.written, inputs.account)
     _write(target, text, study.job.options.journal, args.study)
-    print(f"Wrote {target}\n{words.verdict(result)}: {words.claim(result)}", file=out)
+    print(f"Wrote {target}\n{words.claim(result)}", file=out)
     if result.calls > (study.job.options.budget or result.calls):
         print("The journal holds more calls than this budget. If run was given flags, give the same here.", file=out)
 

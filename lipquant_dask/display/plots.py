@@ -9,12 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.influence import analyse
+from ..analysis.rebound import sampled_quantiles
 from ..analysis.views import Views
 from ..codes import code_of
 from ..errors import suggestion
+from ..methods.table import method_behind
 from ..problem.lipschitz import is_open_ended
 from ..record import Record
-from . import words
+from . import numbers, words
 
 try:
     from matplotlib.collections import PolyCollection
@@ -51,19 +54,20 @@ def plot(result: Record, kind: str, ax: Any = None) -> Any:
     first = np.ravel(ax)[0]
     heading = title if result.certified else f"{words.verdict(result)}: {title.lower()}"
     colour = "black" if result.certified else BANDS[result.guarantee]["edgecolor"]
-    warning = f"\n{words.UNSEEN}" * result.is_kriged
+    caveat = method_behind(result).caveat
+    warning = f"\nNo guarantee: {caveat[0]}." if caveat else ""
     title_text = first.set_title(heading + warning, loc="left", fontsize=10 if warning else 11, color=colour)
     if np.size(ax) > 1:  # The layout would part the panels by the title's width.
         title_text.set_in_layout(False)
-        first.figure.suptitle("\n" * bool(warning) + " ")
+        first.figure.suptitle("\n " if warning else " ")
     return ax
 
 
 def kinds_for(result: Record) -> list[str]:
-    if result.is_kriged:
+    if method_behind(result).caveat or (result.confidence and result.law is None):
         return ["bounds", "points"]
     if result.confidence:
-        return ["bounds", "points", *["distribution"] * (result.law is not None)]
+        return ["bounds", "points", "distribution"]
     return [kind for kind in KINDS if kind != "constant" or not is_open_ended(result.lipschitz)]
 
 
@@ -117,15 +121,8 @@ def _bounds(result: Record, ax: Any) -> str:
         # An infinite bound is drawn to the edge of the finite ones.
         finite = [x for x in (*lower, *value, *upper) if np.isfinite(x)] or [0.0]
         edges = min(finite) - np.ptp(finite), max(finite) + np.ptp(finite)
-        _fill(
-            ax,
-            result,
-            calls,
-            lower.clip(*edges),
-            upper.clip(*edges),
-            "likely range" if result.is_kriged else "bounds",
-            step="post",
-        )
+        label = "likely range" if method_behind(result).caveat else "bounds"
+        _fill(ax, result, calls, lower.clip(*edges), upper.clip(*edges), label, step="post")
         ax.step(calls, value, where="post", color="black", linewidth=1, label="estimate")
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter(LogFormatter())
@@ -153,7 +150,7 @@ def _points(result: Record, ax: Any) -> str:
     points, failed = _with_places_for_texts(result, points), _with_places_for_texts(result, failed)
     level = result.question.level(result.value)
     size = float(np.clip(3000 / max(len(values), 1), 1, 14))
-    has_envelope = not result.confidence and not result.is_kriged
+    has_envelope = not result.confidence and not method_behind(result).caveat
     if d == 1:
         if has_envelope:
             _fill(ax, result, *_views(result).envelope(), "where f can be")
@@ -206,22 +203,22 @@ def _with_places_for_texts(result: Record, points: Any) -> Any:
 
 def _name_the_ticks(result: Record, axis: Any, column: int) -> None:
     if texts := result.choices and result.choices[column]:
-        places = range(0, len(texts), math.ceil(len(texts) / words.FEW_TEXTS))
+        places = range(0, len(texts), math.ceil(len(texts) / numbers.FEW_TEXTS))
         axis.set_ticks(places, [texts[k][-20:] for k in places], parse_math=False, usetex=False)
 
 
 def _driving_inputs(result: Record, count: int) -> list[int]:
     """The numbers of those with the largest shares of the tail, in order; or if these are not known, of the first."""
-    ranked = [result.names.index(each.name) for each in result.influence()] if count < len(result.names) else []
+    ranked = [result.names.index(each.name) for each in analyse(result).influences] if count < len(result.names) else []
     return sorted(list(dict.fromkeys([*ranked, *range(len(result.names))]))[:count])
 
 
 def _sampled_distribution(result: Record, ax: Any) -> str:
     alphas = np.union1d(SAMPLED_ALPHAS, result.question.usual_rank)
-    lower, value, upper = result.sampled_quantiles(alphas.tolist())
+    lower, value, upper = sampled_quantiles(result, alphas.tolist())
     finite = [x for x in (*lower, *value, *upper) if abs(x) < 1e300] or [0.0]
     edges = min(finite) - 0.1 * np.ptp(finite), max(finite) + 0.1 * np.ptp(finite)
-    level = words.percent(result.confidence or 0)
+    level = numbers.percent(result.confidence or 0)
     label = f"each quantile at {level} by itself,\nnot all at once"
     ax.hlines(alphas, lower.clip(*edges), upper.clip(*edges), color=PURPLE, linewidth=3, alpha=0.6, label=label)
     ax.plot(value.clip(*edges), alphas, ".-", color="black", linewidth=1, label="estimate, with no guarantee")

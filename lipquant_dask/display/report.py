@@ -12,9 +12,13 @@ from importlib.metadata import version
 from typing import Any
 
 from .. import __version__
+from ..analysis.influence import analyse
 from ..laws.copula import KINDS
+from ..methods.table import method_behind
 from ..record import DesignPoint, Influence, Record
-from . import plots, words
+from . import numbers, plots, words
+from .guarantees import guarantee_of
+from .interfaces import COMMAND_LINE
 
 MOST_FAILURES = 50
 #: Pairs are shown of the inputs that have this share of the tail, but of no more than so many.
@@ -46,31 +50,30 @@ def page(
         ("Method", result.method),
         ("Calls", result.calls),
         ("Failed calls", len(result.failures)),
-        ("Time in f, over all calls in the journal", words.duration(result.seconds)),
+        ("Time in f, over all calls in the journal", numbers.duration(result.seconds)),
         ("Status", result.status),
-        *([("Seed", result.seed)] if result.confidence or result.is_kriged else []),
     ]
-    ranges = words.spans(result.box, result.choices)
+    if (method := method_behind(result)).draws_points:
+        effort.append(("Seed", result.seed))
+    ranges = numbers.spans(result.box, result.choices)
     inputs = {"Input": result.names, "Law": _with_correlations(result, laws), "Range": ranges}
     if isinstance(result.lipschitz, tuple):
-        inputs["Slope"] = words.slopes_of(result)
+        inputs["Slope"] = guarantee_of(result).slopes()
     failures = [
         (list(result.inputs(each.point).values()), each.cause, each.message) for each in result.failures[:MOST_FAILURES]
     ]
-    more = len(result.failures) - len(failures)
+    more = f"<p>And {count} more.</p>" if (count := len(result.failures) - len(failures)) else ""
     sections = {
         "Assumptions": "<p>The claim rests on what is stated above, on these laws, and on f giving the same value "
         "whenever it is called at the same point.</p>"
         + _table(zip(*inputs.values(), strict=True), list(inputs))
         + "".join(f"<p>{escape(line)}</p>" for line in account),
-        "What drives the tail": _drivers(result.influence()),
-        "The likeliest point of failure": _design_points(result.design_points()),
+        "What drives the tail": _drivers(analyse(result).influences),
+        "The likeliest point of failure": _design_points(analyse(result).design_points),
         "Plots": f'<div class="plots">{"".join(_image(result, kind) for kind in plots.kinds_for(result))}</div>'
-        if len(result.values) and (result.lipschitz is not None or result.confidence or result.is_kriged)
+        if len(result.values) and (result.lipschitz is not None or result.confidence or method.caveat)
         else "<p>Too few calls have succeeded.</p>",
-        "Failures": _table(failures, ("Point", "Cause", "Message")) + f"<p>And {more} more.</p>" * bool(more)
-        if failures
-        else "<p>No call failed.</p>",
+        "Failures": _table(failures, ("Point", "Cause", "Message")) + more if failures else "<p>No call failed.</p>",
         "Effort": _table(effort),
         "Model": _table(model.items()),
         "Versions": _table([("lipquant-dask", __version__), ("Python", platform.python_version()), *versions]),
@@ -81,7 +84,7 @@ def page(
         """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; """
         """style-src 'unsafe-inline'">"""
         f"<title>{words.verdict(result)}: {escape(title)}</title><style>{STYLE}</style></head>\n"
-        f"<body><h1>{escape(title)}</h1>\n{words.html_summary(result)}\n"
+        f"<body><h1>{escape(title)}</h1>\n{words.html_summary(result, COMMAND_LINE)}\n"
         + "".join(f"<h2>{heading}</h2>\n{body}\n" for heading, body in sections.items())
         + "</body></html>\n"
     )
@@ -130,7 +133,7 @@ def _table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str:
 
 
 def _image(result: Record, kind: str) -> str:
-    driving = sum(each.share >= PAIRED_SHARE for each in result.influence()) or MOST_PAIRED
+    driving = sum(each.share >= PAIRED_SHARE for each in analyse(result).influences) or MOST_PAIRED
     paired = min(max(driving, 2), MOST_PAIRED, len(result.names))
     is_wide = kind == "points" and paired > 2
     figure, png = plots.Figure(figsize=(10, 8) if is_wide else (6.4, 4.6), layout="constrained"), io.BytesIO()
@@ -138,5 +141,5 @@ def _image(result: Record, kind: str) -> str:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks.
         figure.savefig(png, format="png", dpi=140)
-    text, wide = escape(figure.axes[0].get_title(loc="left")), ' class="wide"' * is_wide
+    text, wide = escape(figure.axes[0].get_title(loc="left")), ' class="wide"' if is_wide else ""
     return f'<img alt="{text}"{wide} src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'

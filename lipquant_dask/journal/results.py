@@ -16,7 +16,7 @@ from ..laws.serialization import from_spec, to_spec
 from ..record import Candidate, Record, Round
 from .lines import as_tuples
 
-FORMAT, VERSION = "lipquant-result", 3
+FORMAT, VERSION = "lipquant-result", 4
 #: JSON has no infinity. A null stands for these.
 NULLS = {"value": math.nan, "lower": -math.inf, "upper": math.inf}
 

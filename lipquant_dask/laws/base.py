@@ -36,7 +36,7 @@ class Law(ABC):
     axes: Floats | None = None
     #: The number of rows, if this is the law of a table.
     samples: int | None = None
-    has_masses = True
+    has_masses = has_draws = True
     #: Whether `at_scores` works; and if the law also has masses, `from_normal` and `to_normal`.
     has_normal_scores = False
     #: Whether the coordinates are independent.

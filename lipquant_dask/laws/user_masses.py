@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, real_array
 from .base import Law, with_error
-from .sampler_only import Sampler, can_be_drawn_from, sampler_of
+from .sampler_only import can_be_drawn_from, sampler_of
 
 
 class Custom(Law):
@@ -19,7 +18,7 @@ class Custom(Law):
         box = real_array(source.box() if callable(source.box) else source.box, "law.box")
         if box.ndim not in (1, 2) or len(box) != 2 or not (box[0] < box[1]).all():
             raise ValueError("law.box must be (lower, upper): two corners, with lower < upper in each input.")
-        self._source = source
+        self._source, self.has_draws = source, can_be_drawn_from(source)
         self._error = abs(float(getattr(source, "mass_error", 1e-15)))
         self.lower, self.upper = box.reshape(2, -1)
         self.magnitude = np.maximum(np.abs(self.lower), np.abs(self.upper))
@@ -40,10 +39,4 @@ class Custom(Law):
         return with_error(np.maximum(mass, 0), self._error)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        return self._sampler(rng, count)
-
-    @cached_property
-    def _sampler(self) -> Sampler:
-        if not can_be_drawn_from(self._source):
-            raise ValueError("With confidence, a law of your own needs rvs(size, random_state), which gives draws.")
-        return sampler_of(self._source)
+        return sampler_of(self._source)(rng, count)

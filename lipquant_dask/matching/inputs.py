@@ -20,7 +20,7 @@ class Inputs:
     """
 
     def __init__(self, f: Any, function: Any, law: Any, lipschitz: Any) -> None:
-        self._function, self._given_law, self._given_lipschitz = function, law, lipschitz
+        self._function, self.given_law, self._given_lipschitz = function, law, lipschitz
         self._labels = labels = labels_of_a_law(law) or ()
         declared, is_a_dict = getattr(f, "input_names", None) or input_names(f), isinstance(law, Mapping)
         taken = None if declared or is_a_dict else signature.inputs_among(function, labels)
@@ -59,7 +59,7 @@ class Inputs:
         )
         has_two_orders = order.is_in_another_order(names, self._labels)
         has_two_orders |= bool(keywords) and order.is_in_another_order(names, parameters)
-        notes = order.notes_on_a_law(self._given_law, names) + order.notes_on_ties(problem, names)
+        notes = order.notes_on_a_law(self.given_law, names) + order.notes_on_ties(problem, names)
         notes += order.notes_on_slopes(self._given_lipschitz, names, has_two_orders)
         notes += order.notes_on_points(known, names, has_two_orders)
         if self.could_be_an_array:

@@ -22,7 +22,9 @@ from .order import listing
 LARGEST_COUNT = 2**31
 
 
-def types_of(problem: Problem, law: Any, names: Sequence[str], constants: Mapping[str, Any]) -> tuple[Types, list[str]]:
+def types_of(
+    problem: Problem, law: Any, names: Sequence[str], constants: Mapping[str, Any], vectorized: bool
+) -> tuple[Types, list[str]]:
     """With a note on those that had to be inferred. `law` is as it was given, and `constants` are among its columns."""
     whole, is_small = problem.lattice.whole_inputs(), np.abs(problem.box).max(axis=0) < LARGEST_COUNT
     parts = problem.marginals or _columns(law, names)
@@ -44,21 +46,18 @@ def types_of(problem: Problem, law: Any, names: Sequence[str], constants: Mappin
     notes = [f"f is given {listing(inferred)} as integers, since all the values are whole."] if inferred else []
     seeds = tuple(np.flatnonzero(problem.law.seeds).tolist())
     booleans = tuple(k for k in counts if isinstance(parts[k], np.ndarray) and parts[k].dtype == bool)
-    return Types(tuple(counts), listed, seeds, booleans), notes
+    types = Types(tuple(counts), listed, seeds, booleans)
+    if vectorized and (large := listing(list(itertools.compress(names, may_wrap(problem, types))))):
+        notes.append(
+            f"f is given {large} as 64-bit integers, which NumPy can wrap in silence. If in doubt, give floats."
+        )
+    return types, notes
 
 
 def may_wrap(problem: Problem, types: Types) -> Bools:
     """Whether each input is an integer so large that a product of a few could pass 64 bits."""
     is_large = np.abs(problem.box).max(axis=0) > 2**10
     return np.isin(np.arange(problem.d), types.counts) & is_large & ~problem.law.seeds
-
-
-def notes_on_wrapping(problem: Problem, types: Types, names: Sequence[str]) -> list[str]:
-    if not (large := list(itertools.compress(names, may_wrap(problem, types)))):
-        return []
-    return [
-        f"f is given {listing(large)} as 64-bit integers, which NumPy can wrap in silence. If in doubt, give floats."
-    ]
 
 
 def _columns(table: Any, names: Sequence[str]) -> list[Any]:

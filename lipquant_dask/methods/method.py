@@ -6,17 +6,22 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
 from ..bounds.evidence import Evidence
 from ..bounds.known_points import takes_round_points_as_meant
+from ..options import Options
 from ..problem.lipschitz import Constant
 from ..problem.problem import Problem
 from ..questions import Question
-from ..record import Candidate  # Results pickled by release 0.1.0 look for it here.
+from ..record import (
+    Candidate,  # Results pickled by release 0.1.0 look for it here.
+    Draws,
+    Record,
+)
 
 #: With no stated constant, a run does not stop on values that show no slope before it has seen this many.
 FLAT_CALLS = 200
@@ -25,6 +30,22 @@ STALLED = 0.01
 #: However short a run, it can use so many slots.
 USEFUL_SLOTS = 16
 ROUND_POINTS = "Some inputs in known are round numbers, and are taken as just where f was called, not as rounded."
+
+#: By status.
+REASONS = {
+    "tol": "The bounds are within tol.",
+    "rtol": "The bounds are within rtol.",
+    "budget": "The budget is spent.",
+    "precision": "More calls cannot narrow the bounds: what is left is rounding, or a jump in the law of f(X).",
+    "tail_mass": "The mass outside the box keeps the bounds apart.",
+    "f_error": "The error of the values keeps the bounds apart.",
+    "failures": "Failed calls keep the bounds apart.",
+    "exhausted": "The draws have ceased to bring new points.",
+    "stopped": "The run was stopped on request.",
+    "unfinished": "The run is unfinished.",
+    "refuted": "The values refute the stated constant.",
+    "rebound": "These bounds come from earlier evaluations, with no new call.",
+}
 
 
 class Tolerance(NamedTuple):
@@ -75,19 +96,60 @@ class Standing:
 class Method(ABC):
     """The driver calls `learn` once, then `ask` and `tell` in turn until `status` is set."""
 
+    #: Which it takes of the options that not every method does. And those that it needs, each with a usual value.
+    takes: ClassVar[set[str]] = {"batch"}
+    needs: ClassVar[dict[str, Any]] = {}
+    uses_slopes = True
+    #: Whether it draws its points from the law. Otherwise they may lie anywhere in the box.
+    draws_points = False
+    #: In place of the question's default `tail_mass`: one that `rebound` keeps, and one that serves this method alone.
+    kept_tail_mass: float | None = None
+    own_tail_mass: float | None = None
+    #: If its bounds are only a likely range: what can make it wrong, and what it does cover.
+    caveat: tuple[str, str] | None = None
     #: Whether every evaluation given to `learn` is used, and so counts against the budget.
-    uses_any_point = False
+    uses_any_point = True
     #: The budget when only a tolerance is given.
-    most_calls = 10_000_000
+    most_calls = 100_000
     #: Whether it can be asked for more points while some are pending, and told of any that have ended.
-    overlaps = False
+    overlaps = True
     #: The probability with which the bounds hold, for a method whose bounds are of that kind.
     confidence: float | None = None
 
-    def __init__(self, problem: Problem, budget: int | None, tolerance: Tolerance) -> None:
-        self.problem, self.tolerance = problem, tolerance
-        self.has_no_budget = budget is None
-        self.budget = self.most_calls if budget is None else budget
+    @classmethod
+    def why_not(cls, problem: Problem) -> str | None:
+        """What it needs of a problem that this one lacks. By default, that is what certain bounds need."""
+        need = problem.why_no_boxes()
+        return need and f"For bounds that are certain, {need}."
+
+    @classmethod
+    def build(cls, problem: Problem, options: Options) -> Method:
+        """In these `options`, `known` is a pair of arrays or None."""
+        return cls(problem, options)
+
+    @classmethod
+    def stands_behind(cls, result: Record) -> bool:
+        """Whether `rebound` must ask it again for this result of its own. Bounds from slopes need only the calls."""
+        return cls.caveat is not None and result.lipschitz is None
+
+    @classmethod
+    def restored(cls, problem: Problem, result: Record) -> Method:
+        """With the result's evaluations, and no budget left."""
+        given = {name: getattr(result, name) for name in ("confidence", "side", "seed", "response")}
+        method = cls.build(problem, Options(budget=result.calls, **given))
+        method.recall(result.plans)
+        failed = np.reshape([failure.point for failure in result.failures], (-1, problem.d))
+        method.learn(np.vstack([result.points, failed]), np.append(result.values, np.full(len(failed), np.nan)))
+        return method
+
+    @classmethod
+    def why_it_stopped(cls, result: Record) -> str:
+        return REASONS[result.status]
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self.options, self.tolerance = problem, options, Tolerance(options.tol, options.rtol)
+        self.has_no_budget = options.budget is None
+        self.budget = options.budget or self.most_calls
         self.evidence = Evidence(problem)
         self.calls = self.failures = 0
         self.status: str | None = None
@@ -161,11 +223,7 @@ class Method(ABC):
             "lipschitz": standing.lipschitz,
             "certified": self.certified and status != "refuted",
             "confidence": None,
-            "plans": (),
-            "scored": None,
-            "repeats": 0,
-            "known_drawn": 0,
-            "draws": None,
+            **vars(Draws()),
             "status": status,
             "next_budget": self.next_budget,
             **problem.question.fields,

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from ..arrays import Floats
 from ..bounds.betting.stream import first_draw, name_by_draws
+from ..options import Options
 from ..problem.problem import Problem
-from .method import Method, Tolerance
+from .method import Method
 
 
 class Probe(Method):
     """Where a run would begin: at the centre of the box or, if it will sample, at the first draw of its `seed`."""
 
+    uses_any_point = overlaps = False
+
     def __init__(self, problem: Problem, seed: int | None) -> None:
-        super().__init__(problem, budget=1, tolerance=Tolerance())
+        super().__init__(problem, Options(budget=1))
         self._seed = seed
 
     def ask(self, slots: int, count: int | None) -> Floats:

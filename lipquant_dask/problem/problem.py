@@ -8,7 +8,6 @@ import numpy as np
 
 from ..arrays import Bools, Floats, has_room, hull, just_below
 from ..fields import Formats
-from ..laws.base import MOST_PREDICTED_TEXTS
 from ..laws.choice import Choice
 from ..laws.conversion import as_law, marginals_in, private_copy
 from ..questions.question import Question
@@ -73,13 +72,8 @@ class Problem:
         self.lattice = Lattice(self.law, formats if any(formats) else (), self.discrete)
         sides = self.box[1] - self.box[0]
         self.d = len(sides)
-        if lipschitz is not None and self.law.seeds.any():
-            raise ValueError("f has no slope along a seed. Leave out lipschitz, and give confidence, such as 0.95.")
-        if lipschitz is not None and any(self.law.choices):
-            raise ValueError(
-                "An input is a choice of texts, which have no order and no slope, so the bounds cannot be certain. "
-                'Leave out lipschitz, and give confidence, such as 0.95, or method="kriging".'
-            )
+        if lipschitz is not None and (need := self.why_no_slopes()):
+            raise ValueError(f"With lipschitz, {need}. The bounds cannot be certain: leave it out, and use confidence.")
         self.constant = None if lipschitz is None else as_constant(lipschitz, self.d)
         self._shape = _unknown_shape(self.box, euclidean) if self.constant is None else self.constant
         self.open_ended = is_open_ended(self.constant)
@@ -93,34 +87,23 @@ class Problem:
         if self.law.axes is not None and not self.open_ended:
             self.on_cells = self.on_inputs.through(self.law.axes, self.law.upper - self.law.lower)
 
+    def why_no_slopes(self) -> str | None:
+        if self.law.seeds.any():
+            return "no input may be a seed, along which f has no slope"
+        return "no input may be text, which has no order and no slope" if any(self.law.choices) else None
+
     def why_no_boxes(self) -> str | None:
         """What certain bounds would need, if they cannot be had."""
-        if self.law.seeds.any():
-            return "no input may be a seed"
-        if any(self.law.choices):
-            return "no input may be text, which has no order and no slope"
+        if need := self.why_no_slopes():
+            return need
         if not self.law.has_masses:
             return "law must be one whose masses are known, not one that can only be drawn from"
         if self.open_ended and self.law.axes is not None:
             return "signs need inputs that are not correlated normals"
         return None
 
-    def require_boxes(self) -> None:
-        if need := self.why_no_boxes():
-            estimate = ', or for an estimate of a rare tail method="kriging"' * (not self.law.seeds.any())
-            raise ValueError(f"For bounds that are certain, {need}. Give confidence, such as 0.95{estimate}.")
-
-    def require_predictable(self) -> None:
-        if self.law.seeds.any():
-            raise ValueError(
-                "Kriging cannot predict f along a seed. Give confidence, such as 0.95, in place of method."
-            )
-        if (texts := max(map(len, self.law.choices))) > MOST_PREDICTED_TEXTS:
-            raise ValueError(
-                f"Kriging can predict f over a choice of {MOST_PREDICTED_TEXTS} texts at most, and one has {texts:,}. "
-                "Give the numbers that they stand for as inputs, or give confidence in place of method."
-            )
-        self.law.check_draws()
+    def why_no_draws(self) -> str | None:
+        return None if self.law.has_draws else "To be drawn from, a law of your own needs rvs(size, random_state)."
 
     def confine(self, domain: Floats) -> bool:
         """Cut the law's box down to where the constant was stated, unless that leaves too much mass unknown."""

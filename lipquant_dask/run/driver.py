@@ -19,6 +19,7 @@ from ..calls.call import Outcome
 from ..codes import decoded
 from ..errors import EvaluationError, Failure, LipschitzError
 from ..methods.method import Method
+from ..methods.table import accepted_by
 from ..options import Options
 from ..record import Round, Watcher
 from ..result import Result
@@ -285,6 +286,7 @@ class Driver:
             failures=failures,
             history=tuple(self._history),
             method=str(self._options.method),
+            accepts=accepted_by(self._method.problem),
             seconds=self._ledger.all.seconds,
             names=self._names,
             response=self._options.response,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -23,15 +23,10 @@ from ..journal import file as journal
 from ..journal.lines import Evaluations
 from ..matching.inputs import Inputs
 from ..matching.known import Model, as_known
-from ..matching.types import notes_on_wrapping, types_of
-from ..methods.envelope.envelope import Envelope
-from ..methods.kriging.kriging import TAIL_MASS, Kriging
-from ..methods.levels.candidates import Candidates
-from ..methods.levels.known import Levels
-from ..methods.method import Method, Tolerance
+from ..matching.types import types_of
+from ..methods.method import Method
 from ..methods.probe import Probe
-from ..methods.sampling.sampling import Terms
-from ..methods.sampling.with_slopes import sampling_for
+from ..methods.table import check_method, method_named, usual_method
 from ..models.reach import Reach
 from ..models.server import UMBridge
 from ..options import Options
@@ -58,67 +53,83 @@ from .model_interface import (
 from .model_watcher import ModelWatcher
 from .signals import signals_as_interrupts
 
-SAMPLING_TAIL_MASS = 1e-9
-UNUSED_KNOWN = 'The level method uses only the rows of known that lie on its grid. method="envelope" uses all.'
 AT_ITS_WORD = "The journal is of release 0.1.0, which recorded too little of its model to tell whether f has changed."
-UNUSED_SLOPES = "Kriging makes no use of lipschitz."
 
 
 class Job:
-    """Making one checks every argument, and calls nothing."""
+    """Making one checks every argument, and calls nothing.
 
-    def __init__(
-        self, f: Any, law: Any, question: Question, options: Options, constants: Mapping[str, float] | None = None
-    ) -> None:
-        """`constants` are those that a study has put among the columns of its table, as it gave them."""
+    `constants` are those that a study has put among the columns of its table, as it gave them.
+    """
+
+    #: The contents of a journal that the run may use but cannot write to, since it is on the submitter's disk.
+    carried: journal.Contents | None = None
+    #: Whether to make one trial call, in place of the run.
+    probing = False
+
+    def __init__(self, f: Any, law: Any, question: Question, options: Options, constants: Any = ()) -> None:
         if not callable(f) and not isinstance(f, Parcel):
             raise TypeError(f"f must be a function of one point, or a Command, not {f!r:.80}.")
-        options = replace(options, response=response_of(f, options.response))
-        inputs = Inputs(f, function_in(f), law, options.lipschitz)
-        # Sampling needs a box only as the place where slopes hold. One box for all questions lets them share calls.
-        tail_mass = options.tail_mass or (SAMPLING_TAIL_MASS if options.confidence else None)
-        euclidean, formats = options.first_candidate is not None, formats_of(f)
-        accuracy = Accuracy(options.f_error, getattr(f, "prints", False) is True or bool(formats))
-        lipschitz, usual_mass = (None, TAIL_MASS) if options.method == "kriging" else (inputs.lipschitz, None)
-        self.problem = Problem(
-            question, inputs.law, lipschitz, accuracy, tail_mass, euclidean, formats, options.discrete, usual_mass
-        )
-        self.names = inputs.names(self.problem.d)
-        self.problem.lattice.check_fields(self.names)
-        if self.problem.constant is None or self.problem.open_ended:
-            self.problem.lattice.check_atoms(self.names)
-        types, on_types = types_of(self.problem, law, self.names, constants or {})
-        if options.vectorized:
-            on_types += notes_on_wrapping(self.problem, types, self.names)
-        self.f = told_of_inputs(f, self.problem, self.names, inputs.keywords(self.problem), types)
-        self._convention = convention_of(self.f)
-        self._may_have_been_misread = inputs.could_be_an_array or may_have_been_misread(
-            self.f, self.problem, options.vectorized
-        )
-        only_tol = options.budget is None and options.rtol is None
-        if only_tol and (options.tol or 0) <= 2 * question.error_by_values(self.problem.f_error):
-            raise ValueError("The bounds cannot come closer than twice f_error. Raise tol, or give a budget.")
-        usual = "envelope" if self.problem.open_ended or self.problem.discrete else "levels"
         #: f may change the working folder, and no path of ours may follow it.
         self._folder, path = Path.cwd(), options.journal and str(Path(options.journal).absolute())
-        self.options = replace(options, method=options.method or usual, journal=path)
-        self._check_method()
-        # A study gives a function, which reads its table once the inputs are known.
-        fixed = np.where(has_room(*self.problem.box), np.nan, self.problem.box[1])
-        model = Model(self.names, self.problem.law.choices, fixed, options.response, responses_of(f))
-        self._given = as_known(options.known(model) if callable(options.known) else options.known, model)
-        self.known = evaluations_of(self._given, options.response)
-        self.known.texts = texts_of(self.problem.law.choices)
-        if successes := self.known.values_of(options.response):
-            self.problem.accuracy = accuracy._replace(known=self.known.arrays(successes))
-            value_errors_from_points(self.problem, *self.known.arrays(successes))  # It may refuse them.
-        #: What the result must say of how the problem was read.
-        self.notes = inputs.notes(self.problem, options.known) + (on_types if takes_types(self.f) else [])
-        #: The contents of a journal that the run may use but cannot write to, since it is on the submitter's disk.
-        self.carried: journal.Contents | None = None
-        #: Whether to make one trial call, in place of the run.
-        self.probing = False
+        self.options = replace(options, response=response_of(f, options.response), journal=path)
         self.isolate = options.isolate or options.timeout is not None or getattr(f, "isolate", False) is True
+        inputs = Inputs(f, function_in(f), law, options.lipschitz)
+        self._state_the_problem(question, inputs, f)
+        self._tell_the_model(f, inputs, dict(constants))
+        self._choose_the_method()
+        self._read_known(responses_of(f))
+
+    def _state_the_problem(self, question: Question, inputs: Inputs, f: Any) -> None:
+        options, formats = self.options, formats_of(f)
+        method = method_named(options.method or usual_method(options))
+        self.problem = problem = Problem(
+            question,
+            inputs.law,
+            inputs.lipschitz if method.uses_slopes else None,
+            Accuracy(options.f_error, printed=getattr(f, "prints", False) is True or bool(formats)),
+            options.tail_mass or method.kept_tail_mass,
+            euclidean=options.first_candidate is not None,
+            formats=formats,
+            discrete=options.discrete,
+            usual_tail_mass=method.own_tail_mass,
+        )
+        self.names = inputs.names(problem.d)
+        problem.lattice.check_fields(self.names)
+        if problem.constant is None or problem.open_ended:
+            problem.lattice.check_atoms(self.names)
+        #: What the result must say of how the problem was read.
+        self.notes = inputs.notes(problem, options.known)
+        if options.lipschitz is not None and not method.uses_slopes:
+            self.notes.append(f"The {options.method} method makes no use of lipschitz.")
+
+    def _tell_the_model(self, f: Any, inputs: Inputs, constants: dict[str, float]) -> None:
+        problem, vectorized = self.problem, self.options.vectorized
+        types, notes = types_of(problem, inputs.given_law, self.names, constants, vectorized)
+        self.f = told_of_inputs(f, problem, self.names, inputs.keywords(problem), types)
+        self.notes += notes if takes_types(self.f) else []
+        self._convention = convention_of(self.f)
+        self._may_have_been_misread = inputs.could_be_an_array or may_have_been_misread(self.f, problem, vectorized)
+
+    def _choose_the_method(self) -> None:
+        problem, options = self.problem, self.options
+        self.options = replace(options, method=options.method or usual_method(options, problem))
+        check_method(self.options, problem)
+        floor = 2 * problem.question.error_by_values(problem.f_error)
+        if options.budget is None and options.rtol is None and (options.tol or 0) <= floor:
+            raise ValueError("The bounds cannot come closer than twice f_error. Raise tol, or give a budget.")
+
+    def _read_known(self, responses: tuple[str, ...] | None) -> None:
+        problem, known, response = self.problem, self.options.known, self.options.response
+        constants = np.where(has_room(*problem.box), np.nan, problem.box[1])
+        model = Model(self.names, problem.law.choices, constants, response, responses)
+        # A study gives a function, which reads its table once the inputs are known.
+        self._given = as_known(known(model) if callable(known) else known, model)
+        self.known = evaluations_of(self._given, response)
+        self.known.texts = texts_of(problem.law.choices)
+        if successes := self.known.values_of(response):
+            problem.accuracy = problem.accuracy._replace(known=self.known.arrays(successes))
+            value_errors_from_points(problem, *self.known.arrays(successes))  # It may refuse them.
 
     def run(
         self, place: contextlib.AbstractContextManager[Backend], watchers: Sequence[Watcher], stores: Sequence[Store]
@@ -136,8 +147,7 @@ class Job:
                 book = journal.Journal(path, self.model(), self.names, options.same_model, options.response)
                 stores = [stack.enter_context(contextlib.closing(book)), *stores]
             backend = stack.enter_context(place)
-            notes = self.notes + [UNUSED_SLOPES] * (options.method == "kriging" and options.lipschitz is not None)
-            notes += [UNUSED_KNOWN] * (options.method == "levels" and bool(self.known.values))
+            notes = list(self.notes)
             if self.carried:
                 notes += self._vouch_for(self.carried.header, self.carried.evaluations, backend)
                 name_values(self.carried.evaluations, self.problem.f_error, backend)
@@ -238,40 +248,12 @@ class Job:
             self.f.shake_hands()
         return self.f if isinstance(self.f, Parcel) else Parcel(self.f)
 
-    def _check_method(self) -> None:
-        if self.options.method == "kriging":
-            self.problem.require_predictable()
-            return
-        if self.options.method == "sampling":
-            self.problem.law.check_draws()
-            return
-        self.problem.require_boxes()
-        if self.options.method == "levels" and self.problem.open_ended:
-            raise ValueError('The level method needs finite slopes. With signs, use method="envelope" or confidence.')
-        if self.options.method == "levels" and self.problem.discrete:
-            raise ValueError(
-                'The level method calls f at the centres of cells. With discrete or a choice, use method="envelope".'
-            )
-        if self.options.method == "levels" and self.options.batch is not None:
-            raise ValueError('batch needs another method, such as "envelope". The level method sends whole levels.')
-
     def _method(self) -> Method:
-        problem, options = self.problem, self.options
-        tolerance = Tolerance(options.tol, options.rtol)
+        options, method = self.options, method_named(str(self.options.method))
         if self.probing:
-            return Probe(problem, options.seed if options.method in ("sampling", "kriging") else None)
-        if options.confidence is not None:
-            rows = self._given.points, self._given.columns[options.response]
-            known = rows if len(rows[1]) else None, options.known_drawn
-            terms = Terms(options.confidence, options.side, options.seed, options.response, *known)
-            return sampling_for(problem, options.budget, tolerance, options.batch, terms)
-        if options.method == "kriging":
-            return Kriging(problem, options.budget, tolerance, options.batch, options.seed, options.response)
-        if options.method == "envelope":
-            return Envelope(problem, options.budget, tolerance, options.batch)
-        if problem.constant is None:
-            return Candidates(problem, options.budget, tolerance, options.first_candidate)
-        return Levels(problem, options.budget, tolerance)
+            return Probe(self.problem, options.seed if method.draws_points else None)
+        rows = self._given.points, self._given.columns[options.response]
+        return method.build(self.problem, replace(options, known=rows if len(rows[1]) else None))
 
 
 class _Nowhere(Backend):

@@ -13,6 +13,7 @@ from ..cluster.batch import BatchCluster
 from ..cluster.systems import KINDS
 from ..errors import suggestion
 from ..matching.known import Model
+from ..methods.table import method_named, not_taken_by
 from ..options import COUNT, Options, checked
 from ..questions import Question, question_of
 from ..run.job import Job
@@ -61,9 +62,8 @@ def load_study(file: Path, overrides: dict[str, Any]) -> Study:
     # A flag that chooses a method sets aside the file's choice of another.
     if "confidence" in overrides:
         options.pop("method", None)
-    if overrides.get("method", "sampling") != "sampling":
-        set_aside = ("confidence", "side", "known_drawn", *["seed"] * (overrides["method"] != "kriging"))
-        options = {key: value for key, value in options.items() if key not in set_aside}
+    if "method" in overrides:
+        options = {key: value for key, value in options.items() if key not in not_taken_by(overrides["method"])}
     if overrides.get("client"):
         options.pop("workers", None)
     cluster = _cluster(top.child("cluster"), folder) if "cluster" in top.entries else None
@@ -110,6 +110,8 @@ def _options(section: Section) -> dict[str, Any]:
         with section.blame(name):
             value = section.entries[name]
             options[name] = checked(name, normal(value) if isinstance(value, str) and name != "response" else value)
+            if name == "method":
+                method_named(options[name])
     return options
 
 

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import lipquant_dask as lq
-from lipquant_dask.display import plots, words
+from lipquant_dask.display import numbers, plots
 
 from ..conftest import DATA, lipquant, need, strict_json
 
@@ -31,7 +31,7 @@ def run(f=np.sum, d=2, law=None, **options):
 @given(st.floats(allow_nan=False), st.floats(allow_nan=False))
 def test_printed_bounds_are_rounded_outwards(a, b):
     lower, upper = sorted((a, b))
-    low, high = map(Decimal, words.interval(lower, upper)[1:-1].split(","))
+    low, high = map(Decimal, numbers.interval(lower, upper)[1:-1].split(","))
     assert low <= Decimal(lower) <= Decimal(upper) <= high
 
 
@@ -81,7 +81,7 @@ def test_every_form_says_whether_it_is_certified():
 )
 def test_a_result_is_saved_and_loaded_whole(tmp_path, options):
     (result := run(**options)).save(tmp_path / "result.json")
-    assert strict_json((tmp_path / "result.json").read_text())["version"] == 3
+    assert strict_json((tmp_path / "result.json").read_text())["version"] == 4
     loaded = lq.Result.load(tmp_path / "result.json")
     np.testing.assert_equal(
         *({k: v for k, v in vars(x).items() if k not in ("law", "history")} for x in (loaded, result))

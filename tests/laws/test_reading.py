@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import lipquant_dask as lq
 from lipquant_dask.bounds.evidence import Evidence
-from lipquant_dask.display import words
+from lipquant_dask.display import numbers
 from lipquant_dask.problem.accuracy import Accuracy
 from lipquant_dask.problem.problem import Problem
 from lipquant_dask.questions import Quantile
@@ -156,7 +156,7 @@ def test_a_saved_law_is_the_same_law(tmp_path):
 
 def test_the_callers_decimal_context_does_not_round_the_bounds():
     with decimal.localcontext(prec=4, traps=[decimal.FloatOperation, decimal.Inexact]):
-        assert words.interval(1000.8999, 1000.9001) == "[1000.8999, 1000.9001]"
+        assert numbers.interval(1000.8999, 1000.9001) == "[1000.8999, 1000.9001]"
 
 
 @pytest.mark.parametrize("method", ["levels", "envelope"])

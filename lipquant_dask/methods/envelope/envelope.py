@@ -14,9 +14,10 @@ from ...arrays import Floats, row_keys
 from ...bounds.by_law import MANY_INPUTS, ByLaw, bounds_by_law, has_bounds_by_law
 from ...bounds.evidence import Cones
 from ...bounds.partition import Partition
+from ...options import Options
 from ...problem.lipschitz import Lipschitz
 from ...problem.problem import Problem
-from ..method import STALLED, Method, Standing, Tolerance
+from ..method import STALLED, Method, Standing
 from ..predictor import Predictor
 from ..predictor.surface import CENTRES
 from . import effort
@@ -49,12 +50,9 @@ class Envelope(Method):
     as the unbroken one would have. Pending points count as predicted in the plan, and never in a bound.
     """
 
-    uses_any_point = overlaps = True
-    most_calls = 100_000
-
-    def __init__(self, problem: Problem, budget: int | None, tolerance: Tolerance, batch: int | None) -> None:
-        super().__init__(problem, budget, tolerance)
-        self._batch, self._slots, self._d = batch, 1, problem.law.dimension
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
+        self._batch, self._slots, self._d = options.batch, 1, problem.law.dimension
         self._failed = np.empty((0, problem.d))
         self._pending: dict[bytes, Floats] = {}
         #: The points last asked for by number, and not as a round.

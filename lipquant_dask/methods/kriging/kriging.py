@@ -6,24 +6,29 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ...arrays import LARGEST, Floats, points_of, row_keys
 from ...bounds.betting.stream import name_by_draws
+from ...laws.base import MOST_PREDICTED_TEXTS
+from ...options import Options
 from ...problem.problem import Problem
 from ...problem.subset_simulation import Tail
+from ...record import Record
 from ..hazard import Hazard
-from ..method import FLAT_CALLS, Method, Standing, Tolerance
+from ..method import FLAT_CALLS, Method, Standing
 from .estimation import Estimate
 from .exploration import initial_design, outlying
 from .learning import most_instructive
 from .selection import fit_surface
 from .validation import Validation
 
-#: What the box of an unbounded law leaves out. No call is made beyond it.
-TAIL_MASS = 1e-15
+REASONS = {
+    "precision": "More calls cannot narrow the range: the tail is at the end of what the simulation can resolve.",
+    "rebound": "This estimate comes from earlier evaluations, and no call has tested it. To test it, run again.",
+}
 #: From fewer values, a fit cannot know how wrong it is.
 FEWEST_VALUES = 10
 #: A round's calls as a part of those so far, and the part of all calls that explores.
@@ -37,21 +42,31 @@ SHARE, SLACK = 0.6, 1.3
 class Kriging(Method):
     """Its standing is a function of the evaluations, the seed and the records of its predictions."""
 
-    uses_any_point = overlaps = True
-    most_calls = 1_000
+    takes: ClassVar[set[str]] = {"batch", "seed"}
+    uses_slopes, draws_points, most_calls = False, True, 1_000
+    #: No call is made beyond the box.
+    own_tail_mass = 1e-15
+    caveat = (
+        "an unseen region of failure can make this wrong",
+        "the errors of a predictor fitted to the calls, and of a simulation on it",
+    )
 
-    def __init__(
-        self,
-        problem: Problem,
-        budget: int | None,
-        tolerance: Tolerance,
-        batch: int | None,
-        seed: int,
-        response: str | None,
-    ) -> None:
-        super().__init__(problem, budget, tolerance)
-        self._batch, self._seed, self._d = batch, seed, problem.law.dimension
-        self._validation = Validation(problem.d, response)
+    @classmethod
+    def why_not(cls, problem: Problem) -> str | None:
+        if problem.law.seeds.any():
+            return "Kriging cannot predict f along a seed."
+        if (texts := max(map(len, problem.law.choices))) > MOST_PREDICTED_TEXTS:
+            return f"Kriging can predict f over a choice of {MOST_PREDICTED_TEXTS} texts at most, not of {texts:,}."
+        return problem.why_no_draws()
+
+    @classmethod
+    def why_it_stopped(cls, result: Record) -> str:
+        return REASONS.get(result.status) or super().why_it_stopped(result)
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
+        self._batch, self._seed, self._d = options.batch, options.seed, problem.law.dimension
+        self._validation = Validation(problem.d, options.response)
         self.plans = self._validation.records
         #: By point, with NaN for a call that failed.
         self._values: dict[bytes, float] = {}

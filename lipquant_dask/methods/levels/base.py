@@ -2,20 +2,53 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
 from ...arrays import Floats
 from ...bounds.evidence import Evidence
 from ...bounds.grid import Grid
+from ...options import Options
 from ...problem.problem import Problem
-from ..method import Method, Tolerance
+from ...record import Record
+from ..method import Method
 from .stored import StoredPoints
+
+UNUSED_KNOWN = "The level method uses only the rows of known that lie on its grid. The envelope method uses all."
 
 
 class LevelByLevel(Method):
-    def __init__(self, problem: Problem, budget: int | None, tolerance: Tolerance) -> None:
-        super().__init__(problem, budget, tolerance)
+    takes: ClassVar[set[str]] = {"first_candidate"}
+    uses_any_point = overlaps = False
+    most_calls = 10_000_000
+
+    @classmethod
+    def why_not(cls, problem: Problem) -> str | None:
+        if need := super().why_not(problem):
+            return need
+        if problem.open_ended:
+            return "The level method needs finite slopes, not signs."
+        return (
+            "The level method calls f at the centres of cells, so it cannot be discrete." if problem.discrete else None
+        )
+
+    @classmethod
+    def why_it_stopped(cls, result: Record) -> str:
+        if result.status != "budget" or not result.next_budget:
+            return super().why_it_stopped(result)
+        level, more = "first" if result.calls == 1 else "next", result.next_budget - result.calls
+        # With no constant, the candidates share the budget, and spend less than it.
+        calls = f", or {more} more calls" if result.certified else ""
+        return f"The {level} level does not fit the budget: it needs a budget of {result.next_budget}{calls}."
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
         self._stored = StoredPoints(problem, np.empty((0, problem.d)))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (*super().notes, UNUSED_KNOWN) if self.problem.accuracy.known else super().notes
 
     def _begin_at_level_zero(self) -> None:
         """A second attempt asks again for the first one's points, which the driver has kept."""

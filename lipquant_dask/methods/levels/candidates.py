@@ -9,9 +9,10 @@ import numpy as np
 
 from ...arrays import Bools, Floats, Ints
 from ...bounds.grid import Reach
+from ...options import Options
 from ...problem.problem import Problem
 from ...record import Candidate
-from ..method import Standing, Tolerance
+from ..method import Standing
 from .base import LevelByLevel
 
 #: With a tolerance alone there is no budget to share, so this one is tried, then four times as much, and so on.
@@ -34,11 +35,11 @@ class Candidates(LevelByLevel):
     candidate's cells are the whole batch, and candidates retire from the top.
     """
 
-    def __init__(self, problem: Problem, budget: int | None, tolerance: Tolerance, first: float | None) -> None:
-        super().__init__(problem, budget, tolerance)
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
         #: L0, as a factor on the problem's bound. It is zero until a level shows a slope.
-        self._first = first or 0.0
-        self._start(FIRST_TRIAL_BUDGET if budget is None else min(budget, LARGEST_SHARED_BUDGET))
+        self._first = options.first_candidate or 0.0
+        self._start(FIRST_TRIAL_BUDGET if self.has_no_budget else min(self.budget, LARGEST_SHARED_BUDGET))
 
     def _start(self, budget: int) -> None:
         self._begin_at_level_zero()

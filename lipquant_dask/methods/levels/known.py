@@ -6,9 +6,11 @@ import numpy as np
 
 from ...arrays import Bools, Floats
 from ...bounds.grid import Reach
+from ...options import Options
 from ...problem.problem import Problem
-from ..method import Standing, Tolerance
+from ..method import Standing
 from .base import LevelByLevel
+from .candidates import Candidates
 
 
 class Levels(LevelByLevel):
@@ -18,8 +20,12 @@ class Levels(LevelByLevel):
     whose value lies within twice ``L * radius`` of the estimate.
     """
 
-    def __init__(self, problem: Problem, budget: int | None, tolerance: Tolerance) -> None:
-        super().__init__(problem, budget, tolerance)
+    @classmethod
+    def build(cls, problem: Problem, options: Options) -> LevelByLevel:
+        return Candidates(problem, options) if problem.constant is None else cls(problem, options)
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
         #: The calls of each level so far, and of each level of an attempt that had to be taken back.
         self._costs: list[int] = []
         self._start()

@@ -6,16 +6,19 @@ import copy
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ...arrays import Floats
 from ...bounds.betting.block import Block
 from ...bounds.betting.outcomes import Outcomes
+from ...bounds.betting.stream import stream_name
+from ...options import Options
 from ...problem.problem import Problem
 from ...questions import Quantile
-from ..method import FLAT_CALLS, Method, Standing, Tolerance
+from ...record import Record
+from ..method import FLAT_CALLS, Method, Standing
 from .design import next_block
 from .estimate import EstimatedInterval
 from .records import Records
@@ -26,18 +29,6 @@ GROWTH, LEAST_SIZE = 0.2, 16
 FREE_BLOCKS, FREE_SCORES = 40, 10_000
 
 
-class Terms(NamedTuple):
-    """What a sampled run is asked for, beside its problem and when to stop."""
-
-    confidence: float
-    side: str
-    seed: int
-    response: str | None
-    #: The rows of `known`, if the run has any; and whether they are stated to be independent draws from the law.
-    known: tuple[Floats, Floats] | None = None
-    known_drawn: bool = False
-
-
 class Sampling(Method):
     """It draws blocks, has their calls made, and scores them in order. A slow call delays a score, and never biases it.
 
@@ -45,16 +36,42 @@ class Sampling(Method):
     has only to score them.
     """
 
-    uses_any_point = overlaps = True
-    most_calls = 100_000
+    takes: ClassVar[set[str]] = {"batch", "seed", "confidence", "side", "known_drawn"}
+    needs: ClassVar[dict[str, Any]] = {"confidence": 0.95}
+    draws_points = True
+    #: It needs a box only as the place where slopes hold. One box for all questions lets them share calls.
+    kept_tail_mass = 1e-9
+    confidence: float
 
-    def __init__(
-        self, problem: Problem, budget: int | None, tolerance: Tolerance, batch: int | None, terms: Terms
-    ) -> None:
-        super().__init__(problem, budget, tolerance)
-        self.confidence, self._terms, self._batch = terms.confidence, terms, batch
-        self._outcomes = Outcomes(problem)
-        self._records = Records(problem, self._outcomes, terms.seed, terms.response)
+    @classmethod
+    def why_not(cls, problem: Problem) -> str | None:
+        return problem.why_no_draws()
+
+    @classmethod
+    def stands_behind(cls, result: Record) -> bool:
+        return result.confidence is not None
+
+    @classmethod
+    def restored(cls, problem: Problem, result: Record) -> Method:
+        problem.domain = result.box
+        method, stream = super().restored(problem, result), stream_name(problem.law, 0)
+        # The blocks of an earlier release may bear the name of another law's too.
+        old_law = problem.law if result.law is None else result.problem(result.question, result.law, None).law
+        if not method.plans or stream_name(old_law, 0) != stream:
+            raise ValueError(
+                "These calls were not sampled, or from another law. For bounds from them, state lipschitz."
+            )
+        if len(method.to_repeat()):
+            raise ValueError(
+                "Values here would serve several draws, and f has not been seen to repeat them. Run again."
+            )
+        return method
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
+        assert options.confidence is not None
+        self.confidence, self._batch, self._outcomes = options.confidence, options.batch, Outcomes(problem)
+        self._records = Records(problem, self._outcomes, options.seed, options.response)
         self.plans = self._records.plans
         self._pending: set[bytes] = set()
         self._retractions = 0
@@ -63,7 +80,7 @@ class Sampling(Method):
         self._start()
 
     def _start(self) -> None:
-        self._interval = EstimatedInterval(self.problem, self._terms.confidence, self._terms.side, self._terms.response)
+        self._interval = EstimatedInterval(self.problem, self.confidence, self.options.side, self.options.response)
         self.scored, self.standing = [], self._ignorance
         #: The points that were scored as the worst case for want of a value.
         self._lacked: set[bytes] = set()
@@ -83,10 +100,11 @@ class Sampling(Method):
         if self._recalled is not None:
             self._records.take_in(self._recalled)
             self._recalled = None
-            if self._terms.known and self._terms.known_drawn:
+            if self.options.known and self.options.known_drawn:
                 firm = self.tol is None or self.budget <= self.calls
-                self._records.begin_with(*self._terms.known, max(self.budget - self.calls, 0) * firm, firm)
-            elif self._terms.known:
+                rows, known_values = self.options.known
+                self._records.begin_with(rows, known_values, max(self.budget - self.calls, 0) if firm else 0, firm)
+            elif self.options.known:
                 self._records.withdraw_given()
         is_mended = not self._lacked.isdisjoint(self._outcomes.by_point)
         if is_mended or changes.any():
@@ -138,7 +156,7 @@ class Sampling(Method):
 
     def answer(self, status: str) -> dict[str, Any]:
         confidence = None if status == "refuted" else self.confidence
-        terms = {"confidence": confidence, "side": self._terms.side, "seed": self._terms.seed}
+        terms = {"confidence": confidence, "side": self.options.side, "seed": self.options.seed}
         plans = tuple(sorted(self.plans, key=lambda plan: plan["index"]))
         scored = self._records.calls_up_to(-1) if self._records.blocks else 0
         counts = {"scored": scored, "repeats": self._records.repeats, "known_drawn": self._records.given}
@@ -148,7 +166,7 @@ class Sampling(Method):
         """The lower bound, the estimate and the upper bound of another quantile, from the blocks scored so far."""
         problem = copy.copy(self.problem)
         problem.question = Quantile(alpha)
-        interval = EstimatedInterval(problem, self._terms.confidence, "both", self._terms.response)
+        interval = EstimatedInterval(problem, self.confidence, "both", self.options.response)
         for block in self._records.blocks[: len(self.scored)]:
             interval = interval.after(block, self._outcomes)
         return interval.bounds[0], interval.value, interval.bounds[1]
@@ -176,7 +194,7 @@ class Sampling(Method):
     def _width(self, standing: Standing) -> float:
         """With one side, from the estimate to the bound."""
         value, lower, upper = standing.value, standing.lower, standing.upper
-        width = {"both": upper - lower, "upper": upper - value, "lower": value - lower}[self._terms.side]
+        width = {"both": upper - lower, "upper": upper - value, "lower": value - lower}[self.options.side]
         return math.inf if math.isnan(width) else width
 
     def _reason_to_stop(self) -> str | None:
@@ -228,7 +246,13 @@ class Sampling(Method):
         size = most if most < size + LEAST_SIZE // 2 else size
         horizon, nothing = max(horizon, size), np.empty((0, self.problem.d))
         empty = Block(
-            records.stream, records.next_index, horizon, horizon == left, nothing, self._terms.response, records.ended()
+            records.stream,
+            records.next_index,
+            horizon,
+            horizon == left,
+            nothing,
+            self.options.response,
+            records.ended(),
         )
         records.add(
             next_block(self.problem, empty, size, records.blocks, records.source, self._outcomes, self._interval)

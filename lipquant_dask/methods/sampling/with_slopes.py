@@ -7,22 +7,14 @@ import math
 import numpy as np
 
 from ...arrays import Floats
+from ...options import Options
 from ...problem.problem import Problem
 from ..envelope.envelope import Envelope
-from ..method import Standing, Tolerance
-from .sampling import Sampling, Terms
+from ..method import Standing
+from .sampling import Sampling
 
 #: The certain bounds are worked out in full if they seem within this factor of the sampled width.
 WITHIN_REACH = 1.5
-
-
-def sampling_for(
-    problem: Problem, budget: int | None, tolerance: Tolerance, batch: int | None, terms: Terms
-) -> Sampling:
-    """Under signs, a deck's rounding makes the sampled bounds those of another law than the certain ones."""
-    same_law = not (problem.open_ended and any(problem.lattice.formats)) and np.array_equal(problem.domain, problem.box)
-    is_certain = problem.constant is not None and problem.why_no_boxes() is None and same_law
-    return (SamplingWithSlopes if is_certain else Sampling)(problem, budget, tolerance, batch, terms)
 
 
 class SamplingWithSlopes(Sampling):
@@ -33,6 +25,14 @@ class SamplingWithSlopes(Sampling):
 
     _envelope: Envelope | None = None
 
+    @classmethod
+    def build(cls, problem: Problem, options: Options) -> Sampling:
+        """Under signs, a deck's rounding makes the sampled bounds those of another law than the certain ones."""
+        is_rounded = problem.open_ended and any(problem.lattice.formats)
+        same_law = not is_rounded and np.array_equal(problem.domain, problem.box)
+        is_certain = problem.constant is not None and problem.why_no_boxes() is None and same_law
+        return cls(problem, options) if is_certain else Sampling(problem, options)
+
     @property
     def retractions(self) -> int:
         return super().retractions + (self._envelope.retractions if self._envelope else 0)
@@ -42,9 +42,7 @@ class SamplingWithSlopes(Sampling):
             points = super().ask(slots, count)
             if self.status != "exhausted":
                 return points
-            self._envelope = Envelope(
-                self.problem, None if self.has_no_budget else self.budget, self.tolerance, self._batch
-            )
+            self._envelope = Envelope(self.problem, self.options)
             self._envelope.learn(*self._outcomes.arrays())
         points = np.empty((0, self.problem.d)) if self._envelope.status else self._envelope.ask(slots, count)
         self._score()
@@ -71,13 +69,13 @@ class SamplingWithSlopes(Sampling):
         points, values = self._outcomes.successes()
         width = WITHIN_REACH * self._width(sampled) * (2 / len(self._interval.signs))
         if len(values) and 0 < width < math.inf and self._envelope is None:
-            trial = Envelope(self.problem, len(values) + 1, Tolerance(width), None)
+            trial = Envelope(self.problem, Options(budget=len(values) + 1, tol=width))
             trial.learn(points, values)
             self._narrow_to(trial.standing, sampled)
             if trial.standing.width > width:
                 return
         if len(values):
-            final = Envelope(self.problem, len(values), Tolerance(), None)
+            final = Envelope(self.problem, Options(budget=len(values)))
             final.learn(points, values)
             self._narrow_to(final.standing, sampled)
 

@@ -1,0 +1,189 @@
+"""What is said of a result, by its kind of guarantee. Advice is given only where `Record.accepts` allows it."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from decimal import ROUND_FLOOR
+
+from ..arrays import has_room
+from ..methods.table import method_behind
+from ..problem.lipschitz import is_open_ended
+from ..record import Record
+from . import numbers
+from .interfaces import PYTHON, Python
+
+#: With more inputs than this, a summary does not recite their slopes and ranges.
+FEW_INPUTS = 4
+
+
+class Certain:
+    """The other kinds say the same where they do not differ."""
+
+    verb = "lies in"
+
+    def __init__(self, result: Record, interface: Python = PYTHON) -> None:
+        self.result, self.interface = result, interface
+
+    def claim(self) -> str:
+        """What follows the name of the question."""
+        return f"{self.verb} {numbers.interval(self.result.lower, self.result.upper)}{self._best()}"
+
+    def assumptions(self) -> Iterator[str]:
+        yield f"This is guaranteed if, as stated, {self._conditions()}."
+
+    def advice(self) -> Iterator[str]:
+        result, interface = self.result, self.interface
+        if result.status == "budget" and result.calls == 1 and result.next_budget:
+            yield f"Raise it. Or, in any number of inputs, use {interface.method(result, 'envelope')}."
+            yield from self._other_methods()
+        elif result.status == "budget" and result.next_budget:
+            yield f"For narrower bounds from these same calls, {interface.from_these_calls(result, False)}."
+
+    def slopes(self) -> list[str]:
+        return numbers.slopes(self.result.names, self.result.lipschitz, self._shown)
+
+    def _shown(self, bound: float) -> str:
+        return repr(bound)
+
+    def _best(self) -> str:
+        return f", and is about {numbers.estimate(self.result)}" if math.isfinite(self.result.value) else ""
+
+    def _conditions(self) -> str:
+        conditions = [] if self.result.lipschitz is None else [self._slopes_and_region()]
+        if self.result.f_error:
+            conditions.append(f"the values of f are right to within {self.result.f_error!r}")
+        return ", and ".join(conditions)
+
+    def _slopes_and_region(self) -> str:
+        """The slopes along inputs that do not vary are left out."""
+        result, count, varies = self.result, len(self.result.names), has_room(*self.result.box)
+        sides = zip(result.names, *result.box.tolist(), strict=True)
+        region = f"for {', '.join(itertools.starmap(numbers.side, sides))}"
+        if not isinstance(result.lipschitz, tuple):
+            where = region if count <= FEW_INPUTS else f"throughout the box of all {count} inputs"
+            return f"the Lipschitz constant of f is at most {self._shown(result.lipschitz or 0.0)}, {where}"
+        if count > FEW_INPUTS:
+            return f"the slopes along all {count} inputs keep to lipschitz throughout the box"
+        return f"{', '.join(itertools.compress(self.slopes(), varies | ~varies.any()))}, {region}"
+
+    def _other_methods(self, *names: str) -> Iterator[str]:
+        gives = {
+            "sampling": "bounds that need no constant",
+            "kriging": "an estimate with a likely range but no guarantee",
+        }
+        for name in names or gives:
+            if name in self.result.accepts:
+                yield f"For {gives[name]}, use {self.interface.method(self.result, name)}."
+
+
+class WithConfidence(Certain):
+    def claim(self) -> str:
+        lower, upper = numbers.interval(self.result.lower, self.result.upper)[1:-1].split(", ")
+        one_side = {"upper": f"is at most {upper}", "lower": f"is at least {lower}"}.get(self.result.side)
+        return one_side + self._best() if one_side else super().claim()
+
+    def assumptions(self) -> Iterator[str]:
+        result = self.result
+        risk = f"This is likely, not certain: at most {numbers.percent(self._risk)} of seeds give bounds that miss"
+        if conditions := self._conditions():
+            yield f"{risk} if, as stated, {conditions}."
+        else:
+            yield f"{risk}." if result.repeats else f"{risk}, whatever f is."
+        if result.formats and (result.lipschitz is None or is_open_ended(result.lipschitz)):
+            fields = [f"{name} as {own[0]}" for name, own in zip(result.names, result.formats, strict=True) if own]
+            yield f"The bounds are for f at the inputs as its deck rounds them: {', '.join(fields)}."
+        if result.repeats:
+            yield f"{result.repeats:,} draws took the value of an earlier call at their point, so f must have no noise."
+        if result.known_drawn:
+            yield f"As stated, {result.known_drawn:,} earlier runs are taken as independent draws from the law."
+
+    def advice(self) -> Iterator[str]:
+        """Why the interval is open at an end, and what would help."""
+        result, tail = self.result, self.result.question.tail_at(self.result.value)
+        if result.question.seeks_its_level:
+            sought = {"upper": [result.upper], "lower": [result.lower]}.get(result.side, [result.lower, result.upper])
+            is_open = not all(map(math.isfinite, sought))
+        else:
+            is_open = not tail * result.calls > 1 and result.upper - result.lower > 10 * tail
+        unscored = result.calls - (result.calls if result.scored is None else result.scored)
+        if result.status == "exhausted" and result.lipschitz is None and "envelope" in result.accepts:
+            yield f"For bounds that are certain, {self.interface.from_these_calls(result, True)}."
+        if unscored > 0.2 * result.calls and (is_open or result.lipschitz is None):
+            yield f"{unscored} of the calls were not drawn for this law and seed, and only guide."
+            if result.known_rows:
+                yield f"If known holds draws from the law, state {self.interface.option('known_drawn', True)}."
+        elif not is_open or result.status in ("unfinished", "exhausted"):
+            return
+        elif len(result.failures) > tail * result.calls / 2:
+            yield "A failed call counts as the worst case, and these leave the interval open. Mend the model there."
+            return
+        elif result.lipschitz is not None:
+            yield "The tail is rarer than the draws can see. Narrower ranges in lipschitz would help too."
+        else:
+            yield f"The tail is rarer than this budget can see{self._calls_to_see()}."
+            if "lipschitz" in result.accepts:
+                yield "Signs or slopes in lipschitz would help too."
+        if is_open:
+            yield from self._other_methods("kriging")
+
+    @property
+    def _risk(self) -> float:
+        return 1 - (self.result.confidence or 0)
+
+    def _calls_to_see(self) -> str:
+        """The fewest with which order statistics bound the level, where its rank is known and they are more."""
+        result, rank = self.result, self.result.question.usual_rank
+        tail = {"upper": 1 - rank, "lower": rank}.get(result.side, result.question.tail)
+        needed = math.ceil(math.log(self._risk / 2 if result.side == "both" else self._risk) / math.log1p(-tail))
+        return f": with nothing known of f, a new run needs {needed:,} calls" if needed > result.calls else ""
+
+
+class Uncertified(Certain):
+    """Bounds from a guessed constant."""
+
+    verb = "would lie in"
+
+    def assumptions(self) -> Iterator[str]:
+        if self.result.lipschitz is None:
+            yield "No constant was stated, and too few calls have succeeded to guess one."
+        else:
+            yield "No constant was stated for these inputs."
+            yield f"The bounds hold only if {self._conditions()}, which is a guess."
+
+    def advice(self) -> Iterator[str]:
+        yield from super().advice()
+        if self.result.status != "refuted" and (self.result.calls > 1 or not self.result.next_budget):
+            yield f"To certify and repeat no call, {self.interface.from_these_calls(self.result, True)}."
+            yield from self._other_methods()
+
+    def _shown(self, bound: float) -> str:
+        """An assumed constant is rounded down, so that the printed condition implies the true one."""
+        return numbers.rounded(bound, 6, ROUND_FLOOR)
+
+
+class Estimated(Uncertified):
+    """A likely range, with its method's caveat."""
+
+    def claim(self) -> str:
+        about = f"is about {numbers.estimate(self.result, 2)}, and " if self._best() else ""
+        return f"{about}likely lies in {numbers.interval(self.result.lower, self.result.upper, 2)}"
+
+    def assumptions(self) -> Iterator[str]:
+        result = self.result
+        yield "No guarantee: {}. The range covers {}.".format(*method_behind(result).caveat or ())
+        if result.draws:
+            kind, fewest = ("rows", 1) if result.samples else ("plain draws", 10)
+            yield f"The {result.draws:,} {kind} show no tail rarer than about {fewest / result.draws:.1g}."
+        if result.failures:
+            yield "Where calls failed, the predictor's guess stands in for f."
+
+    def advice(self) -> Iterator[str]:
+        if "envelope" in self.result.accepts:
+            yield f"To certify, if you know f's slopes, {self.interface.from_these_calls(self.result, True)}."
+
+
+def guarantee_of(result: Record, interface: Python = PYTHON) -> Certain:
+    without = Uncertified if method_behind(result).caveat is None else Estimated
+    return {"certain": Certain, "confidence": WithConfidence, "none": without}[result.guarantee](result, interface)
