@@ -45,7 +45,7 @@ def _with_its_point(text: str, code: str) -> str:
 
 def _compact_reals(number: float, width: int) -> Iterator[str]:
     """Its spellings, those with more digits first. Nastran needs no E, and lets the point stand anywhere."""
-    sign = "-" * (number < 0)
+    sign = "-" if number < 0 else ""
     for count in range(width - 1, 0, -1):
         mantissa, _, power = f"{abs(number):.{count - 1}e}".partition("e")
         digits, before = mantissa.replace(".", "").rstrip("0") or "0", int(power) + 1

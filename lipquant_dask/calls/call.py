@@ -50,16 +50,8 @@ class Outcome(NamedTuple):
     def only(self, k: int) -> Outcome:
         """That of one of its rows."""
         fault = self.fault if math.isnan(self.values[k]) else None
-        responses = self.responses and [self.responses[k]]
-        return Outcome(
-            self.first_row + k,
-            [self.values[k]],
-            self.seconds / len(self.values),
-            fault,
-            "",
-            responses,
-            self.copied_noise,
-        )
+        one = self._replace(first_row=self.first_row + k, values=[self.values[k]], fault=fault, source="")
+        return one._replace(seconds=self.seconds / len(self.values), responses=self.responses and [self.responses[k]])
 
 
 def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: str | None) -> Outcome:
@@ -71,21 +63,15 @@ def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: str 
         return Outcome(0, nothing, 0.0, Fault(NO_SERVER, str(error)))
     except (Exception, SystemExit) as error:
         message = f"{type(error).__name__}: {error}"[:LONGEST_TEXT]
-        message += ". Give f a process of its own: isolate=True" * bool(NEEDS_A_PROCESS.search(message))
+        if NEEDS_A_PROCESS.search(message):
+            message += ". Give f a process of its own: isolate=True"
         trace = "" if isinstance(error, CommandError) else traceback.format_exc()[-2 * LONGEST_TEXT :]
         return Outcome(0, nothing, time.perf_counter() - start, Fault("exception", message, trace))
     finally:
         in_a_run.reset(token)
     seconds = time.perf_counter() - start
-    if (
-        vectorized
-        and isinstance(returned, np.ndarray | list)
-        and len(points) > 1
-        and _shape(returned) == (len(points),) * 2
-    ):
-        return Outcome(
-            0, nothing, seconds, Fault("exception", "f returned a square array, which can be read in two ways")
-        )
+    if len(points) > 1 and isinstance(returned, np.ndarray | list) and _shape(returned) == (len(points), len(points)):
+        return Outcome(0, nothing, seconds, Fault("exception", "f returned a square array, which has two readings"))
     returned = _by_name(returned, f, len(points) if vectorized else None, response) or returned
     if isinstance(returned, Mapping) and returned:
         columns = {str(name): _entries(each, len(points), vectorized) for name, each in returned.items()}
@@ -96,7 +82,7 @@ def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: str 
         entries, responses = _entries(returned, len(points), vectorized), None
         source = returned.source if isinstance(returned, Printed) else ""
         if response is not None:
-            by_rows = ", nor an array with a row for each point" * vectorized
+            by_rows = ", nor an array with a row for each point" if vectorized else ""
             entries = [f"f returned {returned!r:.200}, not a dict that holds {response!r}{by_rows}"] * len(points)
     fault = next((Fault("value", entry) for entry in entries if isinstance(entry, str)), None)
     values = [math.nan if isinstance(entry, str) else entry for entry in entries]
@@ -125,11 +111,8 @@ def _by_name(returned: Any, f: Any, rows: int | None, response: str | None) -> d
         return None
     if len(outputs) == 1 and response is None:
         return None
-    labels = (
-        getattr(returned, "_fields", None)
-        or output_names(f)
-        or (list(labels) if isinstance(labels, Collection) else [])
-    )
+    labels = list(labels) if isinstance(labels, Collection) else []
+    labels = getattr(returned, "_fields", None) or output_names(f) or labels
     is_named = all(isinstance(label, str) for label in labels) and len(set(labels)) == len(outputs)
     return dict(zip(labels if is_named else (f"y{k + 1}" for k in range(len(outputs))), outputs, strict=True))
 

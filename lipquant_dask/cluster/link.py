@@ -61,7 +61,7 @@ class Link:
                 log.warning("The scheduler answers again.")
                 return
             time.sleep(PAUSE_SECONDS)
-        waited = f", and did not come back in {seconds:g} s" * bool(seconds)
+        waited = f", and did not come back in {seconds:g} s" if seconds else ""
         raise ConnectionLost(f"The connection to the scheduler was lost{waited}.")
 
     def retrying(self, action: Callable[[Client], Answer], at_most: float = math.inf) -> Answer:

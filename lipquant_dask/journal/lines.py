@@ -125,7 +125,7 @@ def outcome_lines(points: Floats, outcomes: list[Outcome], texts: Texts) -> byte
                 named = f'"responses": {json.dumps(responses[k], allow_nan=False)}'
                 result = f"{named}, {result}" if fault and fault.message not in responses[k].values() else named
             result += f', "source": {json.dumps(source)}' if source else ""
-            result += ', "copied_noise": true' * copied_noise
+            result += ', "copied_noise": true' if copied_noise else ""
             point = f'{json.dumps(decoded(x, texts))}, "text": true' if texts else repr(x)
             lines.append(f'{{"x": {point}, {result}, "seconds": {seconds / len(values):.3g}}}\n')
     return "".join(lines).encode()

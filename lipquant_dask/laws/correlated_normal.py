@@ -33,7 +33,7 @@ class Correlated(Independent):
         self._inverse = np.linalg.pinv(self.axes / self._units[:, None])
         super().__init__([stats.norm()] * int(real.sum()), tail_mass)
         # A direction that was dropped as rounding may yet have had this much spread.
-        self._dropped = (not real.all()) * 4 * self.upper[0] * np.sqrt(len(mean) * EPS) * deviations
+        self._dropped = 0.0 if real.all() else 4 * self.upper[0] * np.sqrt(len(mean) * EPS) * deviations
         # The factor is exact for correlations within a few ulps of the stated ones.
         self.magnitude = np.full(len(self.lower), len(mean) * self.upper[0] / variances[real].min())
 

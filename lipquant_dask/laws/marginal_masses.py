@@ -35,8 +35,8 @@ class Marginal:
         if not np.isfinite(self.upper - self.lower):
             raise ValueError(f"No finite range leaves out only {tail_mass:g} of an input. Truncate its law.")
         # SciPy rounds (x - loc) / scale, which moves x by a few ulps of numbers of this size.
-        self.magnitude = float(np.abs([*quartiles, distribution.loc, *self.support[np.isfinite(self.support)]]).max())
-        self.magnitude *= not distribution.discrete  # Those are asked only at their atoms.
+        sizes = np.abs([*quartiles, distribution.loc, *self.support[np.isfinite(self.support)]])
+        self.magnitude = 0.0 if distribution.discrete else float(sizes.max())  # Those are asked only at their atoms.
         self._found = 0.0, 0.0
         self.doubt = distribution.doubt
         if not distribution.quadrature:

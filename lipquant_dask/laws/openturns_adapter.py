@@ -12,20 +12,9 @@ from ..arrays import Floats
 from .definition import Definition, in_digits
 
 #: The families whose distribution function is a formula. That of any other is integrated from its density.
-FORMULAS = {
-    "Arcsine",
-    "Beta",
-    "Burr",
-    "Chi",
-    "ChiSquare",
-    "Exponential",
-    "FisherSnedecor",
-    "Frechet",
-    "Gamma",
-    "Gumbel",
-}
+FORMULAS = {"Arcsine", "Beta", "Burr", "Chi", "ChiSquare", "Exponential", "FisherSnedecor", "Frechet", "Gamma"}
 FORMULAS |= {"Histogram", "InverseGamma", "Laplace", "Logistic", "LogNormal", "LogUniform", "Normal", "Rayleigh"}
-FORMULAS |= {"Trapezoidal", "Triangular", "TruncatedNormal", "Uniform", "WeibullMax", "WeibullMin"}
+FORMULAS |= {"Gumbel", "Trapezoidal", "Triangular", "TruncatedNormal", "Uniform", "WeibullMax", "WeibullMin"}
 FORMULAS.add(IN_PYTHON := "PythonDistribution")
 #: The classes that are made of marginals and a copula; and those whose word is taken that their inputs are independent.
 JOINED = {"JointDistribution", "ComposedDistribution"}
@@ -163,7 +152,8 @@ def _discrete(law: Any) -> Any:
             "when they are copied or pickled. Make it anew, or give its atoms as lq.Choice(values, weights)."
         )
     table = stats.rv_discrete(values=(atoms, masses / masses.sum()))
-    table.stated_doubt = doubt + 2 * gap + 2 * abs(1 - masses.sum()) + CUT_OFF * (not ends.getFiniteUpperBound()[0])
+    cut_off = 0.0 if ends.getFiniteUpperBound()[0] else CUT_OFF
+    table.stated_doubt = doubt + 2 * gap + 2 * abs(1 - masses.sum()) + cut_off
     return table
 
 

@@ -147,7 +147,7 @@ class Distribution:
         """The inputs that have the same ranks as these values of a standard normal."""
         x = np.empty(len(u))
         x[u < 0], x[u >= 0] = self("ppf", special.ndtr(u[u < 0])), self("isf", special.ndtr(-u[u >= 0]))
-        return x + self.loc * self.discrete
+        return x + (self.loc if self.discrete else 0.0)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Shuffled, since draws from a mixture are often made one component after another."""

@@ -88,7 +88,7 @@ def _statements(node: ast.AST, package: str, required: bool) -> Iterator[tuple[s
     """Each name that `node` may import, and whether it must: under `try` or `if`, it need not."""
     if isinstance(node, ast.Import):
         yield from ((alias.name, required) for alias in node.names)
-    elif isinstance(node, ast.ImportFrom) and node.level <= len(package.split(".")) * bool(package):
+    elif isinstance(node, ast.ImportFrom) and node.level <= (len(package.split(".")) if package else 0):
         base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
         yield from ((f"{base}.{alias.name}", required) for alias in node.names)
     for child in ast.iter_child_nodes(node):

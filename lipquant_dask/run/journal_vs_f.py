@@ -95,7 +95,7 @@ def _difference(
         return None
     k, j = np.unravel_index(np.argmax(change), change.shape)
     now = "fails" if np.isnan(new[k, j]) else f"gives {float(new[k, j])!r}"
-    held = f"{names[j]} = " * (names[j] is not None) + repr(float(old[k, j]))
+    held = repr(float(old[k, j])) if names[j] is None else f"{names[j]} = {float(old[k, j])!r}"
     return f"at {points[k].tolist()} it holds {held} where f now {now}"
 
 

@@ -58,7 +58,7 @@ class Ledger:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return (*self._notes, *[generators.NOTE] * self.all.copied_noise)
+        return (*self._notes, generators.NOTE) if self.all.copied_noise else tuple(self._notes)
 
     def forget_failures(self, known_too: bool) -> Floats:
         """Make the stored failures eligible again, and return their points."""

@@ -64,10 +64,10 @@ def sums_up(row: Floats, others: Floats, labels: list[str]) -> bool:
 
 def is_a_subtotal(row: Floats, others: Floats, unlabelled: bool) -> bool:
     """For a row that is set apart, by a blank line or by the lack of a label. A few `others` will then do."""
-    if len(others) < 2 - unlabelled:
+    if len(others) < (1 if unlabelled else 2):
         return False
     digit, spread = _last_digits(row), others.std(axis=0)
-    is_mean = _is_near(row, others.mean(axis=0), digit / 2 * (unlabelled | (digit <= spread / 50)))
+    is_mean = _is_near(row, others.mean(axis=0), np.where(unlabelled | (digit <= spread / 50), digit / 2, 0))
     is_sum = _is_near(row, total := others.sum(axis=0), np.minimum(digit * len(others) / 2, 2e-3 * np.abs(total)))
     return bool((is_sum | is_mean).all() and (unlabelled or (spread > 0).any()))
 

@@ -161,9 +161,9 @@ def _account(title: str, header: Header, ranges: dict[str, Floats], columns: lis
     for reason, lines in skipped.items():
         if lines:
             listed = ", ".join(map(str, lines[:8])) + (f" and {len(lines) - 8:,} more" if len(lines) > 8 else "")
-            account.append(f"Skipped as {reason}: line{'s' * (len(lines) > 1)} {listed}.")
+            account.append(f"Skipped as {reason}: {'lines' if len(lines) > 1 else 'line'} {listed}.")
     if unused := [name or f"number {k + 1}" for k, name in enumerate(header.names) if k not in columns]:
-        account.append(f"Columns not used: {', '.join(unused[:12])}{', ...' * (len(unused) > 12)}.")
+        account.append(f"Columns not used: {', '.join(unused[:12])}{', ...' if len(unused) > 12 else ''}.")
     for name, column in ranges.items():
         account.append(f"{name} ranges from {float(np.fmin.reduce(column))!r} to {float(np.fmax.reduce(column))!r}.")
     return account

@@ -48,7 +48,7 @@ def _added(a: GridLaw, b: GridLaw, outwards: int, negligible: float) -> GridLaw:
     total = _clipped(GridLaw(a.offset + b.offset, convolved(a.mass, b.mass, outwards, negligible), beyond), negligible)
     # No number here is a sum of more positive products than this, twice over.
     factor = 1 + outwards * EPS * (2 * (a.mass.shape[1] + b.mass.shape[1]) + 8)
-    return GridLaw(total.offset, total.mass * factor, total.beyond * factor + UNDERFLOW * (outwards > 0))
+    return GridLaw(total.offset, total.mass * factor, total.beyond * factor + (UNDERFLOW if outwards > 0 else 0))
 
 
 def convolved(a: Floats, b: Floats, outwards: int, negligible: float) -> Floats:

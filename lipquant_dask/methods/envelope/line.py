@@ -81,5 +81,5 @@ def plan_line(forecast: BoxForecast, aims: list[Aim], horizon: int, least: int) 
         for side in sides:
             side.lay(best)
         chosen.append(best)
-        needed += short
+        needed += 1 if short else 0
     return forecast.z[order[chosen]], needed

@@ -183,7 +183,7 @@ class Kriging(Method):
         self._hazard = Hazard(z, failed, 1 / np.where(np.ptp(z, axis=0) > 0, z.std(axis=0), np.inf))
         self._inflation = self._validation.inflation(self._values)
         rng = np.random.default_rng([self._seed, self.calls])
-        for count, slack in [(DRAWS, SLACK), (JUDGING_DRAWS, 1)][is_last:]:
+        for count, slack in [(JUDGING_DRAWS, 1.0)] if is_last else [(DRAWS, SLACK), (JUDGING_DRAWS, 1.0)]:
             estimate = Estimate(problem, question, self._surface, self._inflation, count, rng)
             tol = self.tolerance.at(estimate.range.value)
             self._is_narrow = tol is not None and estimate.band.width <= slack * SHARE * tol

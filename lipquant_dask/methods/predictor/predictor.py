@@ -46,7 +46,7 @@ class Predictor:
         smooth: bool = False,
     ) -> None:
         values, level = values.clip(-LARGEST, LARGEST), min(max(level, -LARGEST), LARGEST)
-        self._smooth = smooth
+        self._families = [False, True] if smooth else [False]
         self._trend = trend if trend is not None and trend.any() else None
         if self._trend is not None:
             values = values - (z - z[0]) @ self._trend
@@ -66,7 +66,7 @@ class Predictor:
 
     def _fit(self, of_values: Scale, start: Floats | None) -> Surface:
         """An earlier kernel may be stuck where few points left it, so start afresh whenever they have doubled."""
-        data, families = Data(self._z, self.values, Robust(self._z), of_values), (False, True)[: 1 + self._smooth]
+        data, families = Data(self._z, self.values, Robust(self._z), of_values), self._families
         x, y = data.to_learn_from
         fits = [] if start is None else [learn(x, y, Kernel.unpacked(start[1:], each), WARM_STEPS) for each in families]
         fresh_at = 0 if start is None else start[0]

@@ -78,7 +78,8 @@ def _design(
         return None
     calls = block.horizon + sum(map(len, earlier))
     last_error = float(np.quantile(np.abs(np.subtract(*tests[-1])), 0.8)) if tests else 0.0
-    design = Stratification(problem, surrogate, calls, uses_slopes, rng, largest_error * uses_slopes, last_error)
+    slack = largest_error if uses_slopes else 0.0
+    design = Stratification(problem, surrogate, calls, uses_slopes, rng, slack, last_error)
     in_strata = block.horizon + sum(len(each) for each in earlier if each.strata and each.response == block.response)
     margins = design.allocate(interval.signs, -math.log(interval.risk), in_strata)
     return design if _beats_plain_sampling(problem, design, margins, interval, calls) else None

@@ -109,7 +109,8 @@ class Sampling(Method):
         is_mended = not self._lacked.isdisjoint(self._outcomes.by_point)
         if is_mended or changes.any():
             # The bounds so far are taken back if they rest on values that are less exact than they seemed.
-            self._retractions += bool(self.scored and (is_mended or (changes > 0).any()))
+            if self.scored and (is_mended or (changes > 0).any()):
+                self._retractions += 1
             self._start()
         self._score()
 

@@ -85,7 +85,7 @@ def joins_across_comma(field: str, start: int, end: int, decimal: str | None) ->
 
 def doubts(line: str, start: int, end: int) -> list[tuple[re.Match[str], str]]:
     """Each thing beside the number ``line[start:end]`` that could change its meaning, and how."""
-    digits = start + (line[start] in "+-")
+    digits = start + 1 if line[start] in "+-" else start
     found = [(re.compile(rule).search(line, max(start - 40, 0), digits), why) for rule, why in DOUBTS_BEFORE.items()]
     found += [(re.compile(rule).match(line, end), why) for rule, why in DOUBTS_AFTER.items()]
     return [(place, why) for place, why in found if place]

@@ -86,7 +86,7 @@ def _not_the_last(text: str, place: int) -> ValueError:
 
 def _whole_number(line: str, start: int, end: int, spanned: range, pattern: str, decimal: str | None) -> Reading:
     """What a pattern caught, unless it is only part of a number. `spanned` is the place of the whole match."""
-    end -= line[end - 1] in ".,"
+    end = end - 1 if line[end - 1] in ".," else end
     # What the pattern spells out, the user has seen and accounted for.
     spelt = re.sub(r"\\[A-Za-z]|(?<!\\)\[.*?\]|\{[\d,]*\}|\(\?<?[:=!]|(?<!\\)[+*^]", "", pattern).replace("\\", "")
     run = next(run for run in re.finditer(RUN, line, re.ASCII) if run.end() >= end)
