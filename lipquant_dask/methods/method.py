@@ -17,11 +17,7 @@ from ..options import Options
 from ..problem.lipschitz import Constant
 from ..problem.problem import Problem
 from ..questions import Question
-from ..record import (
-    Candidate,  # Results pickled by release 0.1.0 look for it here.
-    Draws,
-    Record,
-)
+from ..record import Candidate, Draws, Record  # Results pickled by release 0.1.0 look for `Candidate` here.
 
 #: With no stated constant, a run does not stop on values that show no slope before it has seen this many.
 FLAT_CALLS = 200
@@ -202,9 +198,9 @@ class Method(ABC):
         If there are none, and none is pending, this sets `status`.
         """
 
-    @abstractmethod
     def tell(self, points: Floats, values: Floats) -> None:
         """Points that were asked for, with NaN where f failed. Unless it `overlaps`, a whole round in order."""
+        self.learn(points, values)
 
     def to_repeat(self) -> Floats:
         """Points at which f must be called once more, to see whether it repeats its values, before the run goes on."""
@@ -292,7 +288,10 @@ class Method(ABC):
         if met := self.tolerance.met_by(self.standing.width, self.standing.value):
             self.status = met
         elif self._is_near(floor, rounding) and (self.evidence.allowance.settled or not self._allowance()):
-            self.status = "precision" if grids > self.standing.width / 3 else self._obstacle(rounding)
+            law, width = self.problem.law, self.standing.width
+            outside = law.outside if law.outside > law.doubt else 0.0  # Otherwise a larger box would not help.
+            obstacle = self.problem.question.obstacle(width, self._allowance(), outside, rounding)
+            self.status = "precision" if grids > width / 3 else obstacle
         elif self._failures_hold_it_back():
             self.status = "failures"
 
@@ -314,9 +313,3 @@ class Method(ABC):
             return False
         self._milestone = self.calls, self.standing.width
         return 0.9 * width_then < self.standing.width < math.inf
-
-    def _obstacle(self, rounding: float) -> str:
-        """What holds the bounds apart once more calls cannot help."""
-        law = self.problem.law
-        outside = law.outside if law.outside > law.doubt else 0.0  # Otherwise a larger box would not help.
-        return self.problem.question.obstacle(self.standing.width, self._allowance(), outside, rounding)

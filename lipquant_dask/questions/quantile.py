@@ -32,9 +32,6 @@ class Quantile(Question):
     def name(self, response: str) -> str:
         return f"The {self.alpha!r} quantile of {response}"
 
-    def level(self, answer: float) -> float:
-        return answer
-
     def default_tail_mass(self, d: int) -> float:
         digits = (7 if d == 1 else 4) - math.log10(self.tail)
         return 10.0 ** (-3 * math.ceil(digits / 3 - 1e-3))
@@ -76,20 +73,6 @@ class Quantile(Question):
 
     def rarer_side(self, values: Floats | float) -> int:
         return 1 if self.alpha > 0.5 else -1
-
-    def is_reached(self, sign: int, level: float, mass: float) -> bool:
-        return mass <= self.tail
-
-    def error_by_values(self, f_error: float) -> float:
-        return f_error
-
-    def rounding(self, of_values: float, upper: float) -> float:
-        return of_values
-
-    def obstacle(self, width: float, f_error: float, outside: float, rounding: float) -> str:
-        if f_error > max(width / 4, rounding):
-            return "f_error"
-        return "tail_mass" if outside > 0 and width > 1e3 * rounding else "precision"
 
 
 class QuantileBracket(Bracket):

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
@@ -13,8 +12,8 @@ from ..laws.base import Law
 from .bracket import Bracket
 
 
-class Question(ABC):
-    """Its fields are those that stand for it in a result."""
+class Question(Protocol):
+    """Its fields stand for it in a result. The defaults suit an answer that is itself a value of f."""
 
     #: Whether the value of f that decides the answer is itself unknown.
     seeks_its_level: ClassVar[bool]
@@ -38,12 +37,11 @@ class Question(ABC):
     def fields(self) -> dict[str, Any]:
         return {"alpha": None, "threshold": None, "below": False} | vars(self)
 
-    @abstractmethod
     def name(self, response: str) -> str: ...
 
-    @abstractmethod
     def level(self, answer: float) -> float:
         """The value of f that decides this answer."""
+        return answer
 
     def level_among(self, values: Floats, method: Any = "linear") -> float:
         """A first guess at it."""
@@ -56,55 +54,45 @@ class Question(ABC):
         """The mass under the level, if these are f at plain draws."""
         return self.usual_rank
 
-    @abstractmethod
     def default_tail_mass(self, d: int) -> float:
         """Small beside `tail`. It is a power of 1,000, so that near questions share a box and a journal."""
 
     # What a guarantee rests on.
 
-    @abstractmethod
     def bracket(self, law: Law) -> Bracket: ...
 
     def as_asked(self, value: float, lower: float, upper: float) -> tuple[float, float, float]:
         """A bracket's estimate and bounds as those of the answer."""
         return value, lower, upper
 
-    @abstractmethod
     def claims(self, law: Law, sign: int) -> Floats:
         """Three rows, for the claims P(y >= t) >= m to bet against: t, m, and the bound if no stronger one stands."""
 
-    @abstractmethod
     def bounds_by_claims(self, law: Law, standing: dict[int, float]) -> tuple[float, float]:
         """From the bound that the claims of each sign give."""
 
-    @abstractmethod
     def on_the_cdf(self, lower: float, upper: float) -> tuple[tuple[float, float], tuple[float, float]]:
         """These bounds as ranges of t and of P(f <= t), through whose rectangle the distribution function passes."""
 
     # Estimates, from values of f with their masses.
 
-    @abstractmethod
     def answer(self, values: Floats, masses: Floats) -> float:
         """The masses sum to 1."""
 
-    @abstractmethod
     def answer_by_signed_masses(self, values: Floats, masses: Floats) -> float:
         """They may have any positive sum."""
 
-    @abstractmethod
     def answers_within(self, values: Floats, masses: Floats, factor: float) -> tuple[float, float]:
         """The least and the greatest, if the tail's mass may be off by this factor."""
 
-    @abstractmethod
     def in_tail(self, values: Floats, masses: Floats) -> Bools: ...
 
-    @abstractmethod
     def rarer_side(self, values: Floats | float) -> int:
         """1 if the upper tail decides the answer, or -1 for the lower. `values` are at plain draws, or their median."""
 
-    @abstractmethod
     def is_reached(self, sign: int, level: float, mass: float) -> bool:
         """Whether this level of y, beyond which this mass lies, is as far out as the one that decides the answer."""
+        return mass <= self.tail
 
     def of_the_tail(self, sign: int) -> Self:
         """The same question, or its complement, asked of the tail on this side."""
@@ -119,17 +107,19 @@ class Question(ABC):
 
     # What limits the width.
 
-    @abstractmethod
     def error_by_values(self, f_error: float) -> float:
         """What an error in all values surely leaves on each side of the answer."""
+        return f_error
 
-    @abstractmethod
     def rounding(self, of_values: float, upper: float) -> float:
         """That of doubles in the answer."""
+        return of_values
 
-    @abstractmethod
     def obstacle(self, width: float, f_error: float, outside: float, rounding: float) -> str:
         """The status for what holds the bounds apart, once more calls cannot help."""
+        if f_error > max(width / 4, rounding):
+            return "f_error"
+        return "tail_mass" if outside > 0 and width > 1e3 * rounding else "precision"
 
 
 def one_number(value: Any, name: str) -> float:

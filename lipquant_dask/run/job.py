@@ -37,8 +37,7 @@ from ..record import Watcher
 from ..result import Result
 from .driver import Driver, Stop
 from .journal_vs_f import name_values, recheck
-from .known_rows import evaluations_of
-from .known_vs_f import check_known
+from .known_vs_f import check_known, evaluations_of
 from .ledger import Ledger, Store
 from .model_interface import (
     convention_of,

@@ -1,19 +1,44 @@
-"""Calling f at a few of the caller's known points, to see whether their values are its own."""
+"""Taking in the caller's known rows, and calling f at a few to see whether their values are its own."""
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from ..arrays import REORDERING, Floats
+from ..arrays import REORDERING, Floats, row_keys
 from ..bounds.known_points import CHECKS, is_short, known_errors, point_errors
 from ..bounds.rounding import Rounding
 from ..calls.backend import Backend
+from ..errors import Failure
+from ..journal.lines import Evaluations
 from ..matching.known import Known
 from ..problem.problem import Problem
 from .journal_vs_f import telling_rows, values_at
 
 #: With no slopes stated, f is taken to be at most so many times as steep as its known values show overall.
 STEEPER = 30
+
+
+def evaluations_of(known: Known, response: str | None) -> Evaluations:
+    found, keys = Evaluations(known.points.shape[1], response), row_keys(known.points)
+    for name, column in known.columns.items():
+        values: dict[bytes, float] = {}
+        for key, point, y in zip(keys, known.points, column.tolist(), strict=True):
+            if not math.isnan(y) and values.setdefault(key, y) != y:
+                raise ValueError(
+                    f"known gives two values at {point.tolist()}. Keep one, or give the points all their digits."
+                )
+        if name == response:
+            found.values = {key: values.get(key, math.nan) for key in keys}
+        for key, y in values.items() if name is not None and len(known.columns) > 1 else ():
+            found.put_responses(key, {str(name): y})
+    for k, key in enumerate(keys):
+        if math.isnan(found.values[key]):
+            cause, message = known.reasons[k] if known.reasons else ("", "")
+            point = tuple(known.points[k].tolist())
+            found.failures[key] = Failure(point, cause or "value", message or "known has no value here")
+    return found
 
 
 def check_known(known: Known, response: str | None, problem: Problem, backend: Backend) -> str:

@@ -35,5 +35,3 @@ class Halves(Method):
         answers = [self.problem.question.answer(part, np.full(len(part), 1 / len(part))) for part in parts]
         self.standing = Standing(answers[0], min(answers), max(answers), None)
         self.status = "budget" if self.calls >= self.budget else None
-
-    tell = learn

@@ -87,9 +87,6 @@ class Kriging(Method):
         if not self.status and self.calls >= self.budget:
             self.status = "budget"
 
-    def tell(self, points: Floats, values: Floats) -> None:
-        self.learn(points, values)
-
     def ask(self, slots: int, count: int | None) -> Floats:
         problem, rng = self.problem, np.random.default_rng([self._seed, self.calls, len(self._pending), 1])
         size = min(count or self._round_size(slots), self.budget - self.calls - len(self._pending))
