@@ -14,38 +14,20 @@ if TYPE_CHECKING:
     from .result import Result
 
 __version__ = "0.3.0"
-__all__ = [
-    "Choice",
-    "Command",
-    "EvaluationError",
-    "Joint",
-    "LipschitzError",
-    "Result",
-    "Seed",
-    "UMBridge",
-    "attach",
-    "probability",
-    "quantile",
-    "submit",
-]
-
-_HOMES = {
-    "Command": "models.command",
-    "EvaluationError": "errors",
-    "LipschitzError": "errors",
-    "Result": "result",
-    "UMBridge": "models.server",
-    "Choice": "laws.choice",
-    "Joint": "laws.copula",
-    "Seed": "laws.seed",
-}
+#: Each public name, with its module.
+_HOMES = dict.fromkeys(["attach", "probability", "quantile", "submit"], "api")
+_HOMES |= {"Choice": "laws.choice", "Joint": "laws.copula", "Seed": "laws.seed", "Result": "result"}
+_HOMES |= {"Command": "models.command", "UMBridge": "models.server"}
+_HOMES |= {"EvaluationError": "errors", "LipschitzError": "errors"}
+__all__ = ["Choice", "Command", "EvaluationError", "Joint", "LipschitzError", "Result", "Seed", "UMBridge"]
+__all__ += ["attach", "probability", "quantile", "submit"]
 
 
 def __getattr__(name: str) -> Any:
     # On first use, so that `lipquant --help` and each isolated call start without SciPy and Dask.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES.get(name, 'api')}", __name__), name)
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -49,11 +49,10 @@ def _compact_reals(number: float, width: int) -> Iterator[str]:
     for count in range(width - 1, 0, -1):
         mantissa, _, power = f"{abs(number):.{count - 1}e}".partition("e")
         digits, before = mantissa.replace(".", "").rstrip("0") or "0", int(power) + 1
-        yield (
-            f"{sign}{digits[:before].ljust(before, '0')}.{digits[before:]}"
-            if before > 0
-            else f"{sign}.{'0' * -before}{digits}"
-        )
+        if before > 0:
+            yield f"{sign}{digits[:before].ljust(before, '0')}.{digits[before:]}"
+        else:
+            yield f"{sign}.{'0' * -before}{digits}"
         for place in (1, 0, *range(2, len(digits) + 1)):
             yield f"{sign}{digits[:place]}.{digits[place:]}{before - place:+d}"
 

@@ -141,10 +141,7 @@ class Options:
         None, POSITIVE, "The mass of an unbounded law to leave outside the box, where f counts as unknown."
     )
     response: str | None = _option(
-        None,
-        _name,
-        "Which to bound, where f has several outputs. The journal keeps all.",
-        flag=str,
+        None, _name, "Which to bound, where f has several outputs. The journal keeps all.", flag=str
     )
     discrete: bool = _option(
         False, _switch, "Call f only at the values that a discrete input can take. The level method cannot.", flag=bool
@@ -153,8 +150,8 @@ class Options:
     client: Any = _option(
         None,
         None,
-        "A Dask Client, Cluster, address or scheduler file. By default the active Client, else this process.",
-        study=False,
+        "A Dask Client, Cluster, address or scheduler file. By default the active one, else this process.",
+        False,
     )
     workers: int | None = _option(None, COUNT, "Start this many local worker processes for the run.", flag=int)
     resources: dict[str, float] | None = _option(None, _resources, "Dask worker resources that each call needs.")
@@ -177,10 +174,7 @@ class Options:
     retry_failed: bool = _option(False, _switch, "Call f again where the journal holds a failure.", False, bool)
     isolate: bool = _option(False, _switch, "Call f in a child process, so that a crash is a failed call.", False)
     progress: Any = _option(
-        None,
-        _progress,
-        "False is silent. A function is given each round, and stops the run by returning True.",
-        study=False,
+        None, _progress, "False is silent. A function is given each round, and stops the run if it returns True.", False
     )
 
     @classmethod

@@ -37,10 +37,8 @@ class Partition:
         #: Signs leave f unbounded on many boxes. The bracket is then that of f clipped to these limits, whose
         #: quantile is f's own, clipped.
         self.limits = far_limits(problem, cones.values)
-        self.bracket, self._gauge = (
-            bracket or problem.question.bracket(problem.law),
-            Gauge(bound, cones, self.limits),
-        )
+        self.bracket = bracket or problem.question.bracket(problem.law)
+        self._gauge = Gauge(bound, cones, self.limits)
         self.question, self.bracket.mass_unknown = problem.question, self.law.outside
         self._made, self._listed = 0, int(LISTED * work / self.law.dimension**3)
         lower, upper, count = self.law.lower[:, None], self.law.upper[:, None], len(cones.values)

@@ -48,14 +48,8 @@ def headline(result: Result) -> dict[str, Any]:
     """The result without its evaluations."""
     small = {each.name: getattr(result, each.name) for each in fields(result) if each.name not in BULKY}
     small["reliability_index"] = (index := result.reliability_index) and index._asdict()
-    return plain(
-        small
-        | {
-            "failures": len(result.failures),
-            "guarantee": result.guarantee,
-            "message": words.message(result, COMMAND_LINE),
-        }
-    )
+    small |= {"failures": len(result.failures), "guarantee": result.guarantee}
+    return plain(small | {"message": words.message(result, COMMAND_LINE)})
 
 
 def show(result: Result, args: Namespace, out: TextIO) -> None:

@@ -52,11 +52,7 @@ def demo(args: Namespace, out: TextIO) -> None:
                     f, law, ALPHA, lipschitz=lipschitz, method=method, client=client, progress=False, **stop
                 )
                 width = width or result.upper - result.lower
-                cells = (
-                    result.calls,
-                    numbers.interval(result.lower, result.upper),
-                    f"{truth:.11f}",
-                    words.verdict(result),
-                )
+                bounds = numbers.interval(result.lower, result.upper)
+                cells = result.calls, bounds, f"{truth:.11f}", words.verdict(result)
                 print(row.format(name, method, "known" if known else "unknown", *cells), file=out, flush=True)
     print("\nFor a study of your own: lipquant init", file=out)

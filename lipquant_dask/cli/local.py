@@ -56,10 +56,7 @@ def check(args: Namespace, out: TextIO) -> None:
         between = job.problem.law.has_atoms & has_room(*job.problem.box) & [not each for each in codes]
         if between.any() and job.problem.law.samples is None:
             names = ", ".join(itertools.compress(job.names, between))
-            print(
-                f"The model will be called between the values of {names}. If it must not, set discrete = true.",
-                file=out,
-            )
+            print(f"f will be called between the values of {names}. If it must not, set discrete = true.", file=out)
     if options.confidence is not None:
         level = numbers.percent(options.confidence)
         print(f"The bounds will hold with {level} confidence. A rare draw may lie further out.", file=out)
@@ -71,34 +68,21 @@ def check(args: Namespace, out: TextIO) -> None:
     slots = options.workers or 1
     if study.cluster and not options.workers and not args.scheduler:
         slots = study.cluster.slots
-        print(
-            f"{study.cluster.jobs} job(s) like this will run:\n\n{study.cluster.job_script(options.resources)}",
-            file=out,
-        )
+        script = study.cluster.job_script(options.resources)
+        print(f"{study.cluster.jobs} job(s) like this will run:\n\n{script}", file=out)
         print(study.cluster.warning or "", file=out)
     out.flush()
     with contextlib.ExitStack() as stack:
         client = stack.enter_context(scheduler_of(args)) if args.scheduler else None
         slots = max(sum(client.nthreads().values()), 1) if client else slots
         job.probing = True  # The call goes into the journal like any other.
-        job.options = replace(
-            options,
-            budget=1,
-            tol=None,
-            rtol=None,
-            on_error="raise",
-            client=client,
-            workers=None,
-            resources=options.resources if client else None,
-        )
+        one_call = replace(options, budget=1, tol=None, rtol=None, on_error="raise")
+        job.options = replace(one_call, client=client, workers=None, resources=options.resources if client else None)
         result = run_job(job)
     calls = len(journal.stored(Path(options.journal), may_be_empty=True).evaluations.keys) if options.journal else 1
     each, source = result.seconds / max(calls, 1), "One call" if result.new_calls else "An earlier call"
     key, point = row_keys(result.points)[0], list(result.inputs(result.points[0]).values())
-    print(
-        f"{source} gives f({point}) = {job.known.responses.get(key, float(result.values[0]))!r}.",
-        file=out,
-    )
+    print(f"{source} gives f({point}) = {job.known.responses.get(key, float(result.values[0]))!r}.", file=out)
     if read_from := job.known.sources.get(key):
         print(f"That was read from:\n{read_from}", file=out)
     count = options.budget or 1000

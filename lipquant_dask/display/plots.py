@@ -114,10 +114,8 @@ def _bounds(result: Record, ax: Any) -> str:
                 rows.append((count, low, np.nan, high))
     calls, lower, value, upper = np.array(sorted(rows), dtype=float).reshape(-1, 4).T
     if len(calls):
-        calls, lower, value, upper = (
-            np.append(calls, 1.15 * calls[-1]),
-            *(np.append(x, x[-1]) for x in (lower, value, upper)),
-        )
+        calls = np.append(calls, 1.15 * calls[-1])
+        lower, value, upper = (np.append(x, x[-1]) for x in (lower, value, upper))
         # An infinite bound is drawn to the edge of the finite ones.
         finite = [x for x in (*lower, *value, *upper) if np.isfinite(x)] or [0.0]
         edges = min(finite) - np.ptp(finite), max(finite) + np.ptp(finite)

@@ -66,11 +66,8 @@ def is_same_law(law: Any, other: Any) -> bool:
     """A copy of some of OpenTURNS' laws has other masses. Other laws are taken on trust."""
     parts, others = (x if isinstance(x, list | tuple) else getattr(x, "marginals", None) for x in (law, other))
     if not hasattr(law, "computeCDF"):
-        return (
-            not isinstance(parts, list | tuple)
-            or not any(map(_holds_one, parts[:1_000]))
-            or all(map(is_same_law, parts, others or ()))
-        )
+        holds_some = isinstance(parts, list | tuple) and any(map(_holds_one, parts[:1_000]))
+        return not holds_some or all(map(is_same_law, parts or (), others or ()))
     return np.array_equal(_marks(law), _marks(other), equal_nan=True)
 
 

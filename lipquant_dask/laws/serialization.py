@@ -19,10 +19,8 @@ from .seed import Seed
 def to_spec(law: Any) -> dict[str, Any] | None:
     """None for a law that is code: a caller's own, OpenTURNS', or one of SciPy's newer kind."""
     if isinstance(law, Joint):
-        return (inputs := to_spec(law.marginals)) and inputs | {
-            "correlation": law.correlation.tolist(),
-            "kind": law.kind,
-        }
+        inputs = to_spec(law.marginals)
+        return inputs and inputs | {"correlation": law.correlation.tolist(), "kind": law.kind}
     if law is None or hasattr(law, "mass"):
         return None
     if isinstance(law, MULTIVARIATE_NORMAL):

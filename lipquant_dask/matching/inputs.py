@@ -52,11 +52,8 @@ class Inputs:
 
     def notes(self, problem: Problem, known: Any) -> list[str]:
         """Each reading that was taken where there was another."""
-        names, keywords, parameters = (
-            self.names(problem.d),
-            self.keywords(problem),
-            signature.parameters(self._function),
-        )
+        names, keywords = self.names(problem.d), self.keywords(problem)
+        parameters = signature.parameters(self._function)
         has_two_orders = order.is_in_another_order(names, self._labels)
         has_two_orders |= bool(keywords) and order.is_in_another_order(names, parameters)
         notes = order.notes_on_a_law(self.given_law, names) + order.notes_on_ties(problem, names)

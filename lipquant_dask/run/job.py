@@ -35,20 +35,11 @@ from ..problem.problem import Problem
 from ..questions import Question
 from ..record import Watcher
 from ..result import Result
+from . import model_interface as interface
 from .driver import Driver, Stop
 from .journal_vs_f import name_values, recheck
 from .known_vs_f import check_known, evaluations_of
 from .ledger import Ledger, Store
-from .model_interface import (
-    convention_of,
-    formats_of,
-    function_in,
-    may_have_been_misread,
-    response_of,
-    responses_of,
-    takes_types,
-    told_of_inputs,
-)
 from .model_watcher import ModelWatcher
 from .signals import signals_as_interrupts
 
@@ -71,16 +62,16 @@ class Job:
             raise TypeError(f"f must be a function of one point, or a Command, not {f!r:.80}.")
         #: f may change the working folder, and no path of ours may follow it.
         self._folder, path = Path.cwd(), options.journal and str(Path(options.journal).absolute())
-        self.options = replace(options, response=response_of(f, options.response), journal=path)
+        self.options = replace(options, response=interface.response_of(f, options.response), journal=path)
         self.isolate = options.isolate or options.timeout is not None or getattr(f, "isolate", False) is True
-        inputs = Inputs(f, function_in(f), law, options.lipschitz)
+        inputs = Inputs(f, interface.function_in(f), law, options.lipschitz)
         self._state_the_problem(question, inputs, f)
         self._tell_the_model(f, inputs, dict(constants))
         self._choose_the_method()
-        self._read_known(responses_of(f))
+        self._read_known(interface.responses_of(f))
 
     def _state_the_problem(self, question: Question, inputs: Inputs, f: Any) -> None:
-        options, formats = self.options, formats_of(f)
+        options, formats = self.options, interface.formats_of(f)
         method = method_named(options.method or usual_method(options))
         self.problem = problem = Problem(
             question,
@@ -105,10 +96,12 @@ class Job:
     def _tell_the_model(self, f: Any, inputs: Inputs, constants: dict[str, float]) -> None:
         problem, vectorized = self.problem, self.options.vectorized
         types, notes = types_of(problem, inputs.given_law, self.names, constants, vectorized)
-        self.f = told_of_inputs(f, problem, self.names, inputs.keywords(problem), types)
-        self.notes += notes if takes_types(self.f) else []
-        self._convention = convention_of(self.f)
-        self._may_have_been_misread = inputs.could_be_an_array or may_have_been_misread(self.f, problem, vectorized)
+        self.f = interface.told_of_inputs(f, problem, self.names, inputs.keywords(problem), types)
+        self.notes += notes if interface.takes_types(self.f) else []
+        self._convention = interface.convention_of(self.f)
+        self._may_have_been_misread = inputs.could_be_an_array or interface.may_have_been_misread(
+            self.f, problem, vectorized
+        )
 
     def _choose_the_method(self) -> None:
         problem, options = self.problem, self.options
@@ -154,10 +147,8 @@ class Job:
             if book:
                 notes += self._vouch_for(book.header, book.evaluations, backend)
                 book.append(name_values(book.evaluations, self.problem.f_error, backend), sync=True)
-                watchers = [
-                    stack.enter_context(contextlib.closing(ModelWatcher(book, self.f, self.reach, self._folder))),
-                    *watchers,
-                ]
+                watcher = ModelWatcher(book, self.f, self.reach, self._folder)
+                watchers = [stack.enter_context(contextlib.closing(watcher)), *watchers]
             checks = self._check_known([self.known, *(store.evaluations for store in stores)], backend)
             ledger = Ledger(self.known, stores, [*notes, *(check["note"] for check in checks if check["note"])])
             ledger.keep_plans(checks)
@@ -200,7 +191,7 @@ class Job:
         stored = header["model"].get("reach", {})
         if stored and (doubt := self.reach.doubt(stored)):
             return doubt
-        is_renamed = takes_types(self.f) and list(self.names) != header["inputs"]
+        is_renamed = interface.takes_types(self.f) and list(self.names) != header["inputs"]
         if "given" not in stored and (self._may_have_been_misread or is_renamed):
             return "an earlier release may have given it its inputs in another way"
         return None
@@ -238,7 +229,7 @@ class Job:
                 f"The journal holds {', '.join(names)}. Say which to bound, as in response={names[0]!r}."
             )
         given = {name for responses in stored.responses.values() for name in responses}
-        may_be_new = doubt or self.options.same_model or stored.unnamed or responses_of(self.f)
+        may_be_new = doubt or self.options.same_model or stored.unnamed or interface.responses_of(self.f)
         if names and response not in given and not may_be_new:
             raise JournalError(f"The journal's model has no response {response!r}. {suggestion(response, names)}")
 

@@ -51,10 +51,8 @@ def check_known(known: Known, response: str | None, problem: Problem, backend: B
     short = is_short(known.points, values)
     sources = [rows for rows in (usable[short[usable]], usable[~short[usable]]) if len(rows)]
     rows = np.concatenate([each[telling_rows(known.points[each], values[each], level)[:CHECKS]] for each in sources])
-    points, names = (
-        problem.lattice.written(known.points[rows]),
-        [None if name == response else name for name in known.columns],
-    )
+    points = problem.lattice.written(known.points[rows])
+    names = [None if name == response else name for name in known.columns]
     new = values_at(points, names, backend)
     if np.isnan(new[:, list(known.columns).index(response)]).all():
         return f"The rows of known could not be checked: f failed at the {len(rows)} that were tried."

@@ -42,11 +42,8 @@ def read_known(path: Path, decimal: str | None, account: list[str], model: Model
         readers |= {label: ChoiceCodes(own, bool(notes)) for label, own in inputs.items() if own}
         first_cells = {fold(text) for text in inputs.get(labels[0], ())}
         names, rows, lines = file.table((*inputs, *outputs, *notes), readers, not notes, first_cells)
-    account += [
-        line
-        for line in lines
-        if not line.startswith(tuple(f"{label} ranges" for label in readers if label not in outputs))
-    ]
+    not_numbers = tuple(f"{label} ranges" for label in readers if label not in outputs)
+    account += [line for line in lines if not line.startswith(not_numbers)]
     columns: dict[str, Any] = dict(zip(names, rows.T, strict=True))
     counters = [label for label in outputs if labels.index(label) not in named and is_an_index(label, columns[label])]
     columns |= {label: [texts[int(k)] for k in columns[label]] for label in notes}

@@ -140,10 +140,8 @@ def _refuse_summaries(content: bytes, encoding: str, header: Header, rows: Rows,
 
 def _refuse_subtotals(rows: Rows, values: Floats) -> None:
     """Rows that follow a blank line or lack their label, unless so many do that it means nothing."""
-    after_a_blank, unlabelled = (
-        np.isin(rows.lines - 1, rows.skipped.get("blank", [])),
-        np.isin(rows.lines, rows.unlabelled),
-    )
+    after_a_blank = np.isin(rows.lines - 1, rows.skipped.get("blank", []))
+    unlabelled = np.isin(rows.lines, rows.unlabelled)
     apart, start = np.flatnonzero((after_a_blank | unlabelled)[1:]) + 1, 0
     for k in apart.tolist() if len(apart) <= MOST_APART else apart[-1:].tolist():
         is_stale = after_a_blank[k] and unlabelled[k] and k == len(values) - 1

@@ -10,16 +10,7 @@ from ...problem.subset_simulation import Tail
 from ...questions import Quantile, Question
 from ..method import Tolerance
 from ..predictor.surface import Surface
-from .simulation import (
-    DEVIATIONS,
-    RESOLVED,
-    Range,
-    at_every_row,
-    likely_range,
-    pooled,
-    relative_error,
-    simulate,
-)
+from .simulation import DEVIATIONS, RESOLVED, Range, at_every_row, likely_range, pooled, relative_error, simulate
 
 #: The last simulation comes in lots of so many draws at each step. Their number is checked at each of these.
 LOT, LOTS = 5_000, (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96)
@@ -101,10 +92,8 @@ class Estimate:
                 lot = simulate(law, self._surface, rare, LOT, self._rng)
                 lots.append(lot._replace(z=np.empty((len(lot.z), 0)), scores=None))
             self._take(tail := pooled(lots))
-            tol, is_void = (
-                tolerance.at(self.range.value),
-                not rare.seeks_its_level and self.simulated.upper < LEAST_MASS,
-            )
+            tol = tolerance.at(self.range.value)
+            is_void = not rare.seeks_its_level and self.simulated.upper < LEAST_MASS
             is_enough = self.simulated.width <= SHARE * tol if tol else relative_error(tail, rare) <= USUAL_ERROR
             if is_enough or is_void or self.simulated.width <= self.band.width / 4:
                 return

@@ -79,11 +79,9 @@ def relative_error(tail: Tail, question: Question) -> float:
 def likely_range(tail: Tail, question: Question) -> Range:
     """Where an endless simulation's answer is likely to be."""
     value, factor = tail.answer(question), math.exp(DEVIATIONS * relative_error(tail, question))
-    return (
-        Range(value, value, value)
-        if factor == 1
-        else Range(value, *question.answers_within(tail.guess, tail.mass, factor))
-    )
+    if factor == 1:
+        return Range(value, value, value)
+    return Range(value, *question.answers_within(tail.guess, tail.mass, factor))
 
 
 def _plain_lots(law: Law, size: int, rng: np.random.Generator) -> Iterator[Floats]:

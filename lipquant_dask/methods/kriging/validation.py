@@ -55,10 +55,8 @@ class Validation:
             if record.get("stream") == self._stream:
                 with contextlib.suppress(KeyError, TypeError, ValueError):
                     points = np.array(record["points"], float).reshape(-1, self._d)
-                    likely, fit = (
-                        np.array(record["likely"], float).reshape(3, len(points)),
-                        np.array(record["fit"], float),
-                    )
+                    likely = np.array(record["likely"], float).reshape(3, len(points))
+                    fit = np.array(record["fit"], float)
                     self._keep(
                         Predictions(points, likely, fit, str(record["tests"]), float(record["level"])), record["index"]
                     )

@@ -18,7 +18,7 @@ from ...problem.problem import Problem
 from . import allocation
 from .estimate import EstimatedInterval
 from .settling import settling_points
-from .stratification import Stratification
+from .stratification import Stratification, shortened
 from .surrogate import Surrogate
 
 #: The predictor is used once it has explained this part of the variance of values that it had not seen.
@@ -58,7 +58,8 @@ def next_block(
     else:
         helpers = settling_points(problem, surrogate, design, interval.signs, block.horizon, size // 2, trial_rng)
         block = stratified(problem, replace(block, helpers=helpers), surrogate, design, size - len(helpers), rng)
-    return replace(block, predictions=_shortened(surrogate.guess(problem.lattice.written(block.draws)), values))
+    spread = float(np.subtract(*np.quantile(values / 2, [0.9, 0.1])))
+    return replace(block, predictions=shortened(surrogate.guess(problem.lattice.written(block.draws)), spread, 3))
 
 
 def _design(
@@ -108,16 +109,6 @@ def stratified(
         rng,
     )
     return replace(block, strata=strata, **drawn._asdict())
-
-
-def _shortened(predictions: Floats, values: Floats) -> Floats:
-    """Rounded to about three digits of the values' spread."""
-    spread = float(np.subtract(*np.quantile(values / 2, [0.9, 0.1])))
-    return (
-        np.array([round(x, 2 - math.floor(math.log10(spread))) for x in predictions.tolist()])
-        if spread
-        else predictions
-    )
 
 
 def _level(problem: Problem, interval: EstimatedInterval, values: Floats) -> float:

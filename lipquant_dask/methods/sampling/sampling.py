@@ -246,15 +246,8 @@ class Sampling(Method):
         size = unit * math.ceil(max(GROWTH * max(self.calls, records.scores), LEAST_SIZE, self.problem.d + 6) / unit)
         size = most if most < size + LEAST_SIZE // 2 else size
         horizon, nothing = max(horizon, size), np.empty((0, self.problem.d))
-        empty = Block(
-            records.stream,
-            records.next_index,
-            horizon,
-            horizon == left,
-            nothing,
-            self.options.response,
-            records.ended(),
-        )
+        firm, response = horizon == left, self.options.response
+        empty = Block(records.stream, records.next_index, horizon, firm, nothing, response, records.ended())
         records.add(
             next_block(self.problem, empty, size, records.blocks, records.source, self._outcomes, self._interval)
         )

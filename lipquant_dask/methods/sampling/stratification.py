@@ -97,13 +97,15 @@ class Stratification:
         return np.union1d(edges, at_threshold)
 
     def _shortened(self, numbers: Floats) -> Floats:
-        """Rounded to about five digits of the predictions' spread, which keeps the journal short."""
         low, high = np.quantile(self.prediction.guess, [0.25, 0.75])
-        return (
-            np.array([round(x, 4 - math.floor(math.log10(high - low))) for x in numbers.tolist()])
-            if high > low
-            else numbers
-        )
+        return shortened(numbers, high - low, 5)
+
+
+def shortened(numbers: Floats, spread: float, digits: int) -> Floats:
+    """Rounded to about so many digits of their spread, which keeps the journal short."""
+    if not spread > 0:
+        return numbers
+    return np.array([round(x, digits - 1 - math.floor(math.log10(spread))) for x in numbers.tolist()])
 
 
 def _significant(numbers: Floats, digits: int) -> Floats:

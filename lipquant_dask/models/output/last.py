@@ -4,17 +4,8 @@ from __future__ import annotations
 
 import re
 
-from .numerals import (
-    NO_VALUE,
-    NOT_A_NUMBER,
-    RUN,
-    doubts,
-    fields,
-    is_a_row,
-    joins_across_comma,
-    spaced_thousands,
-    value_of,
-)
+from . import numerals
+from .numerals import NO_VALUE, NOT_A_NUMBER, RUN
 from .reading import Reading, doubtful, plain, refuse_a_common_factor
 
 #: Digits within a name, as in v(out2), are not numbers.
@@ -81,7 +72,7 @@ def _lacks_its_value(lines: list[str], j: int, label: str) -> bool:
 
 def _last_in_run(token: re.Match[str], lines_above: list[str], decimal: str | None) -> Reading:
     line, run = token.string, token[0].removesuffix(".")
-    *earlier, last = fields(run)
+    *earlier, last = numerals.fields(run)
     if re.search(r"[A-Za-z_]\d*$", line[max(token.start() - 40, 0) : token.start()]) and run[0] != "+":
         raise doubtful(run, line, "touches a name, and may be a part of it")
     if earlier and not _stands_alone(last[0], earlier[-1][0], run[last.start() - 1]):
@@ -89,16 +80,18 @@ def _last_in_run(token: re.Match[str], lines_above: list[str], decimal: str | No
     number, end = last[0], token.start() + len(run)
     if "," in number:
         cell = number.rpartition(",")[2]
-        if not joins_across_comma(number, len(number) - len(cell), len(number), decimal):
+        if not numerals.joins_across_comma(number, len(number) - len(cell), len(number), decimal):
             number = cell
         elif decimal != "," and (_has_cells([*lines_above, line[: end - len(number)]]) or _counts(lines_above, line)):
             raise doubtful(number, line, "may be two cells of a table")
     start = end - len(number)
-    if found := doubts(line, start, end):
+    if found := numerals.doubts(line, start, end):
         raise doubtful(number, line, found[0][1])
-    if (group := spaced_thousands(line, start, end)) and not is_a_row(line, group.start(), lines_above):
+    if (group := numerals.spaced_thousands(line, start, end)) and not numerals.is_a_row(
+        line, group.start(), lines_above
+    ):
         raise doubtful(group[0], line, "may be one number or two")
-    return Reading(value_of(number, decimal), line, start, end)
+    return Reading(numerals.value_of(number, decimal), line, start, end)
 
 
 def _stands_alone(field: str, previous: str, between: str) -> bool:

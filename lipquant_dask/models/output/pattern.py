@@ -5,18 +5,8 @@ from __future__ import annotations
 import re
 from collections import deque
 
-from .numerals import (
-    NO_VALUE,
-    NOT_A_NUMBER,
-    RUN,
-    doubts,
-    fields,
-    is_a_row,
-    joins_across_comma,
-    readings,
-    spaced_thousands,
-    value_of,
-)
+from . import numerals
+from .numerals import NO_VALUE, NOT_A_NUMBER, RUN
 from .reading import Reading, doubtful, plain, refuse_a_common_factor
 
 SUSPECT = re.compile(rf"[ \t]*(?:{NOT_A_NUMBER}|\*{{2,}}|{NO_VALUE}|(?<![A-Za-z_\d.])(?P<run>{RUN}))", re.ASCII)
@@ -32,7 +22,7 @@ def by_pattern(text: str, pattern: str, decimal: str | None = None) -> Reading:
     caught = found[found.re.groups] or ""
     start = found.start(found.re.groups) + len(caught) - len(caught.lstrip())
     end = start + len(caught.strip())
-    if not readings(text[start:end], None) and not readings(text[start:end].rstrip(".,"), None):
+    if not numerals.readings(text[start:end], None) and not numerals.readings(text[start:end].rstrip(".,"), None):
         raise ValueError(f"the result is {caught.strip()!r:.80}, not a finite number")
     if "\n" in text[found.start() : start].lstrip() and "\n" not in last[0][0].strip():
         raise _not_the_last(text, found.start())  # The value is missing, and the pattern has run on into the next line.
@@ -90,7 +80,7 @@ def _whole_number(line: str, start: int, end: int, spanned: range, pattern: str,
     # What the pattern spells out, the user has seen and accounted for.
     spelt = re.sub(r"\\[A-Za-z]|(?<!\\)\[.*?\]|\{[\d,]*\}|\(\?<?[:=!]|(?<!\\)[+*^]", "", pattern).replace("\\", "")
     run = next(run for run in re.finditer(RUN, line, re.ASCII) if run.end() >= end)
-    field = next(field for field in fields(run[0].removesuffix(".")) if run.start() + field.end() >= end)
+    field = next(field for field in numerals.fields(run[0].removesuffix(".")) if run.start() + field.end() >= end)
     first, last = run.start() + field.start(), run.start() + field.end()
     left, right = line[first:start], line[end:last]
     if left == "+" or (left == "-" and re.search(r"-\??\(", spelt)):
@@ -98,22 +88,22 @@ def _whole_number(line: str, start: int, end: int, spanned: range, pattern: str,
     if left or right:
         at_commas = left[-1:] in ("", ",") and right[:1] in ("", ",")
         seen = "," in spelt and (not left or start - 2 in spanned) and (not right or end + 1 in spanned)
-        by_columns = re.search(r"\.\{\d+\}", pattern) and not readings(field[0], decimal)
-        if decimal == "," and at_commas and readings(field[0], decimal):
+        by_columns = re.search(r"\.\{\d+\}", pattern) and not numerals.readings(field[0], decimal)
+        if decimal == "," and at_commas and numerals.readings(field[0], decimal):
             start, end = first, last
-        elif at_commas and not seen and joins_across_comma(field[0], start - first, end - first, decimal):
+        elif at_commas and not seen and numerals.joins_across_comma(field[0], start - first, end - first, decimal):
             raise ValueError(
                 f"pattern matches only {line[start:end]!r} of {field[0]!r:.80}, which may be one number. Use (\\S+), "
                 'and set decimal to "," or "."'
             )
         elif not at_commas and not by_columns:
             raise ValueError(f"pattern matches only {line[start:end]!r} of the number {field[0]:.80}. Use (\\S+)")
-    for place, why in doubts(line, start, end):
+    for place, why in numerals.doubts(line, start, end):
         if not set(place[0]) - set(" 0123456789") <= set(spelt):
             raise doubtful(line[start:end], line, why)
-    group = spaced_thousands(line, start, end)
+    group = numerals.spaced_thousands(line, start, end)
     if group and group.end() > end and end + 1 not in spanned:
         raise doubtful(group[0], line, "may be one number or two")
-    if group and group.start() < start and start - 2 not in spanned and not is_a_row(line, group.start(), []):
+    if group and group.start() < start and start - 2 not in spanned and not numerals.is_a_row(line, group.start(), []):
         raise doubtful(group[0], line, "may be one number or two")
-    return Reading(value_of(line[start:end], decimal), line, start, end)
+    return Reading(numerals.value_of(line[start:end], decimal), line, start, end)
