@@ -39,14 +39,18 @@ def _takes_options(function: Function) -> Function:
 def quantile(f: Callable[..., Any], law: Any, alpha: float, **options: Any) -> Result:
     """Bound the quantile ``inf {t : P(f(X) <= t) >= alpha}``, in few calls to f.
 
+    The bounds are certain with `lipschitz`, and hold for any f with `confidence`. Kriging gives only an estimate.
+
     Parameters
     ----------
-    f : callable
-        Takes a 1-D array of d floats and returns a number.
+    f : callable, Command or UMBridge
+        A function takes a 1-D array of the inputs, or each by its name. It returns a number, or several responses as
+        a dict, a tuple or an array.
     law
-        The law of X: a SciPy distribution, a list of independent ones, a ``stats.multivariate_normal``,
-        an (n, d) array of samples, or an object with ``box`` and ``mass(lower, upper)``. With `confidence`, also a
-        `Joint`, a ``gaussian_kde`` or anything with ``rvs(size, random_state)``.
+        Independent inputs, as a list or a dict by name of SciPy's or OpenTURNS' distributions, constants, `Choice`
+        and `Seed`; a ``stats.multivariate_normal``; samples, as the rows of an array or a DataFrame; or an object with
+        ``box`` and ``mass(lower, upper)``. With `confidence` or kriging, also a `Joint`, a ``gaussian_kde`` or
+        anything with ``rvs(size, random_state)``.
     alpha : float
         Strictly between 0 and 1.
     **options
@@ -59,7 +63,7 @@ def quantile(f: Callable[..., Any], law: Any, alpha: float, **options: Any) -> R
     Raises
     ------
     ValueError, TypeError
-        For a bad argument, before f is called.
+        For a bad argument, before f is called; or for a journal or `known` that is not of this f.
     LipschitzError, EvaluationError
         With all evaluations so far as ``partial``.
 

@@ -103,7 +103,7 @@ class Options:
         None,
         None,
         "One number (Euclidean, in the inputs' own units), d bounds on the size of df/dxj, or d pairs "
-        "(the range of each df/dxj). An entry may be increasing or decreasing. With none, the result is not certified.",
+        "(the range of each df/dxj). An entry may be increasing or decreasing. Any but the first may be a dict by name.",
     )
     method: str | None = _option(
         None,
@@ -128,7 +128,7 @@ class Options:
     known: Any = _option(
         None,
         None,
-        "Evaluations that you already have: (points, values), or a DataFrame with named columns.",
+        "Evaluations that you already have: (points, values), or a DataFrame or a dict of columns.",
         study=False,
     )
     known_drawn: bool = _option(

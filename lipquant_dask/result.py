@@ -32,17 +32,17 @@ class Result(Record):
     reliability_index : (value, lower, upper) or None
         For a probability p: minus the standard normal quantile of p, and its bounds.
     certified : bool
-        Whether the bounds follow from what the caller stated. If not, they hold if `lipschitz` does.
+        Whether the bounds are certain, given what the caller stated.
     confidence : float or None
         The probability with which the bounds hold, if they come from sampling. `side` says which bounds were sought.
     guarantee : {"certain", "confidence", "none"}
         Those two in one word.
     status : str
-        Why the run stopped; `message` says it in words.
+        Why the run stopped. `message` says it in words, and advises only the methods that are in `accepts`.
     calls, new_calls : int
         The points used, failed ones included, and those at which this run called f.
     points, values : (n, d) and (n,) arrays
-        The evaluations that succeeded. The others are in `failures`.
+        The evaluations that succeeded; `inputs(point)` gives one by `names`. The others are in `failures`.
     response : str or None
         Which of f's responses is bounded. `responses` then has all of their values at `points`, by name.
     history : tuple of Round
@@ -53,7 +53,7 @@ class Result(Record):
     rounding : float
         With no `f_error` stated: what was allowed for the few digits of the values near the answer.
     notes : tuple of str
-        What else the reader of these bounds should know, such as how the journal was checked.
+        What the bounds take on trust: a reading of the arguments that was not the only one, or a journal's values.
     samples : int or None
         The number of rows, if the bounds are for the law of a table of samples.
     next_budget : int or None

@@ -14,7 +14,7 @@ from ..codes import code_of
 
 
 class Choice:
-    """In a list of laws: an input that is one of these numbers, or one of these texts. f is given no other value.
+    """In a list of laws: an input that is one of these numbers, or one of these texts. f is given each just as it is.
 
     Parameters
     ----------

@@ -22,12 +22,12 @@ class Joint:
 
     Parameters
     ----------
-    marginals : list of SciPy distributions, in the order of the model's inputs; or a dict of them by name
+    marginals : list of distributions, constants or choices, in the order of the model's inputs; or a dict by name
     correlation : (d, d) array or DataFrame
         The correlation of each pair. A DataFrame's labels are matched to the names of the inputs.
     kind : {"spearman", "pearson"}
         Spearman's is that of the ranks, and ties lessen it for a discrete input. Pearson's is that of the values, and
-        is met by Nataf's transformation.
+        is met by Nataf's transformation, or refused.
     names : list of str, optional
         Those of the inputs.
     """
