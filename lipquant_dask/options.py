@@ -103,7 +103,7 @@ class Options:
         None,
         None,
         "One number (Euclidean, in the inputs' own units), d bounds on the size of df/dxj, or d pairs "
-        "(the range of each df/dxj). An entry may be increasing or decreasing. Any but the first may be a dict by name.",
+        "(the range of each df/dxj). An entry may be increasing or decreasing. Entries may be a dict by name.",
     )
     method: str | None = _option(
         None,
