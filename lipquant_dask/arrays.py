@@ -1,7 +1,5 @@
 """Array types, and the few operations on doubles that every layer needs."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 

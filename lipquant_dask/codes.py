@@ -1,7 +1,5 @@
 """Texts and integers among the inputs. Points are arrays of doubles, so each text has a code of its own."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """The ways in which a call, or a run, can fail."""
 
-from __future__ import annotations
-
 import difflib
 import math
 from collections.abc import Iterable, Mapping

@@ -1,7 +1,5 @@
 """Numbers written into the fields of a deck, with Python's format codes or as Nastran's compact reals."""
 
-from __future__ import annotations
-
 import re
 import sys
 from collections.abc import Iterator, Sequence

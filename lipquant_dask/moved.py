@@ -1,7 +1,5 @@
 """Modules that have moved since a release. Its pickles name the classes in them by their old homes."""
 
-from __future__ import annotations
-
 import sys
 from functools import partial
 from importlib import import_module

@@ -1,7 +1,5 @@
 """What a run shows on the way and leaves at the end, as plain data. `Result` adds what can be done with it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Text files as people save them, and names as they spell them."""
 
-from __future__ import annotations
-
 import codecs
 import hashlib
 import re

@@ -1,7 +1,5 @@
 """Work that its caller must be free to walk away from."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future

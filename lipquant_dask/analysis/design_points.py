@@ -1,7 +1,5 @@
 """The likeliest point of each region of a predicted tail: the nearest to the origin, in normal scores."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

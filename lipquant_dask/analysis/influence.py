@@ -3,8 +3,6 @@
 These are estimates, and no bound rests on them.
 """
 
-from __future__ import annotations
-
 import itertools
 from functools import lru_cache
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """New bounds from a result's evaluations: a method, with no budget left."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

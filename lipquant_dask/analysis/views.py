@@ -1,7 +1,5 @@
 """What a set of evaluations shows beyond the one answer. These are the numbers behind the plots."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """How far each value may be from the true f."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

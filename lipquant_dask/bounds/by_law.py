@@ -3,8 +3,6 @@
 In d inputs that worst is d terms all at their worst, though their sum seldom strays beyond the root of d of them.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The evaluations that a method has seen, and the steepest slope among them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The numbers of the caller's table are right only to their last digit. So its values may be f's at other points."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import stats
 

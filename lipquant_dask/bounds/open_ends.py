@@ -1,7 +1,5 @@
 """What signs, and other ranges of slopes with an infinite end, need beside their cones."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..arrays import EPS, Floats

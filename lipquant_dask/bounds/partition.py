@@ -5,8 +5,6 @@ lower cone is l, and their quantiles are the tightest bounds that the data allow
 closes in on those quantiles from the safe side.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints

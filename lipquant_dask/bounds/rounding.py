@@ -5,8 +5,6 @@ many digits or so many places, and it may cut rather than round. So each value i
 of the two, taking the most digits and the finest place that any value shows. More values can only show more.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

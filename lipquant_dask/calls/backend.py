@@ -1,7 +1,5 @@
 """What the driver sees of the place where f runs, and the simplest such place."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from typing import Any, Protocol

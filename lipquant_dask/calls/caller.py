@@ -1,7 +1,5 @@
 """Calls to f within one process or worker: retries, timeouts, and blame on the right point."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import signal

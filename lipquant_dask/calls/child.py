@@ -3,8 +3,6 @@
 A thread cannot be stopped, and Dask's daemonic workers refuse `multiprocessing`, so this uses `subprocess`.
 """
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import math

@@ -1,7 +1,5 @@
 """A process has one working folder. A call that changes it while others run may read their files, and they its own."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import os

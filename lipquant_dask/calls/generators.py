@@ -1,7 +1,5 @@
 """Random generators that came with a model. Every process gets a copy in the same state, and so the same noise."""
 
-from __future__ import annotations
-
 import pickle
 import random
 from collections.abc import Iterable

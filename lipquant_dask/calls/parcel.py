@@ -1,7 +1,5 @@
 """A model packed to travel: its pickle, and the source of the local modules that it needs."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import io

@@ -1,7 +1,5 @@
 """Pickling a model, with what a script defines for it, and noting what it will need where it is loaded."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import importlib

@@ -1,7 +1,5 @@
 """Ending processes, and all that they have started."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import signal

@@ -1,7 +1,5 @@
 """The `lipquant` command: its arguments and exit codes. The module that does the work is loaded when needed."""
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import importlib

@@ -1,7 +1,5 @@
 """The two examples of Gu and Rey's section 5."""
 
-from __future__ import annotations
-
 import math
 from argparse import Namespace
 from typing import TextIO

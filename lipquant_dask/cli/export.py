@@ -1,7 +1,5 @@
 """A journal as a table that is safe to open in a spreadsheet."""
 
-from __future__ import annotations
-
 import csv
 import io
 from typing import Any

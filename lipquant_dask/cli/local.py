@@ -1,7 +1,5 @@
 """Commands on a study in this folder."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import json

@@ -1,7 +1,5 @@
 """Commands on a run that another process drives."""
 
-from __future__ import annotations
-
 import json
 from argparse import Namespace
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Each set of points as one Dask bag of futures."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import logging

@@ -1,7 +1,5 @@
 """Workers as batch jobs, through dask-jobqueue."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib
 import logging

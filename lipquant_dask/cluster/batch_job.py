@@ -1,7 +1,5 @@
 """One job of a batch system. dask-jobqueue writes and submits it, and this follows it from there."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import re

@@ -4,8 +4,6 @@ A worker's death is first held against nobody. A point that has been lost twice 
 worker, and only a death after it has begun there is a strike.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 
 #: The losses after which a point runs alone, and the strikes after which it is a failed call.

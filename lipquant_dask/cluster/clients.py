@@ -1,7 +1,5 @@
 """From whatever the caller gave to a connected Dask client."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import logging

@@ -1,7 +1,5 @@
 """A run whose driver is itself a task on the cluster, so that its submitter may go away."""
 
-from __future__ import annotations
-
 import logging
 import math
 import pickle

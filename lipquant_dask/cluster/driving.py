@@ -1,7 +1,5 @@
 """The task that drives a detached run. If its worker dies, Dask starts it again elsewhere, and it resumes."""
 
-from __future__ import annotations
-
 import pickle
 import time
 import uuid

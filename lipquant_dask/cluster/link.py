@@ -1,7 +1,5 @@
 """A connection to a scheduler that can be made again, as a laptop's must be."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import logging

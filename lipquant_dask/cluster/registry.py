@@ -3,8 +3,6 @@
 The functions that take `dask_scheduler` run there.
 """
 
-from __future__ import annotations
-
 import uuid
 from typing import Any
 

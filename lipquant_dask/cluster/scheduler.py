@@ -1,7 +1,5 @@
 """The code that runs on the scheduler for the sake of a bag."""
 
-from __future__ import annotations
-
 import asyncio
 import math
 import time

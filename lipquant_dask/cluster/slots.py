@@ -1,7 +1,5 @@
 """The slots that a run has on a cluster, and those that it asks for."""
 
-from __future__ import annotations
-
 import logging
 import math
 import time

@@ -1,7 +1,5 @@
 """Keeps a number of batch jobs alive. dask-jobqueue would wait for ever for one that never connects."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import logging

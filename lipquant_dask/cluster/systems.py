@@ -1,7 +1,5 @@
 """How each batch system is told of a job's needs, and asked whether the job has ended."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable

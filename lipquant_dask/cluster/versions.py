@@ -1,7 +1,5 @@
 """Whether a cluster can run what this process would send it. Dask only warns, and then workers crash."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

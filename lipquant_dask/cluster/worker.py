@@ -4,8 +4,6 @@ The model waits in the scheduler's metadata, and each worker fetches it once. We
 would depend on it, and the scheduler would crowd the tasks onto the workers that already hold it.
 """
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import pickle

@@ -1,7 +1,5 @@
 """What is said of a result, by its kind of guarantee. Advice is given only where `Record.accepts` allows it."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator

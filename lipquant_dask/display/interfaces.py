@@ -1,7 +1,5 @@
 """Advice in the terms of Python, or of the command line."""
 
-from __future__ import annotations
-
 import json
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Numbers and ranges as text. Bounds are rounded outwards."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal

@@ -1,7 +1,5 @@
 """The four plots of a result."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace

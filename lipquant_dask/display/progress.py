@@ -1,7 +1,5 @@
 """Progress on a terminal, in a notebook or in a batch log."""
 
-from __future__ import annotations
-
 import shutil
 import sys
 from collections.abc import Callable

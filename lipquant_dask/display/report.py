@@ -1,7 +1,5 @@
 """One self-contained HTML page for a reviewer."""
 
-from __future__ import annotations
-
 import base64
 import io
 import platform

@@ -1,7 +1,5 @@
 """The sentences that all kinds of result share, and the summary that they make. So all displays make one claim."""
 
-from __future__ import annotations
-
 import html
 import textwrap
 from collections.abc import Iterator

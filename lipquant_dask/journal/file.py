@@ -1,7 +1,5 @@
 """A file that keeps every evaluation, with one writer at a time."""
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import fcntl

@@ -1,7 +1,5 @@
 """A result as strictly valid JSON, and back."""
 
-from __future__ import annotations
-
 import json
 import math
 import os

@@ -1,7 +1,5 @@
 """A law on listed values. SciPy's own compares every argument with every value, which for thousands takes gigabytes."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

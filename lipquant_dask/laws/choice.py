@@ -1,7 +1,5 @@
 """An input that takes one of a few values."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any

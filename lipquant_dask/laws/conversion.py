@@ -1,7 +1,5 @@
 """From whatever the caller gave as a law to a `Law`."""
 
-from __future__ import annotations
-
 import contextlib
 import copy
 from collections.abc import Sequence

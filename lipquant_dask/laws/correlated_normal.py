@@ -1,7 +1,5 @@
 """Correlated normal inputs, as independent ones in other coordinates."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import stats
 

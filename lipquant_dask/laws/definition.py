@@ -1,7 +1,5 @@
 """What defines a law, so that the draws of an earlier run are scored only under the law that they came from."""
 
-from __future__ import annotations
-
 from typing import Any, TypeAlias
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Independent inputs, whose law is the product of their own."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any

@@ -1,7 +1,5 @@
 """The law of one input as masses of intervals, with bounds on their errors."""
 
-from __future__ import annotations
-
 import contextlib
 from functools import cached_property
 from typing import Any

@@ -1,7 +1,5 @@
 """Nataf's transformation: the correlations of the normal scores that give inputs their Pearson correlations."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any

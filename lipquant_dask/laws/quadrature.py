@@ -4,8 +4,6 @@ SciPy's quadrature can miss a whole peak and not know. Here the density is integ
 so that whatever was missed shows as a total short of 1.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Laws that can only be drawn from. They serve the sampling method, which needs no masses."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias

@@ -1,7 +1,5 @@
 """One face for SciPy's two kinds of distribution."""
 
-from __future__ import annotations
-
 import contextlib
 import copyreg
 import math

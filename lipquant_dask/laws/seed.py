@@ -1,7 +1,5 @@
 """A seed as an input, through which a stochastic simulator becomes a function."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from scipy import stats

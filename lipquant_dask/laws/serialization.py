@@ -1,7 +1,5 @@
 """Laws as plain data, so that a saved result can be bounded again with nothing unpickled."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

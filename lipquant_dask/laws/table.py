@@ -1,7 +1,5 @@
 """The law that gives equal mass to each row of a table."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from fractions import Fraction

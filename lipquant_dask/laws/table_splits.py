@@ -3,8 +3,6 @@
 Every round halves the same boxes again. And a new box's rows are found among its parent's, not in the whole table.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

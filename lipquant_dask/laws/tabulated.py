@@ -1,7 +1,5 @@
 """The law of one input, cut once into many short intervals, so that masses are looked up and not computed."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints

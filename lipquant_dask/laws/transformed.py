@@ -1,7 +1,5 @@
 """Dependent inputs whose boxes have no known masses, but which are a known map of standard normals."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, Protocol

@@ -1,7 +1,5 @@
 """A law whose masses the caller computes."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

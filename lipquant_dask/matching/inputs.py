@@ -1,7 +1,5 @@
 """The names of the inputs, their order, and how f is given them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The evaluations that the caller already has, in each form that they come in."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """The names that a table, a law or a list gives to its own parts."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """The law and `lipschitz` in the order of the inputs, with a note for each reading that was not the only one."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """How a Python function takes its inputs: by name, or as one array."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 from collections.abc import Sequence

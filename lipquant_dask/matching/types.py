@@ -1,7 +1,5 @@
 """The type in which f is given each input. Within a run all are doubles."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping, Sequence
 from numbers import Integral

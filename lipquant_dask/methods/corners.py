@@ -4,8 +4,6 @@ Under signs, a point just short of the level settles all that it dominates. So i
 little to their far corner, and to come back to the level along those that matter much.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints

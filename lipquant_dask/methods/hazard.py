@@ -1,7 +1,5 @@
 """Where f is likely to fail, judged by the calls that have."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist

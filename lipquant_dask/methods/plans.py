@@ -1,7 +1,5 @@
 """The records that methods keep of their choices, once the values that they served have taken a response's name."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

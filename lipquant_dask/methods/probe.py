@@ -1,7 +1,5 @@
 """One call, which shows that a model runs."""
 
-from __future__ import annotations
-
 from ..arrays import Floats
 from ..bounds.betting.stream import first_draw, name_by_draws
 from ..options import Options

@@ -1,7 +1,5 @@
 """Every method, by its name."""
 
-from __future__ import annotations
-
 from ..errors import suggestion
 from ..options import DECLARED, Options
 from ..problem.problem import Problem

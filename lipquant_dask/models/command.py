@@ -1,7 +1,5 @@
 """An external program as a function."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import os

@@ -1,7 +1,5 @@
 """A digest of the code and the values that a Python object can reach. It is the same in every process."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import hashlib

@@ -1,7 +1,5 @@
 """Local modules that are not in memory what their files would make anew, as in a notebook."""
 
-from __future__ import annotations
-
 import ast
 import contextlib
 import inspect

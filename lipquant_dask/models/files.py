@@ -1,7 +1,5 @@
 """The files that travel with a model."""
 
-from __future__ import annotations
-
 import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping

@@ -1,7 +1,5 @@
 """Python functions that take their inputs by name or as text, such as the one that a study names."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib
 import json

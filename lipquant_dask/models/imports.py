@@ -1,7 +1,5 @@
 """Which modules a model needs: the user's own, which must travel, and installed ones, which must be there."""
 
-from __future__ import annotations
-
 import ast
 import dis
 import importlib.util

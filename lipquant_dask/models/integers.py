@@ -1,7 +1,5 @@
 """A column of integers for a vectorized f."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

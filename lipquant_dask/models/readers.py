@@ -1,7 +1,5 @@
 """Which numbers to read from a program's output, and how."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path

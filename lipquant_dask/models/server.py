@@ -1,7 +1,5 @@
 """A model on a UM-Bridge server as a function."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib.util
 import itertools

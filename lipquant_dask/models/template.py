@@ -1,7 +1,5 @@
 """Filling ``{{name}}`` and ``{{name:8.5f}}`` in an input deck. All other braces and bytes are the deck's own."""
 
-from __future__ import annotations
-
 import difflib
 import logging
 import re

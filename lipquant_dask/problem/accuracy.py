@@ -1,7 +1,5 @@
 """What is known of how exact f's values are, before any is seen."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from ..arrays import Floats

@@ -1,7 +1,5 @@
 """The points at which f can be called. Each is recorded, and bounded from, just as the model saw it."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import sys

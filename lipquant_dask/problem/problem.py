@@ -1,7 +1,5 @@
 """Everything that a certificate rests on, checked and in one place."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Weighted draws that reach a function's tail, however rare. They guide choices and estimates, and certify nothing."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

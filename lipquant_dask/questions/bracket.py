@@ -4,8 +4,6 @@ Each cell has a mass and an interval [low, high] that holds f on it. Masses come
 `Law.masses`, and each sum takes the row, and rounds the way, that widens the bounds.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 
 import numpy as np

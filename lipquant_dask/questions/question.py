@@ -1,7 +1,5 @@
 """What the rest of the code needs of a question. Where an argument is a `sign`, y is ``sign * f``."""
 
-from __future__ import annotations
-
 import numbers
 from typing import Any, ClassVar, Protocol, Self
 

@@ -1,7 +1,5 @@
 """The one loop that runs every method."""
 
-from __future__ import annotations
-
 import logging
 import math
 import time

@@ -1,7 +1,5 @@
 """A checked request, and the resources that it holds while it runs."""
 
-from __future__ import annotations
-
 import contextlib
 import copy
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Calling f again at a few stored points, to see whether a journal's values are still its own."""
 
-from __future__ import annotations
-
 import logging
 from typing import TypeAlias
 

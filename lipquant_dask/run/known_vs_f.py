@@ -1,7 +1,5 @@
 """Taking in the caller's known rows, and calling f at a few to see whether their values are its own."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Every evaluation of a run. Through it, f is never called twice at a point, and nothing finished is lost."""
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Sequence

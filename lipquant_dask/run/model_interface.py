@@ -1,7 +1,5 @@
 """What a model says of itself before any call, and what it is told."""
 
-from __future__ import annotations
-
 import copy
 import itertools
 from typing import Any

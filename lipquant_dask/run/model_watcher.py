@@ -1,7 +1,5 @@
 """Keeps a journal's record of its model up to date while f runs."""
 
-from __future__ import annotations
-
 import contextlib
 from pathlib import Path
 from typing import Any

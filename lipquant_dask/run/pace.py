@@ -1,7 +1,5 @@
 """When to plan more calls and how many, so that no slot falls idle while the method thinks."""
 
-from __future__ import annotations
-
 import math
 from collections import deque
 

@@ -1,7 +1,5 @@
 """SIGTERM and SIGHUP, handled as Ctrl-C is."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import signal

@@ -1,7 +1,5 @@
 """A study's inputs: their names, their law, and the bounds on f's slopes along them."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 from typing import Any, NamedTuple

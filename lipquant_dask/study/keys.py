@@ -1,7 +1,5 @@
 """The keys at the top of a study, and how its paths are spelt."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from ..options import DECLARED

@@ -1,7 +1,5 @@
 """An input's law from the parameters that engineers know, or from SciPy's."""
 
-from __future__ import annotations
-
 import difflib
 import inspect
 import math

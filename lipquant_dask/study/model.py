@@ -1,7 +1,5 @@
 """A study's model: a function, a command or a server."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

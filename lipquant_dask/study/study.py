@@ -1,7 +1,5 @@
 """A study file as a job."""
 
-from __future__ import annotations
-
 import logging
 import re
 from dataclasses import dataclass, fields

@@ -1,7 +1,5 @@
 """A table that is still just as `export` wrote it. Nothing in it is tidied or skipped, whatever its names and texts."""
 
-from __future__ import annotations
-
 import csv
 import io
 import math

@@ -1,7 +1,5 @@
 """Where a table's header is, and how its cells are parted."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections.abc import Sequence

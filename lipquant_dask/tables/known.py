@@ -1,7 +1,5 @@
 """A study's table of earlier runs. It is read as samples are, but for its text and its failed calls."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable

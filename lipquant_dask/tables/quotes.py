@@ -1,7 +1,5 @@
 """Quoted cells that go on over several lines, as a spreadsheet writes a note with a line break."""
 
-from __future__ import annotations
-
 import csv
 import re
 

@@ -1,7 +1,5 @@
 """The rows of a table below its header. Each line is used, skipped for a reason that is shown, or refused."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import itertools

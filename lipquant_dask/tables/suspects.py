@@ -1,7 +1,5 @@
 """Rows and columns of a table that hold numbers, but perhaps no samples."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from typing import Any

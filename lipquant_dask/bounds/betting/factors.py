@@ -4,8 +4,6 @@ The wealth is multiplied by ``(1 - stake * Z) / (1 - stake * m)``. The score Z h
 at least ``1{y >= t}``. So if the claim is true the factor has a mean of at most 1, whatever the stake and the credit.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

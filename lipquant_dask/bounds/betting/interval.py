@@ -1,7 +1,5 @@
 """The interval: a function of the blocks' records and of the values at their points, and of nothing else."""
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Iterable, Mapping

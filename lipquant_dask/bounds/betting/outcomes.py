@@ -1,7 +1,5 @@
 """The value at each point, wherever it came from, and what is allowed for its error."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...arrays import EPS, Floats, points_of, row_keys

@@ -1,7 +1,5 @@
 """How much to stake on a block, and on what credit. Any choice is sound, since none looks at the block's draws."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 

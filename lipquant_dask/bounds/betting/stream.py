@@ -1,7 +1,5 @@
 """Drawing the stream: independent draws from the law, each called with the chance of its stratum."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """The draws near the level at which some heights above ``sign * f`` decide a bound. They only guide choices."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

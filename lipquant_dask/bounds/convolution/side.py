@@ -1,7 +1,5 @@
 """One bound: the choice of the boxes, of their cones and of the grids, and the bound that they give."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

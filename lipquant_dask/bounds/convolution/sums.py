@@ -3,8 +3,6 @@
 The masses are either the least or the most that they can be. `outwards` is -1 or +1, and every rounding goes that way.
 """
 
-from __future__ import annotations
-
 import heapq
 import math
 from collections.abc import Sequence

@@ -3,8 +3,6 @@
 Draws make these choices, as they would for a decision tree. Any choice is sound, so long as the parts make up the box.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """What is left to prove, if the bounds are to end a given width apart."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A forecast from draws in the live boxes of a partition, which suits a few inputs."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 

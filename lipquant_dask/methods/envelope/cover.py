@@ -1,7 +1,5 @@
 """Choosing few cones that settle much mass: a weighted partial cover, made greedily."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree

@@ -1,7 +1,5 @@
 """How hard to work on the partition. Little is needed to steer, and much only when the run may end."""
 
-from __future__ import annotations
-
 import math
 
 from ...bounds.by_law import ByLaw, bounds_by_law

@@ -1,7 +1,5 @@
 """The envelope method: every value bounds f everywhere, and each point is chosen for what it would settle."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable

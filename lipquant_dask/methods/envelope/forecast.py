@@ -1,7 +1,5 @@
 """Draws from the undecided region, with what is known and what is predicted of f at each."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 
 import numpy as np

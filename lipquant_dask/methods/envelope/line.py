@@ -4,8 +4,6 @@ On a line cones can tile exactly, and any sliver left between two costs a whole 
 centre takes 5% fewer calls than the planner for many inputs, and 40% less time.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...arrays import Bools, Floats, Ints

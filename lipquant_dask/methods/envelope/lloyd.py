@@ -4,8 +4,6 @@ There a cone is no ball that covers a few draws. It lowers the envelope a little
 lies at their centre. So each candidate begins at the centre of a random box, and moves as in Lloyd's algorithm.
 """
 
-from __future__ import annotations
-
 import heapq
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Where to call f next under signs, whose cones are not balls but whole corners of the box."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...arrays import Floats

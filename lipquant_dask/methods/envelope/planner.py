@@ -1,7 +1,5 @@
 """Where to call f next: at the points whose predicted cones would meet the aims soonest."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...arrays import Floats

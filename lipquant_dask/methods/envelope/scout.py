@@ -1,7 +1,5 @@
 """The envelope method's estimate, and with no stated constant the calls that are made for its sake."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 from scipy.stats import qmc

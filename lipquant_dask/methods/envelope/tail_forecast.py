@@ -1,7 +1,5 @@
 """A forecast from draws that crowd into the predictor's tail. It needs no boxes, and so suits many inputs."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...arrays import Floats

@@ -1,7 +1,5 @@
 """From a fitted surface to an answer, with a range that covers the surface's error and the simulation's."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...arrays import Floats

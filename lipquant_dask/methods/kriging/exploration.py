@@ -1,7 +1,5 @@
 """Points that owe nothing to the predictor, and so can show it to be wrong."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special, stats
 from scipy.spatial.distance import cdist

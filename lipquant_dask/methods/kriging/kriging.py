@@ -1,7 +1,5 @@
 """The kriging method: learn the limit state where it matters, and test the answer before stopping."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The learning function: the points whose values would most improve the predictor's own answer."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

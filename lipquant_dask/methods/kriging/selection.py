@@ -1,7 +1,5 @@
 """Model selection: the scales and the kernel under which the evaluations are likeliest."""
 
-from __future__ import annotations
-
 import itertools
 from typing import NamedTuple
 

@@ -3,8 +3,6 @@
 Here a `Tail` holds inputs x, and not the law's own coordinates.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence

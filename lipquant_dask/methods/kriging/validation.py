@@ -4,8 +4,6 @@ A fit flatters itself. So each round's predictions go into the journal before it
 errors say how far the next fit can be trusted.
 """
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Gu and Rey's Algorithm 3.1: an unknown constant, by running the guesses L0 * 3**j side by side."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Gu and Rey's Algorithm 2.1: a known constant."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ...arrays import Bools, Floats

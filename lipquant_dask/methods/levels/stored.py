@@ -1,7 +1,5 @@
 """On another processor a law's box may differ in its last bits, and so may every centre. That must cost no call."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

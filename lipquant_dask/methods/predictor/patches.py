@@ -1,7 +1,5 @@
 """Local interpolation, for where the evaluations are dense."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

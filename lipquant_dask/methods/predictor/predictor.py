@@ -1,7 +1,5 @@
 """The predictor that the envelope and the sampling method share."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A Gaussian process through the evaluations that matter most, which knows how wrong it tends to be."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -6,8 +6,6 @@ y >= t. So the claims that fall are those with ``m - P(y >= t)`` beyond ``(neede
 what is made small.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

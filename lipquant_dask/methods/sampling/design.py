@@ -1,7 +1,5 @@
 """Designing and drawing the next block, from the earlier records and the values at hand."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

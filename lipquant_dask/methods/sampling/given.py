@@ -1,7 +1,5 @@
 """The caller's own Monte Carlo runs, as a first block."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

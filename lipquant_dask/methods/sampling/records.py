@@ -1,7 +1,5 @@
 """The records of one stream's blocks, and which of them can be scored."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any

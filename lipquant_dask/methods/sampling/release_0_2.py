@@ -6,8 +6,6 @@ response, the block is thinned: each draw was called if a uniform number fell un
 fell under the least chance are calls made with that one chance for all.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

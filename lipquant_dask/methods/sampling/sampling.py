@@ -1,7 +1,5 @@
 """The sampling method: an interval that holds with a stated probability, for any f and any number of inputs."""
 
-from __future__ import annotations
-
 import copy
 import itertools
 import math

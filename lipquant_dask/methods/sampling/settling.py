@@ -1,7 +1,5 @@
 """With stated slopes: points to call only for the mass that they would settle."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

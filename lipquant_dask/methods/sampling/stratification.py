@@ -1,7 +1,5 @@
 """Cutting the law into strata by the prediction, with trial draws, and giving each its chance of a call."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """What the evaluations before a block say of f at its draws: a prediction, and what stated slopes make certain."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Sampling where the stated slopes also give certain bounds, which may be the narrower."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The result as an entry of JSON."""
 
-from __future__ import annotations
-
 import json
 
 from .numerals import value_of

@@ -1,7 +1,5 @@
 """The result as the last number that a program wrote."""
 
-from __future__ import annotations
-
 import re
 
 from . import numerals

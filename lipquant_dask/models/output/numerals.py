@@ -4,8 +4,6 @@ A *run* is a stretch of digits with the signs and marks between them, such as ``
 the parts between signs, colons and slashes. Commas may split a field further, or belong to one number.
 """
 
-from __future__ import annotations
-
 import itertools
 import re
 

@@ -1,7 +1,5 @@
 """The result as the last match of a regular expression."""
 
-from __future__ import annotations
-
 import re
 from collections import deque
 

@@ -1,7 +1,5 @@
 """A number that was read, with its place."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple
 
