@@ -17,6 +17,11 @@ from lipquant_dask.problem.problem import Problem
 from lipquant_dask.questions import Probability, Quantile
 
 
+def wealth_against(m):
+    """The one claim of a quantile, at a risk of 5%."""
+    return Wealth.against(np.array([[np.inf], [m], [np.inf]]), 0.05)
+
+
 def total(wealth):
     """That of a quantile's one claim. Once it is refuted it is gone, and had at least 1."""
     return float((wealth.steady + wealth.aimed)[0]) if len(wealth.t) else 1.0
@@ -41,7 +46,7 @@ def test_against_a_true_claim_one_draw_in_strata_gains_nothing_on_average(seed):
     chances = np.array([0.3, *rng.choice([0, 1e-3, 0.1, 1], 5)])
     settled = ~beyond & (chances == 0) & (rng.random(6) < 0.7)
     bet = Bet(chances, rng.dirichlet(np.ones(6)), rng.uniform(1e-4, 0.999, (1, 6)), settled[None])
-    start, mean = Wealth.for_quantile(mass @ beyond, 0.05), 0.0
+    start, mean = wealth_against(mass @ beyond), 0.0
     for k, is_called in itertools.product(range(6), (False, True)):
         if probability := mass[k] * (chances[k] if is_called else 1 - chances[k]):
             uncalled, called = np.eye(6, dtype=int)[k] * (not is_called), np.array([k] * is_called, int)
@@ -55,7 +60,7 @@ def test_a_plain_run_that_is_extended_refutes_a_true_claim_within_its_risk(m, fi
     def play(wealth, count, hits, left):
         return wealth.after_plain(np.where(np.arange(count) < hits, np.inf, 0.0), left, first + then)
 
-    start, refuted, mean = Wealth.for_quantile(m, 0.05).aimed_anew(first), 0.0, 0.0
+    start, refuted, mean = wealth_against(m).aimed_anew(first), 0.0, 0.0
     for early, late in itertools.product(range(first + 1), range(then + 1)):
         wealth = play(start, first, early, 0)
         wealth = play(wealth.aimed_anew(then), then, late, 0) if len(wealth.t) else wealth

@@ -105,9 +105,8 @@ def test_a_copula_of_openturns_will_do():
 def test_a_table_is_exact_for_its_rows_and_says_where_they_end():
     rows = np.random.default_rng(0).normal(size=(5_000, 2))
     result = lq.probability(total, rows, 3.5, rtol=0.4, **QUIET)
-    assert result.value == pytest.approx(np.mean(total(rows) > 3.5)) and "no tail rarer than about 0.0002" in str(
-        result
-    )
+    assert result.value == pytest.approx(np.mean(total(rows) > 3.5))
+    assert "no tail rarer than about 0.0002" in " ".join(str(result).split())
     assert {tuple(x) for x in result.points} <= {tuple(x) for x in rows}
 
 
