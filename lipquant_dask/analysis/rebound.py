@@ -29,7 +29,9 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
     if lipschitz is None and kind.stands_behind(result):
         problem = result.problem(question, new_law, result.lipschitz, f_error, kind.own_tail_mass)
         _require(kind, problem)
-        return _as_it_stands(result, kind.restored(problem, result), plans=result.plans)
+        restored = kind.restored(problem, result)
+        restored.check_rebound(result)
+        return _as_it_stands(result, restored, plans=result.plans)
 
     stated = result.lipschitz if result.certified or result.status == "refuted" else None
     problem = result.problem(question, new_law, stated if lipschitz is None else lipschitz, f_error)

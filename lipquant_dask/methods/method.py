@@ -138,6 +138,9 @@ class Method(ABC):
         method.learn(np.vstack([result.points, failed]), np.append(result.values, np.full(len(failed), np.nan)))
         return method
 
+    def check_rebound(self, result: Record) -> None:  # noqa: B027
+        """Once `restored`: raise if the result's calls can say nothing of this problem."""
+
     @classmethod
     def why_it_stopped(cls, result: Record) -> str:
         return REASONS[result.status]

@@ -52,18 +52,20 @@ class Sampling(Method):
     @classmethod
     def restored(cls, problem: Problem, result: Record) -> Method:
         problem.domain = result.box
-        method, stream = super().restored(problem, result), stream_name(problem.law, 0)
+        return super().restored(problem, result)
+
+    def check_rebound(self, result: Record) -> None:
+        law = self.problem.law
         # The blocks of an earlier release may bear the name of another law's too.
-        old_law = problem.law if result.law is None else result.problem(result.question, result.law, None).law
-        if not method.plans or stream_name(old_law, 0) != stream:
+        old_law = law if result.law is None else result.problem(result.question, result.law, None).law
+        if not self.plans or stream_name(old_law, 0) != stream_name(law, 0):
             raise ValueError(
                 "These calls were not sampled, or from another law. For bounds from them, state lipschitz."
             )
-        if len(method.to_repeat()):
+        if len(self.to_repeat()):
             raise ValueError(
                 "Values here would serve several draws, and f has not been seen to repeat them. Run again."
             )
-        return method
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
