@@ -174,6 +174,22 @@ def test_the_allowance_is_the_stated_error_or_one_whole_unit_of_the_last_place(f
     assert allowance(values) == pytest.approx([allowed] * 3, rel=1e-12)
 
 
+def test_a_known_row_is_allowed_the_last_digit_of_its_value_and_of_its_point():
+    points, values = np.array([[0.13], [0.27], [0.42], [0.68], [0.91]]), np.array([1.23, 1.56, 1.89, 2.34, 2.71])
+    allowance = Allowance(Problem(Quantile(0.5), stats.uniform(), 3, Accuracy(known=(points, values))))
+    assert allowance(values) == pytest.approx([0.01 + 3 * 0.01] * 5, rel=1e-9)
+
+
+def test_rounded_rows_that_were_drawn_widen_each_bound_by_their_last_digit():
+    points = np.random.default_rng(0).random(200)
+    options = {"known": (points, points.round(2)), "known_drawn": True, "same_model": True, "progress": False}
+    rounded, exact = (
+        lq.quantile(lambda x: x[0], stats.uniform(), 0.5, confidence=0.95, budget=200, f_error=f_error, **options)
+        for f_error in (None, 0)
+    )
+    assert (exact.lower - rounded.lower, rounded.upper - exact.upper) == pytest.approx((0.01, 0.01), rel=1e-9)
+
+
 def test_a_rounded_draw_is_allowed_the_whole_change_that_its_slope_permits():
     problem = Problem(Quantile(0.5), stats.uniform(), 3, Accuracy(), formats=((".1f",),))
     assert writing_errors(problem, np.array([[0.14], [0.58]])) == pytest.approx([0.12, 0.06], rel=1e-9)
