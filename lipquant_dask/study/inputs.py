@@ -37,7 +37,7 @@ def inputs_of(top: Section, folder: Path) -> Inputs:
     listed = "samples" in top.entries and isinstance(top.entries.get("inputs"), list)
     names = top.typed("inputs", tuple) if listed else tuple(top.child("inputs").names)
     if len(names) > MOST_INPUTS:
-        raise top.error(f"A study may have {MOST_INPUTS} inputs at most, not {len(names)}.", "inputs")
+        raise top.error(f"A study may have {MOST_INPUTS:,} inputs at most, not {len(names):,}.", "inputs")
     tables = _tables(top)
     constants = {name: _constant(table) for name, table in tables.items() if "value" in table.entries}
     if names and len(constants) == len(names):

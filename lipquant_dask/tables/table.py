@@ -20,7 +20,7 @@ from .quotes import on_one_line
 from .rows import Rows
 from .suspects import ENDS, STATISTIC, is_a_subtotal, is_an_index, sums_up
 
-MOST_BYTES, MOST_INPUTS = 256 * 2**20, 100
+MOST_BYTES, MOST_INPUTS = 256 * 2**20, 2_000
 #: The header must be among so many lines.
 HEADER_WITHIN = 100
 MOST_APART = 200
@@ -39,7 +39,7 @@ def read_table(path: Path, names: Sequence[str], decimal: str | None) -> Table:
         chosen, names = names, tuple(names or file.named)
         if not 0 < len(names) <= MOST_INPUTS:
             raise ValueError(
-                f"it has {len(names)} named columns, and a study has 1 to {MOST_INPUTS}. List those to use."
+                f"it has {len(names)} named columns, and a study has 1 to {MOST_INPUTS:,}. List those to use."
             )
         table = file.table(names, {})
         for name, column in zip(names, table.rows.T, strict=True) if len(names) > 1 and not chosen else ():

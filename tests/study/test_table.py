@@ -78,7 +78,7 @@ def test_a_table_as_people_save_it(tmp_path, text, names, encoding):
         ("k,a\n1,high\n2,7\n", ("a",), "line 2, column 'a'"),
         ("1,2\n3,4\na,b\n5,6\n", (), "line 1 holds numbers"),
         ("Load, kN\n1,5\n2,25\n", (), "one column"),
-        (",".join(f"c{k}" for k in range(101)) + "\n" + ",".join(["1"] * 101), (), "101 named columns"),
+        (",".join(f"c{k}" for k in range(2001)) + "\n" + ",".join(["1"] * 2001), (), "2001 named columns"),
     ],
 )
 def test_an_unclear_table_is_refused(tmp_path, text, names, message):
