@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import resource
 import time
 from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
@@ -12,7 +13,7 @@ from scipy import stats
 
 import lipquant_dask as lq
 
-from .black_boxes import BLACK_BOXES, RELIABILITY, RareFailure
+from .black_boxes import BLACK_BOXES, RELIABILITY
 from .hard_failures import HARD_FAILURES
 from .tables import header, main, row
 
@@ -20,48 +21,61 @@ OPTIONS: dict[str, Any] = {"method": "kriging", "budget": 300, "vectorized": Tru
 SEEDS, FEWER_SEEDS = range(100, 105), range(100, 103)
 
 
-def _run(problem: RareFailure, seed: int, batch: int | None = None) -> tuple[float, bool, int, bool]:
-    """The value over the truth, whether the range holds it, the calls, and whether it stopped on rtol."""
-    result = lq.probability(problem.model, problem.law, problem.threshold, rtol=0.4, seed=seed, batch=batch, **OPTIONS)
-    truth = problem.probability
-    return result.value / truth, result.lower <= truth <= result.upper, result.calls, result.status == "rtol"
+def _run(problem: Any, seed: int, options: dict[str, Any]) -> tuple[float, bool, int, bool, float]:
+    """The value over the truth, whether the range holds it, the calls, whether it stopped on rtol, and the time."""
+    start = time.process_time()
+    result = lq.probability(problem.model, problem.law, problem.threshold, rtol=0.4, seed=seed, **OPTIONS | options)
+    truth, seconds = problem.probability, time.process_time() - start
+    return result.value / truth, result.lower <= truth <= result.upper, result.calls, result.status == "rtol", seconds
 
 
-def _table(problems: Iterable[RareFailure], seeds: range) -> None:
-    header("problem", "d", "probability", "median calls", "value / truth", "within 1.2", "range holds", "on rtol")
+def table(problems: Iterable[Any], seeds: range, factor: float = 1.2, **options: Any) -> None:
+    """Each problem has the attributes of a `RareFailure`."""
+    figures = "median calls", "value / truth", f"within {factor}", "range holds", "on rtol", "most seconds a call"
+    header("problem", "d", "probability", *figures)
     with ProcessPoolExecutor(2) as pool:
-        runs = [(problem, [pool.submit(_run, problem, seed) for seed in seeds]) for problem in problems]
+        runs = [(problem, [pool.submit(_run, problem, seed, options) for seed in seeds]) for problem in problems]
         every = []
         for problem, futures in runs:
             every += (own := [future.result() for future in futures])
-            row(problem.name, problem.d, problem.probability, *_summary(own))
-    row("all", "", "", *_summary(every))
+            row(problem.name, problem.d, problem.probability, *_summary(own, factor))
+    row("all", "", "", *_summary(every, factor))
     print(f"\nStopped on rtol while more than twice off: {sum(run[3] and not 0.5 <= run[0] <= 2 for run in every)}")
+    megabytes = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss // 1024
+    print(f"The driver took {sum(run[4] for run in every):.0f} s in all, and so far at most {megabytes} MB.")
 
 
-def _summary(runs: list[tuple[float, bool, int, bool]]) -> list[Any]:
-    ratios, holds, calls, stopped = np.array(runs).T
-    counts = (np.maximum(ratios, 1 / ratios) <= 1.2, holds, stopped)
-    spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
-    return [float(np.median(calls)), spread, *(f"{each.sum():.0f} of {len(runs)}" for each in counts)]
+def _summary(runs: list[tuple[float, bool, int, bool, float]], factor: float) -> list[Any]:
+    ratios, holds, calls, stopped, seconds = np.array(runs).T
+    counts = [
+        f"{each.sum():.0f} of {len(runs)}" for each in ((1 / factor <= ratios) & (ratios <= factor), holds, stopped)
+    ]
+    return [
+        float(np.median(calls)),
+        f"{ratios.min():.2f} to {ratios.max():.2f}",
+        *counts,
+        f"{max(seconds / calls):.2f}",
+    ]
 
 
 def reference() -> None:
     """The problems of reliability.json, with rtol=0.4 and a budget of 300."""
-    _table(RELIABILITY.values(), SEEDS)
+    table(RELIABILITY.values(), SEEDS)
 
 
 def hard() -> None:
     """Those of hard_failures.py."""
-    _table(HARD_FAILURES.values(), FEWER_SEEDS)
+    table(HARD_FAILURES.values(), FEWER_SEEDS)
 
 
 def slots() -> None:
     """The rounds waited for. One slot waits for each call, and sixteen for each batch of sixteen."""
     header("problem", "calls in batches of 16", "rounds", "value / truth")
     with ProcessPoolExecutor(2) as pool:
-        for name, future in {name: pool.submit(_run, each, SEEDS[0], 16) for name, each in RELIABILITY.items()}.items():
-            ratio, _, calls, _ = future.result()
+        for name, future in {
+            name: pool.submit(_run, each, SEEDS[0], {"batch": 16}) for name, each in RELIABILITY.items()
+        }.items():
+            ratio, _, calls, *_ = future.result()
             row(name, calls, -(-calls // 16), ratio)
 
 

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -15,6 +16,15 @@ def as_responses(values: Mapping[str, float]) -> Responses:
     return {name: "f gave no finite number" if math.isnan(y) else y for name, y in values.items()}
 
 
+#: The causes with which a model itself can fail.
+OWN_CAUSES = ("exception", "value", "crash")
+#: What a message says if it was not the model that failed, but what runs it. Journals and exports keep it.
+NOT_THE_MODEL = re.compile(
+    r"whole worker died|killed by signal (1|2|9|15) |exit code (-1|-2|-9|-15|137|143)\b|cannot be started"
+    r"|connection to \S+ broke|MemoryError|No space left on device|Disk quota exceeded|known has no value"
+)
+
+
 @dataclass(frozen=True)
 class Failure:
     """A call that gave no value."""
@@ -26,6 +36,10 @@ class Failure:
     traceback: str = ""
     #: What the call gave for its other responses.
     responses: Responses | None = field(default=None, compare=False)
+
+    def counts(self, causes: Iterable[str]) -> bool:
+        """Whether it is the model's own failure, by one of these causes."""
+        return self.cause in causes and not NOT_THE_MODEL.search(self.message)
 
 
 class LipschitzError(Exception):

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import Field, dataclass, field, fields
 from typing import Any
 
-from .errors import suggestion
+from .errors import OWN_CAUSES, suggestion
 
 Check = Callable[[str, Any], Any]
 
@@ -169,8 +169,12 @@ class Options:
         None, POSITIVE, "End a call, and its child processes, after this many seconds.", flag=float
     )
     on_error: str = _option(
-        "raise", _one_of("raise", "skip"), "raise (stop at a failed call) or skip (bound around it).", flag=str
+        "raise",
+        _one_of("raise", "skip", "count"),
+        "raise (stop at a failed call), skip (bound around it) or count (take it as in the tail).",
+        flag=str,
     )
+    count_timeouts: bool = _option(False, _switch, "With on_error=count: a call that times out counts too.", flag=bool)
     retry_failed: bool = _option(False, _switch, "Call f again where the journal holds a failure.", False, bool)
     isolate: bool = _option(False, _switch, "Call f in a child process, so that a crash is a failed call.", False)
     progress: Any = _option(
@@ -185,7 +189,16 @@ class Options:
         options._check_together()
         return options
 
+    @property
+    def counted(self) -> tuple[str, ...]:
+        """The causes of failure with which a call counts as in the tail."""
+        if self.on_error != "count":
+            return ()
+        return (*OWN_CAUSES, "timeout") if self.count_timeouts else OWN_CAUSES
+
     def _check_together(self) -> None:
+        if self.count_timeouts and (self.on_error != "count" or self.timeout is None):
+            raise ValueError('count_timeouts goes with on_error="count" and timeout. Give both, or leave it out.')
         if self.budget is None and self.tol is None and self.rtol is None:
             raise ValueError(
                 "Say when to stop: give budget (a number of calls), tol (a width) or rtol (a relative one)."

@@ -136,6 +136,8 @@ class Statement:
     formats: Formats = ()
     #: The methods that would take this problem, and "lipschitz" if that can be stated for it.
     accepts: tuple[str, ...] = ()
+    #: The causes of failure with which a call counts as in the tail.
+    counted: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -181,6 +183,11 @@ class Draws:
     known_drawn: int = 0
     #: The plain draws behind an estimate, if the law has no normal scores.
     draws: int | None = None
+    #: The mass of a plane of failure that kriging's search for unseen regions was likely to find.
+    searched: float | None = None
+    #: Estimates: the part of the tail that is due to failed calls which count; and the answer if all did.
+    failed_share: float | None = None
+    if_counted: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -223,7 +230,14 @@ class Record(Draws, Course, Calls, Statement, Answer):
         law, lipschitz = law_in_order(law, self.names, "law"), slopes_in_order(lipschitz, self.names)
         accuracy = Accuracy(f_error, self.printed, known)
         problem = Problem(
-            question, law, lipschitz, accuracy, self.tail_mass, formats=self.formats, usual_tail_mass=usual_tail_mass
+            question,
+            law,
+            lipschitz,
+            accuracy,
+            self.tail_mass,
+            formats=self.formats,
+            usual_tail_mass=usual_tail_mass,
+            counted=self.counted,
         )
         if problem.d != len(self.names):
             raise ValueError(f"The law has {problem.d} input(s), and the evaluations {len(self.names)}.")

@@ -8,6 +8,7 @@ from scipy import optimize, special
 
 from ..arrays import Bools, Floats
 from ..laws.base import Law
+from ..methods.kriging.scores import inputs_at, stepped
 from ..problem.subset_simulation import Tail
 
 #: At most so many regions are looked for, and one with less than this part of the tail is left out.
@@ -35,8 +36,8 @@ def regions(law: Law, tail: Tail, excess: Callable[[Floats], Floats], plain: Flo
         nearest = np.flatnonzero(left)[norms[left].argmin()]
         scores, point = u[nearest], tail.z[nearest]
         if tail.scores is not None:
-            scores = _towards_the_origin(scores, lambda u: excess(law.to_inputs(law.at_scores(u))), ~_fixed(law))
-            point = law.to_inputs(law.at_scores(scores[None]))[0]
+            scores = _towards_the_origin(scores, lambda u: excess(inputs_at(law, u)), ~stepped(law))
+            point = inputs_at(law, scores[None])[0]
         left &= (u @ scores < BEHIND * scores @ scores) & (u @ u[nearest] < BEHIND * norms[nearest] ** 2)
         is_new = not any(
             np.allclose(point, other, 0, 0.02 * np.where(law.has_atoms, 0, plain.std(axis=0))) for _, other in found
@@ -53,11 +54,6 @@ def regions(law: Law, tail: Tail, excess: Callable[[Floats], Floats], plain: Flo
         for k in np.argsort(-shares)
         if shares[k] >= LEAST_SHARE
     ]
-
-
-def _fixed(law: Law) -> Bools:
-    """f has no slope along the score of a discrete input."""
-    return (law.has_atoms & ~law.seeds)[: len(law.lower)] & law.varies
 
 
 def _towards_the_origin(start: Floats, excess: Callable[[Floats], Floats], free: Bools) -> Floats:

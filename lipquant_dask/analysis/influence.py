@@ -3,26 +3,33 @@
 These are estimates, and no bound rests on them.
 """
 
-import itertools
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from ..arrays import LARGEST, Floats
+from ..arrays import LARGEST, Floats, row_keys
+from ..laws.base import Law
+from ..methods.kriging.assessment import regimes_of
 from ..methods.kriging.kriging import Kriging
-from ..methods.kriging.selection import fit_surface
-from ..methods.kriging.simulation import simulate
+from ..methods.kriging.learning import on_the_boundary
+from ..methods.kriging.predictive import Predictive
+from ..methods.kriging.regimes import Regimes
+from ..methods.kriging.scores import inputs_at
+from ..methods.kriging.simulation import joined
 from ..methods.kriging.validation import Validation
+from ..methods.predictor.surface import Surface
 from ..problem.lipschitz import slope_range
 from ..problem.subset_simulation import Tail
+from ..questions import Probability
 from ..record import DesignPoint, Influence, Record
-from .design_points import regions
+from .design_points import LEAST_SHARE, regions
 
-DRAWS = 40_000
-#: Each input's law is cut at these ranks.
-CUTS = special.ndtr(np.linspace(-3, 3, 13))
+#: The size of the simulation; the plain draws, and the most numbers in them; and the same where slopes are taken.
+DRAWS, PLAIN, SLOPES = 4_000, (40_000, 4_000_000), (300, 10_000)
+#: The step of a slope, in normal scores; and the other values that a discrete input is given.
+STEP, SWAPS = 0.05, 8
 #: Nothing is said from fewer draws in the tail, or if the predictor's error is over this part of the values' spread.
 FEWEST_IN_THE_TAIL, WORST_ERROR = 100, 0.4
 
@@ -34,53 +41,94 @@ class Analysis(NamedTuple):
 
 @lru_cache(maxsize=1)
 def analyse(result: Record) -> Analysis:
-    """From a surface through the result's evaluations. It is empty where that cannot be trusted."""
-    question, values = result.question, result.values.clip(-LARGEST, LARGEST)
-    level = question.level(result.value)
-    if result.law is None or len(values) < 10 or not abs(level) < LARGEST or values.min() == values.max():
+    """From kriging's fit to the result's evaluations. It is empty where that cannot be trusted."""
+    level, rng = result.question.level(result.value), np.random.default_rng(0)
+    if not abs(level) < LARGEST or not (regimes := _fitted(result)):
         return Analysis()
-    law, rng = result.problem(question, result.law, None, None, Kriging.own_tail_mass).law, np.random.default_rng(0)
-    if not law.has_draws:
+    space, law = regimes.space, regimes.space.law
+    predictive = Predictive(law, regimes.mixture, Probability(level).off_a_plateau(result.values), rng)
+    tails = [tail.at(predictive.rare.in_tail(tail.guess, tail.mass)) for tail in predictive.draw(DRAWS)]
+    if len((whole := joined(tails)).z) < FEWEST_IN_THE_TAIL:
         return Analysis()
-    plain = law.draw(rng, DRAWS)
-    inputs, earlier = ~law.seeds | law.seeds.all(), Validation(len(result.names), result.response)
+    count = min(PLAIN[0], PLAIN[1] // len(result.names))
+    plain, shares, found = space.whole.draw(rng, count), np.zeros(whole.z.shape[1]), []
+    for regime, tail in enumerate(tails):
+        if (part := tail.mass.sum() / whole.mass.sum()) >= LEAST_SHARE:
+            tail, excess = tail._replace(mass=tail.mass / tail.mass.sum()), partial(predictive.excess, regime)
+            shares += part * _importance(law, tail, excess, space.narrowed(plain), rng)
+            found += [
+                each._replace(share=part * each.share) for each in regions(law, tail, excess, space.narrowed(plain))
+            ]
+    is_shown = dict(zip(result.names, ~space.whole.seeds | space.whole.seeds.all(), strict=True))
+    in_tail = space.completed(whole.z[rng.choice(len(whole.z), count, p=whole.mass / whole.mass.sum())], 1.0, rng)
+    influences = _influences(result, space.spread_over_all(shares / (shares.sum() or 1)), plain, in_tail)
+    points = []
+    for point, distance, share in sorted(found, key=lambda each: -each.share):
+        named = result.inputs(space.completed(point[None], 0.0, rng)[0])
+        points.append(DesignPoint({name: x for name, x in named.items() if is_shown[name]}, distance, share))
+    return Analysis(tuple(each for each in influences if is_shown[each.name]), tuple(points))
+
+
+def _fitted(result: Record) -> Regimes | None:
+    values, earlier = result.values.clip(-LARGEST, LARGEST), Validation(len(result.names), result.response)
     earlier.recall(result.plans)
-    if len(values) < len(result.names) + 10 and earlier.fit is None:
-        return Analysis()
-    surface = fit_surface(law, result.points, values, level, earlier.fit)
-    if not np.median(np.abs(surface.left_out - values)) < WORST_ERROR * np.abs(values - np.median(values)).mean():
-        return Analysis()
-    tail = simulate(law, surface, question, DRAWS // 4, rng)
-    sign = 1 if tail.mass @ (tail.guess > level) <= 0.5 else -1
-    if np.count_nonzero(rare := (tail.guess > level) == (sign > 0)) < FEWEST_IN_THE_TAIL:
-        return Analysis()
-    weights, scores = tail.mass[rare] / tail.mass[rare].sum(), None if tail.scores is None else tail.scores[rare]
-    tail = Tail(tail.z[rare], tail.guess[rare], weights, scores=scores)
-    found = regions(law, tail, lambda x: sign * (surface.shifted(x, 0) - level), plain)
-    named = (dict(itertools.compress(result.inputs(each.point).items(), inputs)) for each in found)
-    return Analysis(
-        tuple(sorted(itertools.compress(_influences(result, plain, tail), inputs), key=lambda each: -each.share)),
-        tuple(DesignPoint(point, each.distance, each.share) for point, each in zip(named, found, strict=True)),
-    )
+    if result.law is None or len(values) < 10 + (0 if earlier.state else len(result.names)):
+        return None
+    problem = result.problem(result.question, result.law, None, None, Kriging.own_tail_mass)
+    by_point = dict(zip(row_keys(result.points), values.tolist(), strict=True))
+    for failure in result.failures:
+        if failure.counts(result.counted):
+            by_point[row_keys(np.array([failure.point]))[0]] = problem.value_for(failure)
+    if len(set(by_point.values())) == 1 or not problem.law.has_draws:
+        return None
+    regimes = regimes_of(problem, by_point, earlier)
+    usual = regimes.mixture.regimes[0].surface
+    return None if isinstance(usual, Surface) and not usual.relative_error < WORST_ERROR else regimes
 
 
-def _influences(result: Record, plain: Floats, tail: Tail) -> list[Influence]:
-    """An input's share is that of the divergence of its law in the tail from its own law.
+def _importance(
+    law: Law, tail: Tail, excess: Callable[[Floats], Floats], plain: Floats, rng: np.random.Generator
+) -> Floats:
+    """FORM's importance factors, as a mean over the limit state.
 
-    For a plane in normal inputs these are close to FORM's importance factors. They also see an input that drives the
-    tail at both its ends.
+    Each is the square of the slope along an input, times that input's own spread there (Der Kiureghian's gamma). So an
+    input that f does not read has none, whatever it is correlated with. A discrete one is drawn anew instead.
     """
-    divergences = np.array([_divergence(*columns, tail.mass) for columns in zip(plain.T, tail.z.T, strict=True)])
-    usual, there = np.median(plain, axis=0), np.quantile(tail.z, 0.5, axis=0, weights=tail.mass, method="inverted_cdf")
+    d = tail.z.shape[1]
+    rows = rng.choice(len(tail.z), max(min(SLOPES[0], SLOPES[1] // d), 10), p=tail.mass)
+    x, spreads = tail.z[rows], np.tile(plain.std(axis=0), (len(rows), 1))
+    if tail.scores is not None:
+        steps = STEP * np.eye(tail.scores.shape[1])
+        scores = on_the_boundary(excess, law, tail.scores[rows])
+        x = np.where(law.has_atoms, x, inputs_at(law, scores))
+        changes = (inputs_at(law, u + steps) - inputs_at(law, u - steps) for u in scores)
+        spreads = np.array([np.linalg.norm(each, axis=0) for each in changes]) / (2 * STEP)
+
+    def excess_with(axis: int, column: Floats) -> Floats:
+        return excess(np.where(np.arange(d) == axis, column[:, None], x))
+
+    squares = np.zeros(x.shape)
+    for axis, (own, step, is_discrete) in enumerate(zip(x.T, STEP * spreads.T, law.has_atoms, strict=True)):
+        if is_discrete:
+            others = [excess_with(axis, rng.choice(plain[:, axis], len(x))) for _ in range(SWAPS)]
+            squares[:, axis] = np.square(others - excess(x)).mean(axis=0) / 2
+        else:
+            squares[:, axis] = ((excess_with(axis, own + step) - excess_with(axis, own - step)) / (2 * STEP)) ** 2
+    return (squares / squares.sum(axis=1, keepdims=True).clip(1e-300)).mean(axis=0)
+
+
+def _influences(result: Record, shares: Floats, plain: Floats, in_tail: Floats) -> list[Influence]:
+    """The largest first."""
+    usual, there = np.median(plain, axis=0), np.quantile(in_tail, 0.5, axis=0, method="inverted_cdf")
     for axis in (axis for axis, texts in enumerate(result.choices) if texts):
-        usual[axis], there[axis] = _commonest(plain[:, axis], None), _commonest(tail.z[:, axis], tail.mass)
-    columns = (divergences / (divergences.sum() or 1)).tolist(), *(result.inputs(x).values() for x in (usual, there))
-    return [Influence(*row) for row in zip(result.names, *columns, strict=True)]
+        usual[axis], there[axis] = _commonest(plain[:, axis]), _commonest(in_tail[:, axis])
+    rows = zip(result.names, shares.tolist(), result.inputs(usual).values(), result.inputs(there).values(), strict=True)
+    return sorted((Influence(*row) for row in rows), key=lambda each: -each.share)
 
 
-def _commonest(column: Floats, weights: Floats | None) -> float:
+def _commonest(column: Floats) -> float:
     values, which = np.unique(column, return_inverse=True)
-    return float(values[np.bincount(which, weights).argmax()])
+    return float(values[np.bincount(which).argmax()])
 
 
 def likeliest_misstated(result: Record) -> str | None:
@@ -98,12 +146,3 @@ def likeliest_misstated(result: Record) -> str | None:
         f"The likeliest input is {result.names[k]}: over all the calls its mean slope is {slopes[k]:.3g}, and it was "
         f"stated to lie from {least[k]:g} to {most[k]:g}."
     )
-
-
-def _divergence(plain: Floats, in_tail: Floats, weights: Floats) -> float:
-    """Kullback and Leibler's, less what the noise of the draws would give."""
-    few = len(np.unique(plain[:1_000])) < 30  # Then a rare value may lie beyond every rank that is cut at.
-    cuts = np.unique(plain if few else np.quantile(plain, CUTS, method="inverted_cdf"))
-    own = np.bincount(np.searchsorted(cuts, plain), minlength=len(cuts) + 1).clip(1) / len(plain)
-    there = np.bincount(np.searchsorted(cuts, in_tail), weights, len(cuts) + 1)
-    return max(float(special.rel_entr(there, own).sum() - len(cuts) / 2 * (weights @ weights)), 0.0)

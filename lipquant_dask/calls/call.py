@@ -46,6 +46,8 @@ class Outcome(NamedTuple):
     responses: list[Responses] | None = None
     #: Whether f has drawn from a random generator that came with it.
     copied_noise: bool = False
+    #: Whether f gave True or False for the values.
+    is_boolean: bool = False
 
     def only(self, k: int) -> Outcome:
         """That of one of its rows."""
@@ -86,7 +88,9 @@ def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: str 
             entries = [f"f returned {returned!r:.200}, not a dict that holds {response!r}{by_rows}"] * len(points)
     fault = next((Fault("value", entry) for entry in entries if isinstance(entry, str)), None)
     values = [math.nan if isinstance(entry, str) else entry for entry in entries]
-    return Outcome(0, values, seconds, fault, source, responses)
+    bounded = returned.get(response) if isinstance(returned, Mapping) else returned
+    is_boolean = not fault and not isinstance(bounded, float) and np.asarray(bounded).dtype == bool
+    return Outcome(0, values, seconds, fault, source, responses, is_boolean=is_boolean)
 
 
 def _shape(returned: Any) -> tuple[int, ...]:
@@ -135,10 +139,10 @@ def _entries(returned: Any, count: int, vectorized: bool) -> list[float | str]:
 
 def _numbers(returned: Any, count: int, vectorized: bool) -> list[float] | None:
     try:
-        if not vectorized and isinstance(returned, Real | Decimal) and not isinstance(returned, bool):
+        if not vectorized and isinstance(returned, Real | Decimal):
             return [float(returned)]
         array = np.ma.asarray(returned)
     except (ValueError, TypeError, OverflowError):
         return None
     fits = array.shape in ((count,), (count, 1)) if vectorized else array.size == 1
-    return np.ma.filled(array.astype(float), np.nan).ravel().tolist() if fits and array.dtype.kind in "fiu" else None
+    return np.ma.filled(array.astype(float), np.nan).ravel().tolist() if fits and array.dtype.kind in "fiub" else None

@@ -74,7 +74,7 @@ def check(args: Namespace, out: TextIO) -> None:
         client = stack.enter_context(scheduler_of(args)) if args.scheduler else None
         slots = max(sum(client.nthreads().values()), 1) if client else slots
         job.probing = True  # The call goes into the journal like any other.
-        one_call = replace(options, budget=1, tol=None, rtol=None, on_error="raise")
+        one_call = replace(options, budget=1, tol=None, rtol=None, on_error="raise", count_timeouts=False)
         job.options = replace(one_call, client=client, workers=None, resources=options.resources if client else None)
         result = run_job(job)
     calls = len(journal.stored(Path(options.journal), may_be_empty=True).evaluations.keys) if options.journal else 1

@@ -114,7 +114,7 @@ class WithConfidence(Certain):
                 yield f"If known holds draws from the law, state {self.interface.option('known_drawn', True)}."
         elif not is_open or result.status in ("unfinished", "exhausted"):
             return
-        elif len(result.failures) > tail * result.calls / 2:
+        elif sum(not each.counts(result.counted) for each in result.failures) > tail * result.calls / 2:
             yield "A failed call counts as the worst case, and these leave the interval open. Mend the model there."
             return
         elif result.lipschitz is not None:
@@ -174,8 +174,15 @@ class Estimated(Uncertified):
         if result.draws:
             kind, fewest = ("rows", 1) if result.samples else ("plain draws", 10)
             yield f"The {result.draws:,} {kind} show no tail rarer than about {fewest / result.draws:.1g}."
-        if result.failures:
-            yield "Where calls failed, the predictor's guess stands in for f."
+        if result.searched:
+            yield (
+                "A search far from the median had a 95% chance to reach any region of failure that lies beyond a "
+                f"plane and has a probability of {result.searched:.1g} or more."
+            )
+        elif result.draws is None and math.isfinite(result.value):
+            yield "No search for unseen regions has been completed."
+        if not all(each.counts(result.counted) for each in result.failures):
+            yield "Where calls failed and do not count, the predictor's guess stands in for f."
 
     def advice(self) -> Iterator[str]:
         if "envelope" in self.result.accepts:

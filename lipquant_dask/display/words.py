@@ -35,6 +35,7 @@ def assumptions(result: Record) -> Iterator[str]:
         yield "The bounds rest on a constant that the values refute. Do not use them."
         return
     yield from guarantee_of(result).assumptions()
+    yield from _failed_calls(result)
     values, has_one = result.values, result.guarantee != "none"
     if result.rounding:
         yield "The values show few digits, so those near the answer are taken as right to within"
@@ -50,6 +51,16 @@ def assumptions(result: Record) -> Iterator[str]:
     if result.outside > 1e-14 and result.confidence is None:
         yield f"A mass of {result.outside:.2g} lies outside the box; nothing is assumed of f there."
     yield from result.notes
+
+
+def _failed_calls(result: Record) -> Iterator[str]:
+    counted = sum(each.counts(result.counted) for each in result.failures)
+    if counted:
+        share = "" if result.failed_share is None else f", and such calls make up about {result.failed_share:.0%} of it"
+        yield f"As stated, the {counted:,} call(s) on which the model failed count as in the tail{share}."
+    if result.if_counted is not None:
+        which = f"the {len(result.failures) - counted:,} {'other ' if counted else ''}failed call(s)"
+        yield f"If {which} counted as in the tail, the answer would be about {result.if_counted:.3g}."
 
 
 def message(result: Record, interface: Python = PYTHON) -> str:

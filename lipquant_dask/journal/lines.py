@@ -118,7 +118,7 @@ def header_line(d: int, model: dict[str, str], names: tuple[str, ...]) -> bytes:
 def outcome_lines(points: Floats, outcomes: list[Outcome], texts: Texts) -> bytes:
     """The `repr` of a finite double is JSON, and reads back bit for bit."""
     lines = []
-    for row, values, seconds, fault, source, responses, copied_noise in outcomes:
+    for row, values, seconds, fault, source, responses, copied_noise, _ in outcomes:
         for k, (x, y) in enumerate(zip(points[row : row + len(values)].tolist(), values, strict=True)):
             result = f'"y": {y!r}' if fault is None else f'"error": {json.dumps(fault._asdict())}'
             if responses:

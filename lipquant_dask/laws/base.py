@@ -123,14 +123,27 @@ class Law(ABC):
         """The texts that each input can be."""
         return ((),) * len(self.seeds)
 
-    def features(self, x: Floats) -> Floats:
-        """What f can be predicted from: no seeds, and for each of a few texts whether it was chosen."""
-        numbers = ~self.seeds & [not texts for texts in self.choices]
+    @cached_property
+    def numbers(self) -> Bools:
+        """Whether each input is neither a seed nor text."""
+        return ~self.seeds & np.array([not texts for texts in self.choices])
+
+    def features(self, x: Floats, among: Bools | bool = True) -> Floats:
+        """What f can be predicted from: the numbers `among` these, and whether each of a few texts was chosen."""
+        numbers = self.numbers & among
         few = {axis: texts for axis, texts in enumerate(self.choices) if len(texts) <= MOST_PREDICTED_TEXTS}
         chosen = [x[:, axis] == code_of(text) for axis, texts in few.items() for text in texts]
         if numbers.all() or not (chosen or numbers.any()):
             return x
         return np.column_stack([x[:, numbers], *chosen]).astype(float)
+
+    def part(self, inputs: Bools) -> Law | None:
+        """The law of these inputs alone, if that is quicker to draw from."""
+        return None
+
+    def completed(self, inputs: Bools, x: Floats, draws: Floats) -> Floats:
+        """Draws of the whole law, given that those of a `part` are x. They are made from its plain `draws`."""
+        raise NotImplementedError
 
     def nearest_atoms(self, x: Floats) -> Floats:
         """These inputs, with each discrete one at the nearest value that it can take in the box."""

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import stats
 
 from ..arrays import EPS, Bools, Floats
+from .base import Law
 from .definition import Definition, in_digits
 from .independent import Independent
 
@@ -47,6 +48,15 @@ class Correlated(Independent):
         z = np.einsum("nj,kj->nk", (x - self._mean) / self._units, self._inverse)
         size = np.abs(self._mean) + np.einsum("nk,jk->nj", np.abs(z), np.abs(self.axes))
         return z, np.abs(x - self.to_inputs(z)) + (len(self.lower) + 1) * EPS * size + self._dropped
+
+    def part(self, inputs: Bools) -> Law:
+        return Correlated(self._mean[inputs], self._covariance[np.ix_(inputs, inputs)], self.outside)
+
+    def completed(self, inputs: Bools, x: Floats, draws: Floats) -> Floats:
+        """Each draw is moved by the least change of z that gives those inputs."""
+        units = self._units[inputs]
+        change = np.linalg.lstsq(self.axes[inputs] / units[:, None], ((x - draws[:, inputs]) / units).T, rcond=1e-7)[0]
+        return draws + (self.axes @ change).T
 
     @property
     def has_atoms(self) -> Bools:

@@ -1,5 +1,7 @@
 """Independent inputs, whose law is the product of their own."""
 
+import copy
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -63,6 +65,22 @@ class Independent(Law):
     def to_normal(self, z: Floats) -> Floats:
         pairs = zip(self._marginals, z.T, strict=True)
         return np.column_stack([np.interp(x, each.at_normal_scores, NORMAL_SCORES) for each, x in pairs])
+
+    def part(self, inputs: Bools) -> Law:
+        part = copy.copy(self)
+        part._marginals, part._at_normal_scores = (
+            list(itertools.compress(self._marginals, inputs)),
+            self._at_normal_scores[inputs],
+        )
+        part.lower, part.upper, part.magnitude = self.lower[inputs], self.upper[inputs], self.magnitude[inputs]
+        part.seeds, part.numbers, part._tabulated = self.seeds[inputs], self.numbers[inputs], {}
+        part.choices = tuple(itertools.compress(self.choices, inputs))
+        return part
+
+    def completed(self, inputs: Bools, x: Floats, draws: Floats) -> Floats:
+        draws = draws.copy()
+        draws[:, inputs] = x
+        return draws
 
     def marginal(self, axis: int, lower: Floats, upper: Floats) -> Floats:
         return self._marginals[axis].masses(lower, upper)[0]

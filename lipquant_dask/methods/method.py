@@ -84,6 +84,14 @@ class Standing:
         value, lower, upper = question.as_asked(value, lower, upper)
         return cls(min(max(value, lower), upper), lower, upper, lipschitz)
 
+    def short_of_failures(self, values: Floats) -> Standing:
+        """Where failures that count fill a quantile's tail, it lies beyond all these values. That is a finite bound."""
+        if self.lower == math.inf:
+            return replace(self, lower=float(values[np.isfinite(values)].max(initial=-math.inf)))
+        if self.upper == -math.inf:
+            return replace(self, upper=float(values[np.isfinite(values)].min(initial=math.inf)))
+        return self
+
     @property
     def width(self) -> float:
         return self.upper - self.lower
@@ -132,10 +140,12 @@ class Method(ABC):
     def restored(cls, problem: Problem, result: Record) -> Method:
         """With the result's evaluations, and no budget left."""
         given = {name: getattr(result, name) for name in ("confidence", "side", "seed", "response")}
-        method = cls.build(problem, Options(budget=result.calls, **given))
+        method = cls.build(problem, Options(budget=result.calls, on_error="skip", **given))
         method.recall(result.plans)
         failed = np.reshape([failure.point for failure in result.failures], (-1, problem.d))
-        method.learn(np.vstack([result.points, failed]), np.append(result.values, np.full(len(failed), np.nan)))
+        method.learn(
+            np.vstack([result.points, failed]), np.append(result.values, list(map(problem.value_for, result.failures)))
+        )
         return method
 
     def check_rebound(self, result: Record) -> None:  # noqa: B027
@@ -185,6 +195,10 @@ class Method(ABC):
     def recall(self, plans: Sequence[dict[str, Any]]) -> None:  # noqa: B027
         """Before `learn`: hear of the `plans` of earlier runs."""
 
+    def tolerated(self) -> set[bytes]:
+        """The points at which a failure does not by itself end the run, whatever `on_error` says."""
+        return set()
+
     def learn(self, points: Floats, values: Floats) -> None:
         """Hear of evaluations that were not asked for."""
         self.verify(points, values)
@@ -202,7 +216,7 @@ class Method(ABC):
         """
 
     def tell(self, points: Floats, values: Floats) -> None:
-        """Points that were asked for, with NaN where f failed. Unless it `overlaps`, a whole round in order."""
+        """Points that were asked for, or unless it `overlaps` a whole round in order. See `Problem.value_for`."""
         self.learn(points, values)
 
     def to_repeat(self) -> Floats:
@@ -237,6 +251,7 @@ class Method(ABC):
             "samples": problem.law.samples,
             "law": problem.source,
             "tail_mass": problem.tail_mass,
+            "counted": problem.counted,
         }
 
     def useful_slots(self) -> int:

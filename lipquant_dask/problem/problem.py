@@ -1,10 +1,12 @@
 """Everything that a certificate rests on, checked and in one place."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Bools, Floats, has_room, hull, just_below
+from ..errors import Failure
 from ..fields import Formats
 from ..laws.choice import Choice
 from ..laws.conversion import as_law, marginals_in, private_copy
@@ -41,8 +43,13 @@ class Problem:
         formats: Formats = (),
         discrete: bool = False,
         usual_tail_mass: float | None = None,
+        counted: tuple[str, ...] = (),
     ) -> None:
         self.question, self.accuracy, self.tail_mass = question, accuracy, tail_mass
+        #: The causes of failure with which a call counts as in the tail.
+        self.counted = counted
+        if counted and not question.failing_side:
+            raise ValueError('The median has no tail in which to count a failed call. Use on_error="skip".')
         self.f_error = accuracy.f_error or 0.0
         self.source = law = private_copy(law)
         tail_mass = tail_mass or usual_tail_mass
@@ -85,7 +92,13 @@ class Problem:
         if self.law.axes is not None and not self.open_ended:
             self.on_cells = self.on_inputs.through(self.law.axes, self.law.upper - self.law.lower)
 
+    def value_for(self, failure: Failure) -> float:
+        """What a method is told of a failed call: an infinity if it counts, and else NaN."""
+        return self.question.failing_side * math.inf if failure.counts(self.counted) else math.nan
+
     def why_no_slopes(self) -> str | None:
+        if self.counted:
+            return 'no failed call may count, as on_error="count" has it, since f would jump there'
         if self.law.seeds.any():
             return "no input may be a seed, along which f has no slope"
         return "no input may be text, which has no order and no slope" if any(self.law.choices) else None

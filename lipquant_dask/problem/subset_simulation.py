@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..laws.base import Law
 from ..questions import Question
 
@@ -23,6 +23,11 @@ class Tail(NamedTuple):
     ancestors: Ints | None = None
     scores: Floats | None = None
 
+    def at(self, rows: Ints | Bools) -> "Tail":
+        ancestors = None if self.ancestors is None else self.ancestors[rows]
+        scores = None if self.scores is None else self.scores[rows]
+        return Tail(self.z[rows], self.guess[rows], self.mass[rows], ancestors, scores)
+
     def answer(self, question: Question) -> float:
         return question.answer(self.guess, self.mass)
 
@@ -30,17 +35,29 @@ class Tail(NamedTuple):
 def subset_simulation(
     law: Law, predict: Callable[[Floats], Floats], question: Question, count: int, rng: np.random.Generator
 ) -> Tail:
-    """Subset simulation (Au and Beck) in normal scores, with `count` draws at each step towards the answer."""
-    u, ancestors = rng.normal(size=(count, len(law.lower))), np.arange(count)
-    guess = predict(law.at_scores(u))
+    tail = in_normal_scores(len(law.lower), lambda u: predict(law.at_scores(u)), question, count, rng)
+    return tail._replace(z=law.at_scores(tail.z))
+
+
+def in_normal_scores(
+    d: int,
+    predict: Callable[[Floats], Floats],
+    question: Question,
+    count: int,
+    rng: np.random.Generator,
+    least_mass: float = LEAST_MASS,
+) -> Tail:
+    """Subset simulation (Au and Beck) of d standard normals, with `count` draws at each step towards the answer."""
+    u, ancestors = rng.normal(size=(count, d)), np.arange(count)
+    guess = predict(u)
     sign, mass, stride, steps = question.rarer_side(guess), 1.0, 0.6, []
     while True:
         level = np.quantile(sign * guess, 1 - KEPT)
         beyond = sign * guess > level
-        if question.is_reached(sign, level, mass * KEPT) or mass < LEAST_MASS or not beyond.any():
+        if question.is_reached(sign, level, mass * KEPT) or mass < least_mass or not beyond.any():
             steps.append((u, guess, np.full(count, mass / count), ancestors))
             scores, guesses, masses, roots = map(np.concatenate, zip(*steps, strict=True))
-            return Tail(law.at_scores(scores), guesses, masses, roots, scores)
+            return Tail(scores, guesses, masses, roots, scores)
         steps.append((u[~beyond], guess[~beyond], np.full(np.count_nonzero(~beyond), mass / count), ancestors[~beyond]))
         mass *= beyond.mean()
         parents = np.resize(np.flatnonzero(beyond), count)
@@ -48,7 +65,7 @@ def subset_simulation(
         for _ in range(MOVES):
             # This step leaves the standard normal law as it is, so only the level can refuse it.
             trial = np.sqrt(1 - stride**2) * u + stride * rng.normal(size=u.shape)
-            trial_guess = predict(law.at_scores(trial))
+            trial_guess = predict(trial)
             accepted = sign * trial_guess > level
             u[accepted], guess[accepted] = trial[accepted], trial_guess[accepted]
             stride = min(stride * np.exp(accepted.mean() - 0.4), 0.95)

@@ -36,6 +36,10 @@ class Probability(Question):
     def direction(self) -> int:
         return -1 if self.below else 1
 
+    @property
+    def failing_side(self) -> int:
+        return self.direction
+
     def name(self, response: str) -> str:
         return f"P({response} {'<=' if self.below else '>'} {self.threshold!r})"
 

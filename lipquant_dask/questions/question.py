@@ -32,6 +32,11 @@ class Question(Protocol):
         return 1
 
     @property
+    def failing_side(self) -> int:
+        """The sign of the values that a failed call stands for, if it counts. It is 0 for a question with no tail."""
+        return int(np.sign(self.usual_rank - 0.5))
+
+    @property
     def fields(self) -> dict[str, Any]:
         return {"alpha": None, "threshold": None, "below": False} | vars(self)
 

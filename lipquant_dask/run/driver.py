@@ -22,6 +22,7 @@ from ..options import Options
 from ..record import Round, Watcher
 from ..result import Result
 from ..threads import in_a_thread
+from .booleans import Booleans
 from .journal_vs_f import values_at
 from .ledger import Ledger
 from .pace import Pace
@@ -34,6 +35,8 @@ HOPELESS, HOPELESS_WITHIN_ROUND = 9, 100
 
 #: While calls overlap, a round is shown and kept only when the calls have grown by this factor.
 ROUND_GROWTH = 1.1
+
+FAILURES_MATTER = "f fails on enough of the law to change the answer. Mend f, and give retry_failed=True. Or "
 
 Answer = TypeVar("Answer")
 
@@ -55,10 +58,10 @@ class Driver:
         self._method, self._backend, self._ledger, self._options = method, backend, ledger, options
         self._names, self._watchers = names, watchers
         self._history: list[Round] = []
-        self._retractions = 0
+        self._retractions = self._failures_checked = 0
         self._started, self._ticked = time.monotonic(), -math.inf
         self._slots, self._most_busy, self._largest_round = 1, 0, 1
-        self._pace = Pace()
+        self._pace, self._booleans = Pace(), Booleans(method.problem, ledger.all.values.values())
 
     def run(self) -> Result:
         """Whatever is raised carries the evaluations so far as `partial`."""
@@ -70,6 +73,8 @@ class Driver:
             finally:
                 self._backend.abandon(self)
             self._check_failures(hopeless=1)
+            if self._method.status == "failures" and self._options.on_error == "raise" and self._ledger.all.failures:
+                raise self._error(next(iter(self._ledger.all.failures.values())), FAILURES_MATTER + self._ways_round)
             return self._cut_short(self._method.status) if self._ledger.arrived else self._result(self._method.status)
         except Stop as stop:
             return self._cut_short(str(stop))
@@ -87,7 +92,7 @@ class Driver:
             raise
 
     def record(self, outcomes: list[Outcome]) -> None:
-        self._ledger.record(outcomes)
+        self._ledger.record(self._booleans.judged(outcomes))
         if self._ledger.new_calls:
             self._pace.seconds_per_call = self._ledger.all.seconds / len(self._ledger.all.values)
 
@@ -118,7 +123,7 @@ class Driver:
             self._wait(for_all=False)
             self._check_failures(HOPELESS)
             pace.thoughts.append(0.0)
-            told = ledger.take()
+            told = self._take()
             if len(told[1]) or not ledger.pending:  # A level may need no new point.
                 self._thinking(lambda: method.tell(*told))
             self._repeat()
@@ -138,7 +143,7 @@ class Driver:
         method, ledger = self._method, self._ledger
         if len(method.to_repeat()) and ledger.pending:
             self._wait(for_all=True)
-            method.tell(*ledger.take())
+            method.tell(*self._take())
         if len(points := method.to_repeat()):
             names, keys = ledger.all.names, row_keys(points)
             own, *others = values_at(points, [self._options.response, *names], self._backend).T
@@ -187,11 +192,20 @@ class Driver:
             self._ask_for_slots()
             self._backend.collect(self)
 
+    def _take(self) -> tuple[Floats, Floats]:
+        return self._as_told(*self._ledger.take())
+
+    def _as_told(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
+        failed = np.isnan(values)
+        failures = (self._ledger.all.failures[key] for key in row_keys(points[failed]))
+        values[failed] = list(map(self._method.problem.value_for, failures))
+        return points, values
+
     def _values(self, points: Floats) -> Floats:
         self._send(points)
         self._wait(for_all=True)
         self._check_failures(HOPELESS)
-        return self._ledger.take()[1]
+        return self._take()[1]
 
     def _resume(self) -> None:
         method, ledger, options = self._method, self._ledger, self._options
@@ -199,11 +213,11 @@ class Driver:
             ledger.begin(points, again=True)
         self._wait(for_all=True)
         ledger.disown()
+        method.recall(ledger.all.plans)
         if options.retry_failed or options.on_error == "raise":
-            failed = ledger.forget_failures(known_too=options.retry_failed)
+            failed = ledger.forget_failures(but=None if options.retry_failed else method.tolerated())
             if options.retry_failed and method.uses_any_point:  # The level method asks for them itself.
                 self._values(failed)
-        method.recall(ledger.all.plans)
         points, values = ledger.all.arrays()
         if len(points):
             method.learn(points, self._values(points) if method.uses_any_point else values)
@@ -213,10 +227,19 @@ class Driver:
                 self._history = [replace(self._now(0), calls=calls, **vars(standing)) for calls, standing in earlier]
                 self._end_round()
 
+    @property
+    def _ways_round(self) -> str:
+        if self._method.draws_points and self._method.problem.constant is None:
+            return 'on_error="count" takes such a call as in the tail, and on_error="skip" goes around it.'
+        return 'on_error="skip" bounds around it.'
+
     def _check_failures(self, hopeless: int) -> None:
         failures = self._ledger.new_failures
-        if failures and self._options.on_error == "raise":
-            raise self._error(failures[0], 'Mend f. Or, in a run, on_error="skip" bounds around it.')
+        if len(failures) > self._failures_checked and self._options.on_error == "raise":
+            self._failures_checked, tolerated = len(failures), self._method.tolerated()
+            for failure in failures:
+                if row_keys(np.array([failure.point]))[0] not in tolerated:
+                    raise self._error(failure, f"Mend f. Or, in a run, {self._ways_round}")
         if len(failures) >= hopeless and not self._ledger.all.any_value:
             raise self._error(failures[0], f"That was the first of {len(failures)} calls, and all failed.")
 
@@ -267,7 +290,7 @@ class Driver:
     def _cut_short(self, status: str) -> Result:
         """The method has not seen the last round's values, and they may refute the constant."""
         try:
-            self._method.verify(*self._ledger.all.arrays(self._ledger.used_keys()))
+            self._method.verify(*self._as_told(*self._ledger.all.arrays(self._ledger.used_keys())))
         except LipschitzError:
             return self._result("refuted")
         return self._result(status)
@@ -289,7 +312,7 @@ class Driver:
             names=self._names,
             response=self._options.response,
             responses=self._ledger.responses_at(points, values),
-            notes=(*self._ledger.notes, *self._method.notes),
+            notes=(*self._ledger.notes, *self._method.notes, *self._booleans.notes),
             known_rows=tuple(np.flatnonzero(np.isin(values, known[1])).tolist()) if known else (),
         )
 

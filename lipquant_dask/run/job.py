@@ -81,6 +81,7 @@ class Job:
             formats=formats,
             discrete=options.discrete,
             usual_tail_mass=method.own_tail_mass,
+            counted=options.counted,
         )
         self.names = inputs.names(problem.d)
         problem.lattice.check_fields(self.names)
@@ -169,7 +170,7 @@ class Job:
                 raise JournalError("The rows of known have not been checked against the model. Run the study first.")
             evaluations = copy.deepcopy(self.known)
             evaluations.update(stored)
-        options = replace(self.options, on_error="skip", retry_failed=False)
+        options = replace(self.options, on_error="skip", retry_failed=False)  # What counts is the problem's to say.
         ledger = Ledger(evaluations, (), notes)
         try:
             return Driver(self._method(), _Nowhere(), ledger, options, self.names, ()).run()

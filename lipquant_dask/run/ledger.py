@@ -58,9 +58,10 @@ class Ledger:
     def notes(self) -> tuple[str, ...]:
         return (*self._notes, generators.NOTE) if self.all.copied_noise else tuple(self._notes)
 
-    def forget_failures(self, known_too: bool) -> Floats:
-        """Make the stored failures eligible again, and return their points."""
-        keys = [key for key in self.all.failures if known_too or key not in self._known_failures]
+    def forget_failures(self, but: set[bytes] | None) -> Floats:
+        """Make the stored failures eligible again, and return their points. With `but`, the caller's own stay too."""
+        kept = set() if but is None else but | self._known_failures
+        keys = [key for key in self.all.failures if key not in kept]
         points, _ = self.all.arrays(keys)
         for key in keys:
             del self.all.values[key], self.all.failures[key]
@@ -89,7 +90,7 @@ class Ledger:
         return points
 
     def record(self, outcomes: list[Outcome]) -> None:
-        for row, values, seconds, fault, source, responses, copied_noise in outcomes:
+        for row, values, seconds, fault, source, responses, copied_noise, _ in outcomes:
             if copied_noise and not self.all.copied_noise:
                 self.all.copied_noise = True
                 log.warning(generators.NOTE)

@@ -43,7 +43,7 @@ def f(x):
         (JOINT, KRIGED, set()),
         ([U, lq.Choice(["a", "b"])], KRIGED, set()),
         ([U, U], SAMPLED, {"kriging"}),
-        ([U, lq.Seed()], SAMPLED, set()),
+        ([U, lq.Seed()], SAMPLED, {"kriging"}),
         ([U, lq.Choice(list(map(str, range(200))))], SAMPLED, set()),
         ([U, U], {"budget": 30}, {"again", "slopes", "sampling", "kriging"}),
         (Masses(), {"budget": 30}, {"again", "slopes"}),

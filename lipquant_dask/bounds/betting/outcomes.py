@@ -11,7 +11,7 @@ COUNTS = 10_000
 
 
 class Outcomes:
-    """`by_point` holds NaN for a call that failed."""
+    """`by_point` holds NaN for a call that failed, or an infinity if that counts."""
 
     def __init__(self, problem: Problem) -> None:
         self.by_point: dict[bytes, float] = {}
@@ -24,7 +24,7 @@ class Outcomes:
     def add(self, points: Floats, values: Floats) -> Floats:
         """Returns the change in what is allowed for each earlier value."""
         earlier = self.arrays()[1]
-        before, good = self.errors(earlier), ~np.isnan(values)
+        before, good = self.errors(earlier), np.isfinite(values)
         self.by_point.update(zip(row_keys(points), values.tolist(), strict=True))
         self._allowance.see(points[good], values[good])
         self._has_own |= not self._known.issuperset(row_keys(points[good]))
@@ -36,7 +36,7 @@ class Outcomes:
         return points_of(self.by_point, self._d), np.array(list(self.by_point.values()))
 
     def successes(self) -> tuple[Floats, Floats]:
-        """Sorted, so that nothing depends on their order of arrival."""
+        """With the failures that count. They are sorted, so that nothing depends on their order of arrival."""
         points, values = self.arrays()
         order = np.lexsort(points.T)
         order = order[~np.isnan(values[order])]
@@ -48,7 +48,7 @@ class Outcomes:
 
     def errors(self, values: Floats) -> Floats:
         """What is allowed for the error of each value, and of a sum with it."""
-        values = np.nan_to_num(values)
+        values = np.where(np.isfinite(values), values, 0)
         errors = np.zeros(len(values)) if self._all_counts and self._has_own else self._allowance(values)
         return errors + np.where(errors > 0, EPS * np.abs(values), 0)
 

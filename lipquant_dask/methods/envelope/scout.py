@@ -9,7 +9,7 @@ from ...bounds.by_law import MANY_INPUTS
 from ...problem.problem import Problem
 from ...problem.subset_simulation import Tail, subset_simulation
 from ...questions.bracket import COMPUTED
-from ..kriging.learning import misplaced_mass, most_instructive
+from ..kriging.learning import CANDIDATES, most_instructive, thinned
 from .forecast import Forecast
 
 #: Draws at each step of subset simulation: in every round, and in the last.
@@ -72,7 +72,11 @@ class Scout:
         count = int(SEEKING * size + forecast.rng.random())
         tail, surface = self._tail, forecast.predictor.surface
         above = float(tail.mass @ (tail.guess > level))
-        if 0 < above < 1 and misplaced_mass(tail, surface, level, INFLATION).sum() <= SURE * min(above, 1 - above):
+        gap, deviation = surface.margins(tail.z, level)
+        misplaced = tail.mass * (special.ndtr(-np.abs(gap) / (INFLATION * deviation)) + 1e-200)
+        if 0 < above < 1 and misplaced.sum() <= SURE * min(above, 1 - above):
             return tail.z[:0]
-        points = most_instructive([tail], surface, level, INFLATION, count, pending, forecast.rng)
+        rows, weights = thinned(misplaced, max(CANDIDATES, 4 * count), forecast.rng)
+        points = tail.z[rows]
+        points = points[most_instructive(surface, points, weights, points, pending, count)]
         return points[forecast.hazard.is_safe(points)]

@@ -13,15 +13,12 @@ from ...bounds.betting.stream import name_by_draws
 from ...laws.base import MOST_PREDICTED_TEXTS
 from ...options import Options
 from ...problem.problem import Problem
-from ...problem.subset_simulation import Tail
 from ...record import Record
-from ..hazard import Hazard
 from ..method import FLAT_CALLS, Method, Standing
-from .estimation import Estimate
-from .exploration import initial_design, outlying
-from .learning import most_instructive
-from .selection import fit_surface
-from .validation import Validation
+from .assessment import Assessment
+from .exploration import explorers, initial_design, wide_draws
+from .search import STALE, Search, index_sought
+from .validation import SURPRISING, Predictions, Validation
 
 REASONS = {
     "precision": "More calls cannot narrow the range: the tail is at the end of what the simulation can resolve.",
@@ -29,12 +26,12 @@ REASONS = {
 }
 #: From fewer values, a fit cannot know how wrong it is.
 FEWEST_VALUES = 10
-#: A round's calls as a part of those so far, and the part of all calls that explores.
-GROWTH, EXPLORATION = 0.06, 0.15
-#: Draws at each step of subset simulation: to choose points, and to judge whether the range is narrow enough.
-DRAWS, JUDGING_DRAWS = 500, 2_500
-#: The surface's band may take up this part of the tolerance. It is judged once it seems within this factor of that.
-SHARE, SLACK = 0.6, 1.3
+#: A round's calls as a part of those so far, and the part that explores: of all calls, and of the tests.
+GROWTH, EXPLORATION, EXPLORING_TESTS = 0.1, 0.2, 0.34
+#: The search for unseen regions waits until the tail is known to this factor, or this part of the budget is spent.
+ROUGHLY, LATEST = 3.0, 0.4
+#: The tests look for a call on each side of the level for so many times their number.
+PATIENCE = 4
 
 
 class Kriging(Method):
@@ -51,8 +48,6 @@ class Kriging(Method):
 
     @classmethod
     def why_not(cls, problem: Problem) -> str | None:
-        if problem.law.seeds.any():
-            return "Kriging cannot predict f along a seed."
         if (texts := max(map(len, problem.law.choices))) > MOST_PREDICTED_TEXTS:
             return f"Kriging can predict f over a choice of {MOST_PREDICTED_TEXTS} texts at most, not of {texts:,}."
         return problem.why_no_draws()
@@ -66,16 +61,20 @@ class Kriging(Method):
         self._batch, self._seed, self._d = options.batch, options.seed, problem.law.dimension
         self._validation = Validation(problem.d, options.response)
         self.plans = self._validation.records
-        #: By point, with NaN for a call that failed.
+        self._search = Search(problem, options.seed) if problem.law.has_normal_scores else None
+        #: By point, with NaN for a call that failed, or an infinity if that counts.
         self._values: dict[bytes, float] = {}
         self._pending: dict[bytes, None] = {}
-        self._estimate: Estimate | None = None
-        #: Whether the surface's own range is narrow enough, so that only the tests are left.
+        self._now: Assessment | None = None
+        #: Whether the posterior's own range is narrow enough, so that only the search and the tests are left.
         self._is_narrow = False
         self._is_exhausted = False
 
     def recall(self, plans: Sequence[dict[str, Any]]) -> None:
         self._validation.recall(plans)
+
+    def tolerated(self) -> set[bytes]:
+        return self._validation.marked("may_fail")
 
     def learn(self, points: Floats, values: Floats) -> None:
         self._count(values)
@@ -87,31 +86,41 @@ class Kriging(Method):
 
     def ask(self, slots: int, count: int | None) -> Floats:
         problem, rng = self.problem, np.random.default_rng([self._seed, self.calls, len(self._pending), 1])
-        size = min(count or self._round_size(slots), self.budget - self.calls - len(self._pending))
-        if self._is_narrow:
-            size = min(size, max(self._tests_left(), 0 if self._pending else size))
+        index = self._index_to_search()
+        due = self._follow(index)[0]
+        size = min(count or self._round_size(slots, len(due)), self.budget - self.calls - len(self._pending))
+        if self._is_narrow and self._pending:
+            size = min(size, len(due) + max(self._tests_left() - len(self._pending), 0))
         if size <= 0:
             return np.empty((0, problem.d))
-        choices = self._choose(size, rng) if self._estimate else self._first_points(size, rng)
-        points = problem.lattice.written(choices)
+        further = self._choose(max(size - len(due), 1), rng) if self._now else self._first_points(size, rng)
+        points = np.vstack([due, problem.lattice.written(further)])
         rows = {key: k for k, key in reversed(list(enumerate(row_keys(points))))}
-        fresh = sorted(k for key, k in rows.items() if key not in self._values and key not in self._pending)[:size]
-        if fresh and self._estimate:
-            tests = self._name if self._is_narrow else ""
-            self._validation.add(self._surface, points[fresh], tests, self._estimate.level)
-        self._pending |= dict.fromkeys(row_keys(points[fresh]))
+        fresh = np.sort([k for key, k in rows.items() if key not in self._values and key not in self._pending])[:size]
+        points = points[fresh.astype(int)]
+        if len(points):
+            self._validation.add(self._predictions(points, fresh < len(due), index))
+        self._pending |= dict.fromkeys(row_keys(points))
         if not self._pending:
             self._is_exhausted = True
             self._assess()
             self.status = self.status or "exhausted"
-        return points[fresh]
+        return points
 
     def answer(self, status: str) -> dict[str, Any]:
-        draws = self._estimate.draws if self._estimate else None
-        return super().answer(status) | {"seed": self._seed, "plans": tuple(self.plans), "draws": draws}
+        own = {"seed": self._seed, "plans": tuple(self.plans), **(self._now.fields() if self._now else {})}
+        if self._search and (reached := self._follow(self._index_searched)[1]).any():
+            own["searched"] = self._search.least_mass(reached)
+        return super().answer(status) | own
 
     def calls_needed(self) -> float:
-        return self.calls + self._tests_left() if self._is_narrow else math.inf
+        if not self._is_narrow:
+            return math.inf
+        return self.calls + max(self._tests_left(), 0) + len(self._follow(self._index_to_search())[0])
+
+    @cached_property
+    def _law_and_seed(self) -> str:
+        return f"{name_by_draws(self.problem.law, 0)} {self._seed}"
 
     @cached_property
     def _name(self) -> str:
@@ -122,17 +131,45 @@ class Kriging(Method):
     def _initial_size(self) -> int:
         return max(FEWEST_VALUES, min(2 * self._d, self._d + 4, 44))
 
-    def _tests_left(self) -> int:
-        needed = min(4 + 2 * self._d, 12)
-        return needed - self._validation.passed(self._name, self._values) - len(self._pending)
+    @property
+    def _index_searched(self) -> float:
+        searches = (each.search for each in self._validation.rounds)
+        return max((index for name, index in searches if name == self._law_and_seed), default=0.0)
 
-    def _round_size(self, slots: int) -> int:
+    def _index_to_search(self) -> float:
+        """It is 0 until the search is due."""
+        now, searched = self._now, self._index_searched
+        if not self._search or not now:
+            return searched
+        is_known = now.estimate.spread < ROUGHLY or (not searched and self.calls >= LATEST * self.budget)
+        is_affordable = self.tol is not None or 3 * len(self._search) <= self.budget
+        sought = index_sought(now.estimate.tail)
+        return sought if (self._is_narrow or is_known) and is_affordable and sought > searched + STALE else searched
+
+    def _follow(self, index: float) -> tuple[Floats, Floats]:
+        """As `Search.follow`. A call that fails is a surprise too."""
+        if not self._search or not index:
+            return np.empty((0, self.problem.d)), np.zeros(0)
+        chances = self._validation.chances(self._values)
+        surprises = {key: math.isnan(y) or chances.get(key, 1) < SURPRISING for key, y in self._values.items()}
+        return self._search.follow(index, self._pending | surprises)
+
+    def _tests_left(self) -> int:
+        """They must fall on both sides of the level, if the tail can be reached."""
+        assert self._now is not None
+        answer, needed = self._now.answer, min(3 + self._d, 6 if self._search else 12)
+        tol = (self.tolerance.at(answer) or 0) + self.problem.law.outside
+        sides = self._validation.passed(self._name, answer, tol, self._values)
+        is_confirmed = 0 < sides.sum() < len(sides) or not len(self._now.estimate.doubt.typical)
+        return needed - len(sides) if is_confirmed or len(sides) >= PATIENCE * needed else max(needed - len(sides), 2)
+
+    def _round_size(self, slots: int, due: int) -> int:
         if self._batch:
             return self._batch
-        if self._estimate is None:
+        if self._now is None:
             wanted = max(self._initial_size - self.calls, GROWTH * self.calls, 1)
         else:
-            wanted = self._tests_left() if self._is_narrow else GROWTH * self.calls
+            wanted = due + max(self._tests_left(), 0) if self._is_narrow else max(GROWTH * self.calls, due)
         return slots * math.ceil(max(int(wanted), 1) / slots)
 
     def _called(self) -> Floats:
@@ -141,58 +178,64 @@ class Kriging(Method):
     def _first_points(self, size: int, rng: np.random.Generator) -> Floats:
         law = self.problem.law
         design = initial_design(law, self._initial_size, np.random.default_rng(self._seed))
-        further = outlying(law, 10 ** -rng.uniform(1, 7), np.vstack([self._called(), design]), 2 * size, rng)
-        return np.vstack([design, further, law.draw(rng, 100 * size)])
+        further = wide_draws(law, np.vstack([self._called(), design]), 2 * size, rng)
+        return np.vstack([design, further, law.draw(rng, size * max(1_000 // self._d, 1))])
 
     def _choose(self, size: int, rng: np.random.Generator) -> Floats:
         """Points in order of preference."""
-        assert self._estimate is not None
-        estimate, law, called = self._estimate, self.problem.law, self._called()
-        share = 0.6 if self._is_narrow else EXPLORATION
+        assert self._now is not None
+        now, called = self._now, self._called()
+        space, estimate = now.regimes.space, now.estimate
+        share = (EXPLORING_TESTS if self._search else 2 * EXPLORING_TESTS) if self._is_narrow else EXPLORATION
         count = int(share * (len(called) + size)) - int(share * len(called))
-        explorers, pending = outlying(law, estimate.tail, called, count, rng), called[len(self._values) :]
-        tails = [safe for tail in estimate.tails if len((safe := self._safe_part(tail)).z)] or estimate.tails
-        near = most_instructive(
-            tails, self._surface, estimate.level, self._inflation, size, np.vstack([pending, explorers]), rng
-        )
-        return np.vstack([explorers[self._hazard.is_safe(explorers)], near, rng.permutation(tails[0].z)[: 100 * size]])
+        first = explorers(space.law, estimate.doubt, space.narrowed(called), count, rng)
+        if self._is_narrow and (size > 2 or len(called) % 2):
+            first = np.vstack([estimate.doubt.typical[:1], first])
+        first = space.completed(first, 1.0, rng)
+        pending = np.vstack([called[len(self._values) :], first])
+        near = now.instructive_points(max(size - len(first), 1), pending, rng)
+        others = rng.permutation(estimate.tails[0].z)[: size * max(1_000 // self._d, 2)]
+        return np.vstack([first, near, space.completed(others, 1.0, rng)])
 
-    def _safe_part(self, tail: Tail) -> Tail:
-        safe = self._hazard.is_safe(tail.z)
-        return Tail(tail.z[safe], tail.guess[safe], tail.mass[safe])
+    def _predictions(self, points: Floats, is_searched: np.ndarray, index: float) -> Predictions:
+        """The first call must not fail. Nor must one near the limit state, unless a failure is being looked into."""
+        now, search, nowhere = self._now, (self._law_and_seed, index), np.zeros(len(points), bool)
+        if now is None:
+            may_fail = (np.arange(len(points)) + self.calls + len(self._pending) > 0) & bool(self._search)
+            return Predictions(
+                points, np.zeros((3, len(points))), 0.0, nowhere + 0.5, nowhere, may_fail, "", 0.0, search, {}
+            )
+        z, mixture, level = now.regimes.space.narrowed(points), now.regimes.mixture, now.estimate.predictive.edge
+        likely = np.array([mixture.regimes[0].surface.shifted(z, way) for way in (-1, 0, 1)]).clip(-LARGEST, LARGEST)
+        far = is_searched & bool(self._search and self._search.is_far(index))
+        may_fail, tests = is_searched | bool(now.regimes.skipped), self._name if self._is_narrow else ""
+        above, level = mixture.chance_above(z, level), min(max(level, -LARGEST), LARGEST)
+        return Predictions(points, likely, level, above, far, may_fail, tests, now.answer, search, now.regimes.state)
 
     def _assess(self) -> None:
         """Fit, estimate, and decide whether to stop."""
-        problem, keys = self.problem, sorted(self._values)
-        z, values = points_of(keys, problem.d), np.array([self._values[k] for k in keys])
-        good, is_last = ~np.isnan(values), self.calls >= self.budget
-        failed, z, values = z[~good], z[good], values[good].clip(-LARGEST, LARGEST)
-        if not len(values) or (len(values) < self._initial_size and not is_last and not self._is_exhausted):
+        values = np.array(list(self._values.values()))
+        is_last = self.calls >= self.budget or self._is_exhausted
+        if not np.isfinite(values).any() or (self.calls < self._initial_size and not is_last):
             return
-        if values.min() == values.max():
-            self._stand_on_one_value(float(values[0]))
+        if (known := values[~np.isnan(values)]).min() == known.max():
+            self._stand_on_one_value(float(known[0]))
             return
-        question = problem.question.off_a_plateau(values)
-        level = question.level_among(values)
-        self._surface = fit_surface(problem.law, z, values, level, self._validation.fit)
-        self._hazard = Hazard(z, failed, 1 / np.where(np.ptp(z, axis=0) > 0, z.std(axis=0), np.inf))
-        self._inflation = self._validation.inflation(self._values)
-        rng = np.random.default_rng([self._seed, self.calls])
-        for count, slack in [(JUDGING_DRAWS, 1.0)] if is_last else [(DRAWS, SLACK), (JUDGING_DRAWS, 1.0)]:
-            estimate = Estimate(problem, question, self._surface, self._inflation, count, rng)
-            tol = self.tolerance.at(estimate.range.value)
-            self._is_narrow = tol is not None and estimate.band.width <= slack * SHARE * tol
-            if not self._is_narrow:
-                break
-        is_tested = self._is_narrow and not self._pending and self._tests_left() <= 0
-        if is_tested or is_last or self._is_exhausted:
-            estimate.simulate_further(self.tolerance)
-        self._estimate, self.standing = estimate, Standing(*estimate.range, None)
-        if len(values) < FEWEST_VALUES and not self._is_exhausted:
+        self._now = now = Assessment(self.problem, self._values, self._validation, self.tolerance, self._seed)
+        self._is_narrow = now.is_narrow
+        is_searched = not len(self._follow(self._index_to_search())[0])
+        is_tested = now.is_narrow and not self._pending and is_searched and self._tests_left() <= 0
+        if is_tested or is_last:
+            now.estimate.simulate_further(self.tolerance)
+        self.standing = Standing(*now.estimate.range, None).short_of_failures(values)
+        if len(known) < FEWEST_VALUES and not self._is_exhausted:
             self.standing = replace(self._ignorance, value=self.standing.value)
-        if is_tested:
-            self.status = self.tolerance.met_by(self.standing.width, self.standing.value)
-            if not self.status and estimate.band.width <= self.standing.width / 4:
+        is_infinite = is_tested and math.isinf(self.standing.value)
+        if is_infinite or (now.failures_matter and self.options.on_error == "raise"):
+            self.status = "failures"
+        elif is_tested:
+            self.status = self.tolerance.met_by(now.estimate.range.width, self.standing.value)
+            if not self.status and now.estimate.band.width <= self.standing.width / 4:
                 self.status = "precision"
             self._is_narrow = False
         elif self._failures_hold_it_back():

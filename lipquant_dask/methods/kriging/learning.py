@@ -1,60 +1,102 @@
 """The learning function: the points whose values would most improve the predictor's own answer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
-from ...arrays import Floats
+from ...arrays import Floats, Ints
+from ...laws.base import Law
 from ...problem.subset_simulation import Tail
-from ..predictor.surface import Surface
+from ..predictor.classifier import Classifier
+from .doubt import Doubt
+from .mixture import Process
+from .scores import inputs_at, moving
+from .screening import Subspace
 
 #: The draws among which to choose the next points.
-CANDIDATES = 400
+CANDIDATES = 300
+#: A boundary is looked for at these distances, in normal scores, along a gradient that is taken by this step.
+DISTANCES, STEP, BISECTIONS = (0.5, 2, 5, 12), 0.2, 9
+#: Until a gate is explained, the inputs that were screened out are drawn so many times as wide.
+WIDTH = 3.0
 
 
-def misplaced_mass(tail: Tail, surface: Surface, level: float, inflation: float) -> Floats:
-    """For each draw, its mass times the chance that f there is on the other side of `level` than predicted."""
-    gap, deviation = surface.margins(tail.z, level)
-    return tail.mass * special.ndtr(-np.abs(gap) / (inflation * deviation))
+def about_the_doubt(doubt: Doubt, space: Subspace, count: int, pending: Floats, rng: np.random.Generator) -> Floats:
+    """Each process has a part of the `count` in proportion to the mass that it may misplace."""
+    misplaced = doubt.misplaced()
+    misplaced[0] += 1e-250
+    shares = misplaced.sum(axis=1).cumsum() / misplaced.sum()
+    counts, points = np.diff(np.floor(count * shares + rng.random()), prepend=0).astype(int), []
+    for process, masses, own in zip(doubt.mixture.processes, misplaced, counts, strict=True):
+        if own:
+            rows, weights = thinned(masses, max(CANDIDATES, 4 * own), rng)
+            targets = Tail(doubt.z, masses, masses, scores=doubt.scores).at(rows)._replace(mass=weights)
+            points.append(space.completed(_about(process, targets, space, own, pending), 1.0, rng))
+    return np.vstack([pending[:0], *points])
+
+
+def about_a_gate(
+    gate: Classifier, tail: Tail, space: Subspace, count: int, pending: Floats, rng: np.random.Generator
+) -> Floats:
+    """However little mass seems to lie beyond it. `tail` is a simulation that went towards it."""
+    targets = tail.at(np.argsort(gate(tail.z))[-max(CANDIDATES, 4 * count) :])
+    points = _about(gate, targets._replace(mass=np.ones(len(targets.z))), space, count, pending)
+    return space.completed(points, WIDTH, rng)
+
+
+def _about(process: Process, targets: Tail, space: Subspace, count: int, pending: Floats) -> Floats:
+    """A call tells a gate most where either label is as likely. So most of its candidates are moved to its boundary."""
+    candidates = targets.z
+    if isinstance(process, Classifier) and targets.scores is not None:
+        moved = inputs_at(space.law, on_the_boundary(process, space.law, targets.scores))
+        candidates = np.vstack([moved, targets.z[::3]])
+    return candidates[most_instructive(process, targets.z, targets.mass, candidates, space.narrowed(pending), count)]
 
 
 def most_instructive(
-    tails: Sequence[Tail],
-    surface: Surface,
-    level: float,
-    inflation: float,
-    count: int,
-    pending: Floats,
-    rng: np.random.Generator,
-) -> Floats:
-    """Draws whose values would remove most of the variance at the misplaced mass. Each of `tails` has an equal say."""
-    z, weights = _in_doubt(tails, surface, level, inflation, max(CANDIDATES, 4 * count), rng)
-    covariance = surface.covariance(np.vstack([z, pending]))
-    before, weights = np.diag(covariance).clip(1e-300), np.append(weights, np.zeros(len(pending)))
-    chosen: list[int] = []
-    for k in range(len(pending) + min(count, len(z))):
+    process: Process, targets: Floats, weights: Floats, candidates: Floats, pending: Floats, count: int
+) -> list[int]:
+    """The candidates whose values would remove the greatest part of the variance at the weighted targets."""
+    z = np.vstack([candidates, pending] if candidates is targets else [candidates, pending, targets])
+    columns = slice(len(targets)) if candidates is targets else slice(-len(targets), None)
+    covariance, noise, own = process.covariance(z), process.call_noise(z), len(candidates)
+    before, chosen = (np.diag(covariance).clip(0) + process.noise).clip(1e-300), list[int]()
+    for k in range(len(pending) + min(count, own)):
         variance = np.maximum(np.diag(covariance), 1e-9 * before)
         if k < len(pending):
-            best = len(z) + k
+            best = own + k
         else:
-            gain = np.minimum(covariance**2 / variance[:, None], variance) @ (weights / before)
+            removed = np.minimum(covariance[:own, columns] ** 2 / (variance + noise)[:own, None], variance[columns])
+            gain = removed @ (weights / before[columns])
             gain[chosen] = -1
-            best = int(gain[: len(z)].argmax())
-        chosen.append(best)
+            chosen.append(best := int(gain.argmax()))
         # Whatever its value, a call lessens the doubt about its neighbours. Rounding must not make it grow.
-        step = (covariance[best] / np.sqrt(variance[best])).clip(-np.sqrt(variance), np.sqrt(variance))
+        step = (covariance[best] / np.sqrt(variance[best] + noise[best])).clip(-np.sqrt(variance), np.sqrt(variance))
         covariance -= np.outer(step, step)
-    return z[chosen[len(pending) :]]
+    return chosen
 
 
-def _in_doubt(
-    tails: Sequence[Tail], surface: Surface, level: float, inflation: float, count: int, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """About `count` draws, taken in proportion to their misplaced mass, and the part of it that each stands for."""
-    shares = [misplaced_mass(tail, surface, level, inflation) + 1e-200 * tail.mass for tail in tails]
-    share = np.concatenate([each / each.sum() for each in shares])
+def thinned(masses: Floats, count: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    """About `count` rows, the heavier the likelier, and the part of all the mass that each stands for."""
+    share = masses / masses.sum()
     chance = np.minimum(count * np.sqrt(share) / np.sqrt(share).sum() + 1 / len(share), 1)
-    kept = (rng.random(len(share)) < chance) | (share == share.max())
-    rows = np.flatnonzero(kept)[: 2 * count]
-    return np.vstack([tail.z for tail in tails])[rows], share[rows] / chance[rows]
+    rows = np.flatnonzero((rng.random(len(share)) < chance) | (share == share.max()))[: 2 * count]
+    return rows, share[rows] / chance[rows]
+
+
+def on_the_boundary(function: Callable[[Floats], Floats], law: Law, scores: Floats) -> Floats:
+    """Each row of normal scores, moved along the function's gradient to where that changes its sign, if it does."""
+
+    def at(u: Floats) -> Floats:
+        return function(inputs_at(law, u))
+
+    own = at(scores)
+    slopes = np.transpose([at(scores + step) - own for step in STEP * np.diag(moving(law))])
+    ways = -np.sign(own)[:, None] * slopes / np.linalg.norm(slopes, axis=1, keepdims=True).clip(1e-300)
+    near, far = scores, scores
+    for distance in DISTANCES[::-1]:
+        far = np.where(((at(scores + distance * ways) > 0) != (own > 0))[:, None], scores + distance * ways, far)
+    for _ in range(BISECTIONS):
+        stays = ((at(middle := (near + far) / 2) > 0) == (own > 0))[:, None]
+        near, far = np.where(stays, middle, near), np.where(stays, far, middle)
+    return near

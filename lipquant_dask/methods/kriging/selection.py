@@ -1,18 +1,22 @@
 """Model selection: the scales and the kernel under which the evaluations are likeliest."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Floats
-from ...laws.base import Law
 from ..predictor.kernel import COLD_STEPS, WARM_STEPS, Kernel, learn
-from ..predictor.scales import Focus, Logarithmic, OfFeatures, Robust, Scale
+from ..predictor.scales import Focus, Logarithmic, OfFeatures, Reciprocal, Robust, Scale
 from ..predictor.surface import Data, Surface
 
 #: A range counts the nugget as error, so it must be able to all but vanish.
 LEAST_NUGGET = 1e-12
+#: A rough f's noise is learnt from a few large errors, and so from as many evaluations as time allows.
+LEARNT_FROM = 400
+#: Inputs count in full up to so many spreads from the middle, which no normal one passes.
+OUTLYING = 12
 #: All scales are tried again whenever the evaluations have grown by this factor.
 AFRESH = 1.3
 #: By Akaike's criterion, what each entry of a kernel's combinations must gain. In many inputs they can fit anything.
@@ -26,11 +30,27 @@ class _Fit(NamedTuple):
     kernel: Kernel
 
 
-def fit_surface(law: Law, z: Floats, values: Floats, level: float, start: Floats | None) -> Surface:
-    """`start` is an earlier one's: the evaluations at the last fresh start, the two scales, and the kernel."""
-    pairs = itertools.product(_input_scales(law.features(z)).items(), _value_scales(values, level).items())
+class Fitted(NamedTuple):
+    surface: Surface
+    #: The negative logarithm of the likelihood, on the values' own scale.
+    misfit: float
+
+
+def fit_surface(
+    features: Callable[[Floats], Floats],
+    z: Floats,
+    values: Floats,
+    level: float,
+    start: Floats | None,
+    learns: bool = True,
+) -> Fitted:
+    """`start` is an earlier one's: the evaluations at the last fresh start, the two scales, the family and the kernel.
+
+    Unless it `learns`, it keeps that kernel if it can.
+    """
+    pairs = itertools.product(_input_scales(features(z)).items(), value_scales(values, level).items())
     choices = {
-        (i, j): Data(z, values, OfFeatures(of_inputs, law.features), of_values)
+        (i, j): Data(z, values, OfFeatures(of_inputs, features), of_values, LEARNT_FROM)
         for (i, of_inputs), (j, of_values) in pairs
     }
 
@@ -44,9 +64,11 @@ def fit_surface(law: Law, z: Floats, values: Floats, level: float, start: Floats
         return [smooth, wavy, smooth._replace(combinations=0 * smooth.combinations)]
 
     fits, fresh_at = [], 0.0
-    is_usable = start is not None and len(start) == 3 + len(guesses((0, 0))[0].packed())
+    is_usable = start is not None and len(start) == 4 + len(guesses((0, 0))[0].packed())
     if start is not None and is_usable and (scales := (int(start[1]), int(start[2]))) in choices:
-        fits = [fit(scales, Kernel.unpacked(start[3:], gaussian), WARM_STEPS) for gaussian in (False, True)]
+        if not learns:
+            return Fitted(Surface(choices[scales], Kernel.unpacked(start[4:], bool(start[3])), level, start), np.inf)
+        fits = [fit(scales, Kernel.unpacked(start[4:], gaussian), WARM_STEPS) for gaussian in (False, True)]
         fresh_at = start[0]
     if len(values) >= AFRESH * fresh_at:
         trials = [fit(scales, guesses(scales)[-1]._replace(gaussian=True), 2 * WARM_STEPS) for scales in choices]
@@ -55,17 +77,20 @@ def fit_surface(law: Law, z: Floats, values: Floats, level: float, start: Floats
         fits += [fit(first.scales, guess, COLD_STEPS) for guess in guesses(first.scales)]
         fresh_at = len(values)
     best = min(fits, key=lambda each: each.misfit)
-    return Surface(choices[best.scales], best.kernel, level, np.hstack([fresh_at, best.scales, best.kernel.packed()]))
+    start = np.hstack([fresh_at, best.scales, best.kernel.gaussian, best.kernel.packed()])
+    return Fitted(
+        Surface(choices[best.scales], best.kernel, level, start), best.misfit * max(len(values) / LEARNT_FROM, 1)
+    )
 
 
 def _input_scales(z: Floats) -> dict[int, Scale]:
-    logarithmic = Logarithmic(z)
-    return {0: Robust(z), 1: logarithmic} if (logarithmic.columns & (np.ptp(z, axis=0) > 0)).any() else {0: Robust(z)}
+    plain, logarithmic = Robust(z, OUTLYING), Logarithmic(z)
+    return {0: plain, 1: logarithmic} if (logarithmic.columns & (np.ptp(z, axis=0) > 0)).any() else {0: plain}
 
 
-def _value_scales(values: Floats, level: float) -> dict[int, Scale]:
+def value_scales(values: Floats, level: float) -> dict[int, Scale]:
     gaps = np.abs(values - level)
     scales: dict[int, Scale] = {0: Robust(values, outlying=1e6), 1: Focus(level, np.quantile(gaps[gaps > 0], 0.4))}
     if Logarithmic(np.append(values, level)).columns:
-        scales[2] = Logarithmic(np.append(values, level))
+        scales |= {2: Logarithmic(np.append(values, level)), 3: Reciprocal(np.append(values, level))}
     return scales

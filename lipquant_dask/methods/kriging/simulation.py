@@ -1,4 +1,4 @@
-"""Draws that reach a predictor's tail under any law, and the error that their number leaves.
+"""Weighted draws that reach the region where a function is positive, under any law; and their error.
 
 Here a `Tail` holds inputs x, and not the law's own coordinates.
 """
@@ -6,63 +6,105 @@ Here a `Tail` holds inputs x, and not the law's own coordinates.
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Floats
 from ...laws.base import Law
-from ...problem.subset_simulation import Tail, subset_simulation
-from ...questions import Question
+from ...problem.subset_simulation import LEAST_MASS, Tail, in_normal_scores
+from ...questions import Probability, Question
+from .importance import centres_for, importance_sampling, with_rare_values
+from .scores import inputs_at, stepped
 
-#: A range spans so many standard deviations of an error on each side.
-DEVIATIONS = 2.0
-#: A simulation resolves a tail if it has this part of one step's draws there.
-RESOLVED = 0.1
-#: Where the law has no normal scores: the plain draws of a lot, for each draw of a step; and the most lots.
-PLAIN_DRAWS, PLAIN_LOTS = 25, 16
-
-
-class Range(NamedTuple):
-    value: float
-    lower: float
-    upper: float
-
-    @property
-    def width(self) -> float:
-        return self.upper - self.lower
+POSITIVE = Probability(0.0)
+#: For each draw of a step of subset simulation, a lot has so many by importance sampling, or so many plain ones.
+IMPORTANT_DRAWS, PLAIN_DRAWS = 8, 25
+#: Plain lots are added, up to so many, until this part of a step's draws is in the region.
+PLAIN_LOTS, RESOLVED = 16, 0.1
 
 
-def simulate(
-    law: Law, predict: Callable[[Floats], Floats], question: Question, count: int, rng: np.random.Generator
-) -> Tail:
-    """By subset simulation, with `count` draws at each step; or else by plain draws, until they resolve the tail."""
-    if law.has_normal_scores:
-        tail = subset_simulation(law, lambda z: predict(law.to_inputs(z)), question, count, rng)
-        return tail._replace(z=law.to_inputs(tail.z))
-    if law.samples is not None and law.samples <= PLAIN_DRAWS * count:
-        return at_every_row(law, predict)
-    lots: list[Tail] = []
-    for z in itertools.islice(_plain_lots(law, PLAIN_DRAWS * count, rng), PLAIN_LOTS):
-        lots.append(_thinned(z, predict(z), question))
-        tail = pooled(lots)
-        if np.count_nonzero(question.in_tail(tail.guess, tail.mass)) >= RESOLVED * count:
-            break
-    return tail
+class Simulation:
+    """`excess` is a function of the inputs, and of so many standard normals that stand for its `errors`.
+
+    A mass under `least` need not be reached.
+    """
+
+    def __init__(
+        self,
+        law: Law,
+        excess: Callable[[Floats, Floats], Floats],
+        errors: int,
+        rng: np.random.Generator,
+        least: float = 0.0,
+    ) -> None:
+        self._law, self._excess, self._errors, self._rng, self._least = law, excess, errors, rng, max(least, LEAST_MASS)
+        #: Those of importance sampling, if that does better here than subset simulation.
+        self._centres: Floats | None = None
+        self._is_first = True
+
+    def lot(self, count: int) -> tuple[Tail, Floats]:
+        """With the errors of each draw."""
+        if not self._law.has_normal_scores:
+            tail = self._plain(count)
+            return tail._replace(z=tail.z[:, : -self._errors]), tail.z[:, -self._errors :]
+        tail = self._in_normal_scores(count)
+        scores, errors = np.split(tail.z, [-self._errors], axis=1)
+        return tail._replace(z=inputs_at(self._law, scores), scores=scores), errors
+
+    def _at_scores(self, u: Floats) -> Floats:
+        return self._excess(inputs_at(self._law, u[:, : -self._errors]), u[:, -self._errors :])
+
+    def _in_normal_scores(self, count: int) -> Tail:
+        if self._centres is not None:
+            return importance_sampling(self._centres, self._at_scores, IMPORTANT_DRAWS * count, self._rng)
+        d = len(self._law.lower) + self._errors
+        tail = in_normal_scores(d, self._at_scores, POSITIVE, count, self._rng, self._least)
+        is_first, self._is_first = self._is_first, False
+        return self._try_importance(tail, count) if is_first and (tail.guess > 0).any() else tail
+
+    def _try_importance(self, subset: Tail, count: int) -> Tail:
+        """Its draws, if they are the more precise and have lost no region; or if they have found another."""
+        discrete = np.append(stepped(self._law), np.zeros(self._errors, bool))
+        centres = centres_for(subset, self._at_scores, discrete, self._rng)
+        if discrete.any():
+            wider = importance_sampling(
+                with_rare_values(centres, discrete), self._at_scores, IMPORTANT_DRAWS * count, self._rng
+            )
+            centres = centres_for(joined([subset, wider]), self._at_scores, discrete, self._rng)
+        trial = importance_sampling(centres, self._at_scores, IMPORTANT_DRAWS * count, self._rng)
+        ratio, error = trial.answer(POSITIVE) / subset.answer(POSITIVE), relative_error(subset, POSITIVE)
+        if ratio > math.exp(4 * error) or (ratio > math.exp(-4 * error) and relative_error(trial, POSITIVE) < error):
+            self._centres = centres
+            return trial
+        return subset
+
+    def _plain(self, count: int) -> Tail:
+        """Its `z` ends with the errors. A table that is no longer than a lot is taken whole, with no error."""
+        law, lots = self._law, list[Tail]()
+        for z in itertools.islice(_plain_lots(law, PLAIN_DRAWS * count, self._rng), PLAIN_LOTS):
+            errors = self._rng.normal(size=(len(z), self._errors))
+            lot = Tail(np.hstack([z, errors]), self._excess(z, errors), np.full(len(z), 1 / len(z)))
+            if len(z) == law.samples:
+                return lot
+            lots.append(_thinned(lot))
+            if sum(np.count_nonzero(each.guess > 0) for each in lots) >= RESOLVED * count:
+                break
+        return pooled(lots)
 
 
-def at_every_row(table: Law, predict: Callable[[Floats], Floats]) -> Tail:
-    """No draw is made, so there are no ancestors and no error."""
-    rows = table.rows
-    return Tail(rows, predict(rows), np.full(len(rows), 1 / len(rows)))
+def joined(parts: Sequence[Tail]) -> Tail:
+    """Independent simulations of disjoint events, as one."""
+    z, guess, mass = (np.concatenate([part[k] for part in parts]) for k in range(3))
+    families, scores = ([each for part in parts if (each := part[k]) is not None] for k in (3, 4))
+    firsts = np.cumsum([0, *(each.max() + 1 for each in families)])
+    ancestors = np.concatenate([a + b for a, b in zip(families, firsts, strict=False)]) if families else None
+    return Tail(z, guess, mass, ancestors, np.vstack(scores) if scores else None)
 
 
 def pooled(lots: Sequence[Tail]) -> Tail:
-    """Independent simulations as one."""
-    z, guess, mass = (np.concatenate([lot[k] for lot in lots]) for k in range(3))
-    families = [np.asarray(lot.ancestors) for lot in lots]
-    firsts = np.cumsum([0, *(each.max() + 1 for each in families)])
-    return Tail(z, guess, mass / len(lots), np.concatenate([a + b for a, b in zip(families, firsts, strict=False)]))
+    """Independent simulations of one event, as one."""
+    tail = joined(lots)
+    return tail._replace(mass=tail.mass / len(lots))
 
 
 def relative_error(tail: Tail, question: Question) -> float:
@@ -74,14 +116,6 @@ def relative_error(tail: Tail, question: Question) -> float:
     return float(np.linalg.norm(families)) if inside.any() else math.inf
 
 
-def likely_range(tail: Tail, question: Question) -> Range:
-    """Where an endless simulation's answer is likely to be."""
-    value, factor = tail.answer(question), math.exp(DEVIATIONS * relative_error(tail, question))
-    if factor == 1:
-        return Range(value, value, value)
-    return Range(value, *question.answers_within(tail.guess, tail.mass, factor))
-
-
 def _plain_lots(law: Law, size: int, rng: np.random.Generator) -> Iterator[Floats]:
     """A table's rows come once each."""
     if law.samples is None:
@@ -90,10 +124,10 @@ def _plain_lots(law: Law, size: int, rng: np.random.Generator) -> Iterator[Float
     return (rows[part] for part in np.array_split(rng.permutation(len(rows)), math.ceil(len(rows) / size)))
 
 
-def _thinned(z: Floats, guess: Floats, question: Question) -> Tail:
+def _thinned(lot: Tail) -> Tail:
     """The most extreme of these draws, and a sample of the others."""
-    order, extreme = np.argsort(-question.rarer_side(guess) * guess), len(z) // PLAIN_DRAWS
+    order, extreme = np.argsort(-lot.guess), len(lot.z) // PLAIN_DRAWS
     others = np.sort(order[extreme:])[:: PLAIN_DRAWS // 2]
-    mass = np.append(np.ones(extreme), np.full(len(others), (len(z) - extreme) / len(others))) / len(z)
+    mass = np.append(np.ones(extreme), np.full(len(others), (len(order) - extreme) / len(others))) / len(order)
     rows = np.append(order[:extreme], others)
-    return Tail(z[rows], guess[rows], mass, np.arange(len(rows)))
+    return Tail(lot.z[rows], lot.guess[rows], mass, np.arange(len(rows)))

@@ -7,6 +7,7 @@ direction.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ class Kernel(NamedTuple):
         slope = linalg.solve(x.T @ x + np.eye(d), x.T @ (y - y.mean()), assume_a="pos")
         combinations = np.random.default_rng(0).normal(size=(d, COMBINATIONS)) * 0.1 / d**0.5
         combinations[:, 0] = 0.3 * slope / (np.linalg.norm(slope) or 1)
-        return [cls(np.full(d, _usual_log_weight(d) + more), combinations, -1.0, -6.0) for more in (0, 1.5)]
+        return [cls(np.full(d, usual_log_weight(d) + more), combinations, -1.0, -6.0) for more in (0, 1.5)]
 
     @classmethod
     def unpacked(cls, numbers: Floats, gaussian: bool) -> Kernel:
@@ -61,6 +62,25 @@ class Kernel(NamedTuple):
     def among(self, x: Floats) -> Floats:
         """With the nugget."""
         return self(x, x) + np.exp(self.log_nugget) * np.eye(len(x))
+
+    def differentiable(self, x: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
+        """As `among`, with a function that turns a gradient by that matrix into one by the `packed` numbers."""
+        features, plane, nugget, d = self.features(x), self.plane(x, x), np.exp(self.log_nugget), x.shape[1]
+        r = distances(features, features)
+        decay = np.exp(r * r / -6 if self.gaussian else -r)
+
+        def chain_rule(by_covariance: Floats) -> Floats:
+            by_squares = by_covariance * (1 if self.gaussian else 1 + r) * decay / -6
+            by_features = 4 * (by_squares.sum(axis=1)[:, None] * features - by_squares @ features)
+            return Kernel(
+                (by_features[:, :d] * features[:, :d]).sum(axis=0),
+                x.T @ by_features[:, d:],
+                (by_covariance * (plane - 1)).sum(),
+                np.trace(by_covariance) * nugget,
+            ).packed()
+
+        correlation = decay if self.gaussian else (1 + r * (1 + r / 3)) * decay
+        return correlation + plane + nugget * np.eye(len(x)), chain_rule
 
 
 def distances(a: Any, b: Any) -> Any:
@@ -97,30 +117,20 @@ def learn(x: Floats, y: Floats, start: Kernel, steps: int, least_nugget: float =
     return found.fun, Kernel.unpacked(found.x, start.gaussian)
 
 
-def _usual_log_weight(d: int) -> float:
+def usual_log_weight(d: int) -> float:
     return np.log(0.5 / d**0.5)
 
 
 def _misfit(numbers: Floats, x: Floats, y: Floats, gaussian: bool) -> tuple[float, Floats]:
     """The negative logarithm of the posterior, at the best overall variance, and its gradient."""
     kernel, (n, d) = Kernel.unpacked(numbers, gaussian), x.shape
-    features, plane, nugget = kernel.features(x), kernel.plane(x, x), np.exp(kernel.log_nugget)
-    r = distances(features, features)
-    decay = np.exp(r * r / -6 if gaussian else -r)
-    correlation = decay if gaussian else (1 + r * (1 + r / 3)) * decay
-    precision, log_determinant = inverse(correlation + plane + nugget * np.eye(n))
+    covariance, chain_rule = kernel.differentiable(x)
+    precision, log_determinant = inverse(covariance)
     weights = precision @ y
     variance = max(y @ weights / n, 1e-30)
-    by_covariance = (precision - np.outer(weights, weights / variance)) / 2
-    by_squares = by_covariance * (1 if gaussian else 1 + r) * decay / -6
-    by_features = 4 * (by_squares.sum(axis=1)[:, None] * features - by_squares @ features)
     # The priors keep a few points from claiming much: weights near the usual, and small combinations.
-    offsets = (kernel.log_weights - _usual_log_weight(d)) / 3
-    gradient = Kernel(
-        (by_features[:, :d] * features[:, :d]).sum(axis=0) + offsets / 3,
-        x.T @ by_features[:, d:] + d * kernel.combinations,
-        (by_covariance * (plane - 1)).sum(),
-        np.trace(by_covariance) * nugget,
-    )
+    offsets = (kernel.log_weights - usual_log_weight(d)) / 3
     prior = offsets @ offsets + d * np.square(kernel.combinations).sum()
-    return (n * np.log(variance) + log_determinant + prior) / 2, gradient.packed()
+    gradient = chain_rule((precision - np.outer(weights, weights / variance)) / 2)
+    gradient += Kernel(offsets / 3, d * kernel.combinations, 0, 0).packed()
+    return (n * np.log(variance) + log_determinant + prior) / 2, gradient

@@ -79,6 +79,26 @@ class Logarithmic:
             return np.where(self.columns, np.arcsinh((numbers / self._near_zero).clip(-1e300, 1e300)), numbers)
 
 
+class Reciprocal:
+    """For values of one sign that grow without bound near a collapse. Beyond that pole they stay large."""
+
+    def __init__(self, numbers: Floats) -> None:
+        self._sign, self._least = np.sign(numbers[0]), 1e-2 * np.abs(numbers).min()
+        self._robust = Robust(self._reciprocals(numbers))
+
+    def __call__(self, numbers: Floats) -> Floats:
+        return self._robust(self._reciprocals(numbers))
+
+    def undone(self, scaled: Floats) -> Floats:
+        return self._sign * self._least / (-self._sign * self._robust.undone(scaled)).clip(1e-30)
+
+    def log_slopes(self, numbers: Floats) -> Floats:
+        return self._robust.log_slopes(self._reciprocals(numbers)) + np.log(self._least) - 2 * np.log(np.abs(numbers))
+
+    def _reciprocals(self, numbers: Floats) -> Floats:
+        return -self._sign * self._least / (self._sign * numbers).clip(self._least)
+
+
 class OfFeatures:
     """A scale for the `features` of the inputs, and not for the inputs themselves."""
 
@@ -89,4 +109,4 @@ class OfFeatures:
         return self._scale(self._features(x))
 
 
-Scale = Robust | Focus | Logarithmic
+Scale = Robust | Focus | Logarithmic | Reciprocal

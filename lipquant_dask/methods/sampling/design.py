@@ -42,14 +42,16 @@ def next_block(
         others = law.draw(generator(source, 0, "", "stream"), size)[1:]
         return replace(empty, draws=np.vstack([first, others]))
     points, values = outcomes.successes()
+    limits = _limits(problem, values)
+    values = values.clip(*limits)
     rng, trial_rng = (generator(source, empty.index, digest_of(points), use) for use in ("stream", "trial"))
     if len(values) < problem.d + 5:
         return replace(empty, draws=law.draw(rng, size))
 
     own = [block for block in earlier if block.response == empty.response]
     start = next((block.fit for block in reversed(own) if len(block.fit)), None)
-    surrogate = Surrogate(problem, points, values, _level(problem, interval, values), start)
-    block, tests = replace(empty, fit=surrogate.fit.round(3)), _tests(problem, own, outcomes)
+    surrogate = Surrogate(problem, points, values, np.clip(_level(problem, interval, values), *limits), start)
+    block, tests = replace(empty, fit=surrogate.fit.round(3)), _tests(problem, own, outcomes, limits)
     design = _design(problem, block, earlier, surrogate, tests, outcomes.largest_error, interval, trial_rng)
     if design is None:
         block = replace(block, draws=law.draw(rng, size))
@@ -109,18 +111,30 @@ def stratified(
     return replace(block, strata=strata, **drawn._asdict())
 
 
+def _limits(problem: Problem, values: Floats) -> tuple[float, float]:
+    """The predictor takes a failure that counts as a value a little beyond the level and all the others."""
+    finite = np.append(values, problem.question.level(np.nan))
+    finite = finite[np.isfinite(finite)].clip(-LARGEST, LARGEST)
+    if not np.isinf(values).any():
+        return -math.inf, math.inf
+    low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
+    return low - ((high - low) / 10 or 1), high + ((high - low) / 10 or 1)
+
+
 def _level(problem: Problem, interval: EstimatedInterval, values: Floats) -> float:
     """The value of f that decides the answer, so far as it is known."""
     question, estimate = problem.question, interval.estimate.answer(problem.question)
     return question.level_among(values, "inverted_cdf") if math.isnan(estimate) else question.level(estimate)
 
 
-def _tests(problem: Problem, blocks: Sequence[Block], outcomes: Outcomes) -> list[tuple[Floats, Floats]]:
+def _tests(
+    problem: Problem, blocks: Sequence[Block], outcomes: Outcomes, limits: tuple[float, float]
+) -> list[tuple[Floats, Floats]]:
     """For each block that shows how its fit did: the values at its calls, and what had been predicted there."""
     tests = []
     for block in blocks:
         if len(block.predictions):
-            values = outcomes.at(problem.lattice.written(block.draws)).clip(-LARGEST, LARGEST)
+            values = outcomes.at(problem.lattice.written(block.draws)).clip(*limits).clip(-LARGEST, LARGEST)
             if np.count_nonzero(good := ~np.isnan(values)) > 3:
                 tests.append((values[good], block.predictions[good]))
     return tests

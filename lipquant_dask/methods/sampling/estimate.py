@@ -50,12 +50,20 @@ class Estimate:
     def _joined(self, other: Estimate) -> Estimate:
         return Estimate(np.append(self.places, other.places), np.append(self.masses, other.masses))
 
+    def failed_share(self, question: Question) -> float | None:
+        """The part of the tail that is due to failures which count, if there are any."""
+        if not (failed := np.isinf(self.places)).any():
+            return None
+        tail = question.tail if question.seeks_its_level else self.answer(question)
+        return float(min(self.masses[failed].sum() / self.masses.sum() / (tail or 1), 1))
+
     def answer(self, question: Question) -> float:
         return question.answer_by_signed_masses(self.places, self.masses) if self.masses.sum() > 0 else np.nan
 
 
 class EstimatedInterval(Interval):
-    estimate = Estimate()
+    #: The second is as if every failed call counted as in the tail.
+    estimate = if_counted = Estimate()
 
     def after(self, block: Block, outcomes: Outcomes) -> Self:
         if (new := super().after(block, outcomes)) is not self:
@@ -63,6 +71,9 @@ class EstimatedInterval(Interval):
             worths = [_worth(strata, each, question.usual_rank, sign) for sign, each in rates.items() if strata]
             is_own = block.response == self._response
             new.estimate = self.estimate.after(question, block, values, is_own, min(worths, default=1.0))
+            if self._problem.constant is None and question.failing_side:
+                values = np.where(np.isnan(values), question.failing_side * np.inf, values)
+                new.if_counted = self.if_counted.after(question, block, values, is_own, min(worths, default=1.0))
         return new
 
     @property

@@ -1,5 +1,6 @@
 """The records of one stream's blocks, and which of them can be scored."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -178,12 +179,13 @@ class Records:
     def check_repeats(self, points: Floats, values: Floats, others: Sequence[str]) -> None:
         """`others` are the other responses that the same calls repeated exactly."""
         old = self._outcomes.at(points)
-        differs = np.abs(values - old) > 2 * self._problem.f_error + REORDERING * np.abs(old)
-        if differs.any() or np.isnan(values).all():
+        counted = np.isinf(old)
+        differs = np.abs(values - old) > 2 * self._problem.f_error + REORDERING * np.where(counted, 0, np.abs(old))
+        if differs.any() or (np.isnan(values) & ~counted).all():
             k = int(differs.argmax())
-            then = "failed" if np.isnan(values[k]) else repr(float(values[k]))
+            first, then = (f"gave {y!r}" if math.isfinite(y) else "failed" for y in (float(old[k]), float(values[k])))
             raise NoiseError(
-                f"f does not repeat its values: at {points[k].tolist()} it gave {float(old[k])!r} and then {then}. "
+                f"f does not repeat its values: at {points[k].tolist()} it {first} and then {then}. "
                 "So one call cannot serve every draw of that point. Add a seed to the inputs, lq.Seed() or "
                 'law = "seed", and have f draw its noise from it. Or, if the noise is small, state f_error.'
             )

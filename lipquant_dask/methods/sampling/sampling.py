@@ -161,7 +161,13 @@ class Sampling(Method):
         plans = tuple(sorted(self.plans, key=lambda plan: plan["index"]))
         scored = self._records.calls_up_to(-1) if self._records.blocks else 0
         counts = {"scored": scored, "repeats": self._records.repeats, "known_drawn": self._records.given}
-        return super().answer(status) | terms | counts | {"plans": plans}
+        question, interval = self.problem.question, self._interval
+        worst = interval.if_counted.answer(question) if self.failures else math.nan
+        failed = {
+            "failed_share": interval.estimate.failed_share(question),
+            "if_counted": None if math.isnan(worst) else worst,
+        }
+        return super().answer(status) | terms | counts | failed | {"plans": plans}
 
     def for_another(self, alpha: float) -> tuple[float, float, float]:
         """The lower bound, the estimate and the upper bound of another quantile, from the blocks scored so far."""
@@ -190,7 +196,9 @@ class Sampling(Method):
         self.status = self._reason_to_stop()
 
     def _standing_of(self, interval: EstimatedInterval) -> Standing:
-        return Standing(interval.value, *interval.bounds, self.problem.constant)
+        return Standing(interval.value, *interval.bounds, self.problem.constant).short_of_failures(
+            self._outcomes.arrays()[1]
+        )
 
     def _width(self, standing: Standing) -> float:
         """With one side, from the estimate to the bound."""
@@ -206,6 +214,8 @@ class Sampling(Method):
             return met
         if self.calls >= self.budget:
             return "budget"
+        if self._interval.bounds[0] == math.inf or self._interval.bounds[1] == -math.inf:
+            return "failures"
         return self._obstacle_to_tol() if self.has_no_budget and self.scored else None
 
     def _obstacle_to_tol(self) -> str | None:

@@ -30,7 +30,8 @@ for name, (f, law, threshold, options, truth) in RUNS.items():
         result.save(f"{name}.json")
         continue
     stored = lq.Result.load(f"{name}.json")
-    assert result.new_calls == 0 and stored.below and (result.points == stored.points).all()
+    assert result.calls - result.new_calls == stored.calls and stored.below  # Kriging may add calls.
+    assert (result.points[: len(stored.points)] == stored.points).all() and (name == "kriging" or not result.new_calls)
     for each in (result, stored, stored.rebound()):
         assert each.lower <= truth <= each.upper < each.lower + 1.5 * (stored.upper - stored.lower), each
 print("All is well.")

@@ -1,0 +1,112 @@
+"""All that the calls so far say: the fit, the answer, and whether the calls that failed matter to it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...arrays import LARGEST, Floats, points_of
+from ...problem.problem import Problem
+from ..method import Tolerance
+from .estimation import Estimate
+from .learning import about_a_gate, about_the_doubt
+from .mixture import Constant, Mixture, Regime
+from .regimes import COUNTED, Calls, Regimes
+from .validation import Validation
+
+#: The posterior's band may take up this part of the tolerance.
+SHARE = 0.92
+#: This part of the calls, the latest, is checked against a fit without them.
+RECENT = 0.15
+#: Calls that fail and do not count are looked into until the tail's mass, if they did, is known to this factor; or
+#: until so many have failed, and two more for each input.
+ROUGHLY, MOST_FAILURES = 2.5, 8
+
+
+def regimes_of(problem: Problem, values: Mapping[bytes, float], validation: Validation) -> Regimes:
+    """It does not depend on the order of the `values`."""
+    keys, chances, far = sorted(values), validation.chances(values), validation.marked("far")
+    z, y, recent = (
+        points_of(keys, problem.d),
+        np.array([values[key] for key in keys]),
+        validation.latest(int(RECENT * len(keys))),
+    )
+    is_far = np.array([key in far and chances[key] > 0.5 for key in keys])
+    finite = y[np.isfinite(y)].clip(-LARGEST, LARGEST)
+    level = problem.question.off_a_plateau(finite).level_among(finite)
+    regimes = Regimes(
+        problem.law, Calls(z, y, is_far, np.array([key in recent for key in keys])), level, validation.state
+    )
+    usual = {key: values[key] for key, label in zip(keys, regimes.labels, strict=True) if label == 0}
+    regimes.mixture = Mixture(regimes.mixture.regimes, validation.inflation(usual))
+    return regimes
+
+
+class Assessment:
+    """
+    Attributes
+    ----------
+    estimate, if_counted : Estimate
+        The answer; and if some calls failed and do not count, what it would be if they did.
+    is_narrow : bool
+        Whether more calls are needed only to test it.
+    failures_matter : bool
+        Whether counting those calls would surely move the answer by half the tolerance.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        values: Mapping[bytes, float],
+        validation: Validation,
+        tolerance: Tolerance,
+        seed: int,
+    ) -> None:
+        self.regimes = regimes = regimes_of(problem, values, validation)
+        y, rng = np.array(list(values.values())), np.random.default_rng([seed, len(values)])
+        law, question = regimes.space.law, problem.question.off_a_plateau(y[np.isfinite(y)].clip(-LARGEST, LARGEST))
+        error, miscounts = problem.f_error, validation.miscounts(values)
+        if question != problem.question and np.nanmin(y) == problem.question.level(np.nan):
+            error += 0.99 * (question.level(np.nan) - np.nanmin(y))  # The plateau may end anywhere in between.
+        self.estimate = estimate = Estimate(law, question, regimes.mixture, error, miscounts, rng)
+        tol = tolerance.at(estimate.range.value)
+        self.is_narrow = self._is_precise = tol is not None and estimate.band.width <= SHARE * tol + 2 * law.outside
+        self.if_counted, self.failures_matter, self._are_failures_judged = None, False, True
+        if regimes.skipped:
+            failed = Regime(Constant((question.failing_side or 1) * LARGEST), regimes.skipped)
+            self.if_counted = worst = Estimate(
+                law, question, regimes.mixture.with_regime(failed), error, miscounts, rng
+            )
+            margin = (tol or estimate.range.width) / 2
+            lower, upper = estimate.range.lower - margin, estimate.range.upper + margin
+            self.failures_matter = worst.range.lower > upper or worst.range.upper < lower
+            is_harmless = lower <= worst.range.lower and worst.range.upper <= upper
+            has_tried = np.isnan(y).sum() >= MOST_FAILURES + 2 * law.dimension
+            self._are_failures_judged = is_harmless or has_tried or (self.failures_matter and worst.spread < ROUGHLY)
+            self.is_narrow &= bool(self._are_failures_judged)
+        rounds = [(each.state, len(each.points)) for each in validation.rounds]
+        self._unexplained = regimes.unexplained(estimate.predictive.edge, rounds)
+        self.is_narrow &= not self._unexplained
+
+    @property
+    def answer(self) -> float:
+        """As a finite number, for the record."""
+        return min(max(self.estimate.range.value, -LARGEST), LARGEST)
+
+    def instructive_points(self, count: int, pending: Floats, rng: np.random.Generator) -> Floats:
+        """Calls keep away from where they would fail, unless it is that which is to be learnt."""
+        space, skipped, widest = self.regimes.space, self.regimes.skipped, self.if_counted or self.estimate
+        is_other_turn = self._is_precise or rng.random() < 0.5
+        if self._unexplained and is_other_turn:
+            tail = widest.tails[1 + widest.predictive.mixture.gates.index(self._unexplained[0])]
+            return about_a_gate(self._unexplained[0], tail, space, count, pending, rng)
+        if not self._are_failures_judged and is_other_turn:
+            return about_the_doubt(widest.doubt, space, count, pending, rng)
+        doubt = self.estimate.doubt
+        return about_the_doubt(doubt.avoiding(skipped) if skipped else doubt, space, count, pending, rng)
+
+    def fields(self) -> dict[str, Any]:
+        """Those of a `Record`."""
+        share = float(self.estimate.shares[-1]) if (self.regimes.labels == COUNTED).any() else None
+        if_counted = self.if_counted and self.if_counted.range.value
+        return {"draws": self.estimate.draws, "failed_share": share, "if_counted": if_counted}
