@@ -11,12 +11,13 @@ import sys
 
 import pytest
 
+from benchmarks.simulators import SIMULATORS
 from lipquant_dask import api
 from lipquant_dask.methods.method import REASONS
 from lipquant_dask.options import DECLARED
 from lipquant_dask.study.laws import LAWS
 
-from .conftest import ROOT, need
+from .conftest import ROOT, need, package
 
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 
@@ -93,6 +94,14 @@ def test_the_oscillator_example(tmp_path):
     # From a spline through 81 runs, on a grid of 1500 by 1500 quantiles of the inputs.
     assert all(lower < 1.50376 < upper for lower, upper in intervals(output))
     assert "\nCertified" in output
+
+
+@pytest.mark.slow
+def test_the_frame_example(tmp_path):
+    package("openseespy.opensees")
+    output = python(ROOT / "examples" / "frame.py", cwd=tmp_path)
+    (lower, upper), truth = intervals(output)[0], SIMULATORS[0].probability
+    assert lower / 1.2 < truth < 1.2 * upper < 4 * lower and "What drives it: peak" in output
 
 
 @pytest.mark.slow
