@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -159,8 +160,12 @@ class Distribution:
             return self.quadrature.ppf(rng.random(count))
         if not hasattr(self._source, "rvs"):
             return np.asarray(self._source.sample(count, rng=rng), dtype=float)
-        # Moved and scaled here, since SciPy would wrap a von Mises law's draws, though not its cdf.
-        standard, scale = self._source, getattr(self._source, "kwds", {}).get("scale", 1)
-        if hasattr(standard, "dist"):
-            standard = standard.dist(**{key: x for key, x in standard.kwds.items() if key not in ("loc", "scale")})
-        return np.asarray(standard.rvs(size=count, random_state=rng), dtype=float) * scale + self.loc
+        scale = getattr(self._source, "kwds", {}).get("scale", 1)
+        return np.asarray(self._standard.rvs(size=count, random_state=rng), dtype=float) * scale + self.loc
+
+    @cached_property
+    def _standard(self) -> Any:
+        """Its draws are moved and scaled here, since SciPy would wrap a von Mises law's draws, though not its cdf."""
+        if not hasattr(source := self._source, "dist"):
+            return source
+        return source.dist(**{key: x for key, x in source.kwds.items() if key not in ("loc", "scale")})

@@ -6,7 +6,7 @@ from scipy import stats
 
 
 class Seed:
-    """In a list of laws: an input that seeds f's own random numbers. It needs ``confidence=``.
+    """In a list of laws: an input that seeds f's own random numbers. It needs ``confidence=`` or kriging.
 
     It is a whole number from 1 to 2**31 - 1, drawn anew for each call. The bounds are then for f's noisy output.
 

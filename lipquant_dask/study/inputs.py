@@ -95,7 +95,8 @@ def _by_input(stated: dict[str, Any], names: tuple[str, ...], place: Section) ->
 def _tables(top: Section) -> dict[str, Section]:
     if not isinstance(top.entries.get("inputs"), dict):
         return {}
-    return {name: top.child("inputs").child(name) for name in top.child("inputs").names}
+    inputs = top.child("inputs")
+    return {name: inputs.child(name) for name in inputs.names}
 
 
 def _constant(table: Section) -> float:
