@@ -18,10 +18,13 @@ def as_responses(values: Mapping[str, float]) -> Responses:
 
 #: The causes with which a model itself can fail.
 OWN_CAUSES = ("exception", "value", "crash")
-#: What a message says if it was not the model that failed, but what runs it. Journals and exports keep it.
+#: What a message says if it was not the model that failed: but what runs it, or our reading of what it gave.
+#: Messages are all that every journal and export has kept of that.
 NOT_THE_MODEL = re.compile(
     r"whole worker died|killed by signal (1|2|9|15) |exit code (-1|-2|-9|-15|137|143)\b|cannot be started"
-    r"|connection to \S+ broke|MemoryError|No space left on device|Disk quota exceeded|known has no value"
+    r"|connection to \S+ broke|MemoryError|No space left on device|Disk quota exceeded"
+    r"|known has no value|^f gave no finite number|deck would round"
+    r"|^f returned (?!None,|nan,|-?inf,)"
 )
 
 
@@ -37,9 +40,10 @@ class Failure:
     #: What the call gave for its other responses.
     responses: Responses | None = field(default=None, compare=False)
 
-    def counts(self, causes: Iterable[str]) -> bool:
-        """Whether it is the model's own failure, by one of these causes."""
-        return self.cause in causes and not NOT_THE_MODEL.search(self.message)
+    def counts(self, causes: Iterable[str], side: int) -> bool:
+        """Whether it is the model's own failure, by one of these causes. An infinity must have the sign of the tail."""
+        is_safe = self.message.startswith("f returned -inf" if side > 0 else "f returned inf")
+        return self.cause in causes and not is_safe and not NOT_THE_MODEL.search(self.message)
 
 
 class LipschitzError(Exception):

@@ -202,6 +202,10 @@ class Record(Draws, Course, Calls, Statement, Answer):
     def question(self) -> Question:
         return question_of(self.alpha, self.threshold, self.below)
 
+    def counts(self, failure: Failure) -> bool:
+        """Whether one of the `failures` is taken as in the tail."""
+        return failure.counts(self.counted, self.question.failing_side)
+
     @property
     def guarantee(self) -> str:
         """Which of three the bounds have: "certain", "confidence" or "none"."""

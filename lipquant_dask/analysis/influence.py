@@ -47,7 +47,10 @@ def analyse(result: Record) -> Analysis:
         return Analysis()
     space, law = regimes.space, regimes.space.law
     predictive = Predictive(law, regimes.mixture, Probability(level).off_a_plateau(result.values), rng)
-    tails = [tail.at(predictive.rare.in_tail(tail.guess, tail.mass)) for tail in predictive.draw(DRAWS)]
+    tails = [
+        tail.at(predictive.rare.in_tail(tail.guess, tail.mass) & (predictive.excess(regime, tail.z) > 0))
+        for regime, tail in enumerate(predictive.draw(DRAWS))
+    ]
     if len((whole := joined(tails)).z) < FEWEST_IN_THE_TAIL:
         return Analysis()
     count = min(PLAIN[0], PLAIN[1] // len(result.names))
@@ -77,7 +80,7 @@ def _fitted(result: Record) -> Regimes | None:
     problem = result.problem(result.question, result.law, None, None, Kriging.own_tail_mass)
     by_point = dict(zip(row_keys(result.points), values.tolist(), strict=True))
     for failure in result.failures:
-        if failure.counts(result.counted):
+        if result.counts(failure):
             by_point[row_keys(np.array([failure.point]))[0]] = problem.value_for(failure)
     if len(set(by_point.values())) == 1 or not problem.law.has_draws:
         return None

@@ -76,20 +76,28 @@ def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: str 
         return Outcome(0, nothing, seconds, Fault("exception", "f returned a square array, which has two readings"))
     returned = _by_name(returned, f, len(points) if vectorized else None, response) or returned
     if isinstance(returned, Mapping) and returned:
-        columns = {str(name): _entries(each, len(points), vectorized) for name, each in returned.items()}
+        columns = {
+            str(name): _entries(each, len(points), vectorized, str(name) == response) for name, each in returned.items()
+        }
         responses = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         entries = columns.get(response or "") or [_not_among(response, list(columns))] * len(points)
         source = "\n".join(f"{name}:\n{each.source}" for name, each in returned.items() if isinstance(each, Printed))
     else:
-        entries, responses = _entries(returned, len(points), vectorized), None
+        entries, responses = _entries(returned, len(points), vectorized, True), None
         source = returned.source if isinstance(returned, Printed) else ""
         if response is not None:
             by_rows = ", nor an array with a row for each point" if vectorized else ""
             entries = [f"f returned {returned!r:.200}, not a dict that holds {response!r}{by_rows}"] * len(points)
     fault = next((Fault("value", entry) for entry in entries if isinstance(entry, str)), None)
     values = [math.nan if isinstance(entry, str) else entry for entry in entries]
-    bounded = returned.get(response) if isinstance(returned, Mapping) else returned
-    is_boolean = not fault and not isinstance(bounded, float) and np.asarray(bounded).dtype == bool
+    bounded = (
+        next((y for name, y in returned.items() if str(name) == response), None)
+        if isinstance(returned, Mapping)
+        else returned
+    )
+    is_boolean = (
+        not isinstance(bounded, float) and not all(map(math.isnan, values)) and np.asarray(bounded).dtype == bool
+    )
     return Outcome(0, values, seconds, fault, source, responses, is_boolean=is_boolean)
 
 
@@ -127,22 +135,23 @@ def _not_among(response: str | None, names: list[str]) -> str:
     return f"f returned no {response!r}. {suggestion(response, names)}"
 
 
-def _entries(returned: Any, count: int, vectorized: bool) -> list[float | str]:
+def _entries(returned: Any, count: int, vectorized: bool, takes_booleans: bool) -> list[float | str]:
     """For each row a finite number, or else why there is none."""
     if isinstance(returned, CommandError):
         return [str(returned)[:LONGEST_TEXT]] * count
-    if (values := _numbers(returned, count, vectorized)) is None:
+    if (values := _numbers(returned, count, vectorized, takes_booleans)) is None:
         wanted = f"an array of shape ({count},)" if vectorized else "one number"
         return [f"f returned {returned!r:.200}, not {wanted}"] * count
     return [y if math.isfinite(y) else f"f returned {y}, not a finite number" for y in values]
 
 
-def _numbers(returned: Any, count: int, vectorized: bool) -> list[float] | None:
+def _numbers(returned: Any, count: int, vectorized: bool, takes_booleans: bool) -> list[float] | None:
     try:
-        if not vectorized and isinstance(returned, Real | Decimal):
+        if not vectorized and isinstance(returned, Real | Decimal) and not isinstance(returned, bool):
             return [float(returned)]
         array = np.ma.asarray(returned)
     except (ValueError, TypeError, OverflowError):
         return None
     fits = array.shape in ((count,), (count, 1)) if vectorized else array.size == 1
-    return np.ma.filled(array.astype(float), np.nan).ravel().tolist() if fits and array.dtype.kind in "fiub" else None
+    is_numeric = array.dtype.kind in "fiu" or (takes_booleans and array.dtype == bool)
+    return np.ma.filled(array.astype(float), np.nan).ravel().tolist() if fits and is_numeric else None

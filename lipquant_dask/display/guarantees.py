@@ -105,6 +105,7 @@ class WithConfidence(Certain):
             is_open = not all(map(math.isfinite, sought))
         else:
             is_open = not tail * result.calls > 1 and result.upper - result.lower > 10 * tail
+        is_open &= not (result.question.seeks_its_level and (result.failed_share or 0) > 0.5)  # No call would close it.
         unscored = result.calls - (result.calls if result.scored is None else result.scored)
         if result.status == "exhausted" and result.lipschitz is None and "envelope" in result.accepts:
             yield f"For bounds that are certain, {self.interface.from_these_calls(result, True)}."
@@ -114,7 +115,7 @@ class WithConfidence(Certain):
                 yield f"If known holds draws from the law, state {self.interface.option('known_drawn', True)}."
         elif not is_open or result.status in ("unfinished", "exhausted"):
             return
-        elif sum(not each.counts(result.counted) for each in result.failures) > tail * result.calls / 2:
+        elif sum(not result.counts(each) for each in result.failures) > tail * result.calls / 2:
             yield "A failed call counts as the worst case, and these leave the interval open. Mend the model there."
             return
         elif result.lipschitz is not None:
@@ -181,7 +182,7 @@ class Estimated(Uncertified):
             )
         elif result.draws is None and math.isfinite(result.value):
             yield "No search for unseen regions has been completed."
-        if not all(each.counts(result.counted) for each in result.failures):
+        if not all(result.counts(each) for each in result.failures):
             yield "Where calls failed and do not count, the predictor's guess stands in for f."
 
     def advice(self) -> Iterator[str]:

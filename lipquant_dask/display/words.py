@@ -54,7 +54,7 @@ def assumptions(result: Record) -> Iterator[str]:
 
 
 def _failed_calls(result: Record) -> Iterator[str]:
-    counted = sum(each.counts(result.counted) for each in result.failures)
+    counted = sum(result.counts(each) for each in result.failures)
     if counted:
         share = "" if result.failed_share is None else f", and such calls make up about {result.failed_share:.0%} of it"
         yield f"As stated, the {counted:,} call(s) on which the model failed count as in the tail{share}."

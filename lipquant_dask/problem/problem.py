@@ -94,7 +94,8 @@ class Problem:
 
     def value_for(self, failure: Failure) -> float:
         """What a method is told of a failed call: an infinity if it counts, and else NaN."""
-        return self.question.failing_side * math.inf if failure.counts(self.counted) else math.nan
+        side = self.question.failing_side
+        return side * math.inf if failure.counts(self.counted, side) else math.nan
 
     def why_no_slopes(self) -> str | None:
         if self.counted:

@@ -54,14 +54,17 @@ class Driver:
         options: Options,
         names: tuple[str, ...],
         watchers: Sequence[Watcher],
+        terms: str = "",
     ) -> None:
+        """`terms` name all that decides whether a call fails."""
+        self._terms = terms
         self._method, self._backend, self._ledger, self._options = method, backend, ledger, options
         self._names, self._watchers = names, watchers
         self._history: list[Round] = []
         self._retractions = self._failures_checked = 0
         self._started, self._ticked = time.monotonic(), -math.inf
         self._slots, self._most_busy, self._largest_round = 1, 0, 1
-        self._pace, self._booleans = Pace(), Booleans(method.problem, ledger.all.values.values())
+        self._pace, self._booleans = Pace(), Booleans(method.problem, options.response, ledger.all.values.values())
 
     def run(self) -> Result:
         """Whatever is raised carries the evaluations so far as `partial`."""
@@ -215,9 +218,12 @@ class Driver:
         ledger.disown()
         method.recall(ledger.all.plans)
         if options.retry_failed or options.on_error == "raise":
-            failed = ledger.forget_failures(but=None if options.retry_failed else method.tolerated())
+            kept = set() if options.retry_failed else method.tolerated() | ledger.known_failures
+            failed = ledger.forget_failures(lambda key, _: key not in kept)
             if options.retry_failed and method.uses_any_point:  # The level method asks for them itself.
                 self._values(failed)
+        if options.on_error == "count":
+            self._confirm_failures()
         points, values = ledger.all.arrays()
         if len(points):
             method.learn(points, self._values(points) if method.uses_any_point else values)
@@ -229,11 +235,22 @@ class Driver:
 
     @property
     def _ways_round(self) -> str:
-        if self._method.draws_points and self._method.problem.constant is None:
+        problem = self._method.problem
+        if self._method.draws_points and problem.constant is None and problem.question.failing_side:
             return 'on_error="count" takes such a call as in the tail, and on_error="skip" goes around it.'
         return 'on_error="skip" bounds around it.'
 
+    def _confirm_failures(self) -> None:
+        """A failure counts only once it has happened under today's terms. The model may since have been mended."""
+        ledger, value_for = self._ledger, self._method.problem.value_for
+        record = {"stream": "counted failures", "index": 0, "terms": self._terms}
+        if [plan for plan in ledger.all.plans if plan.get("stream") == record["stream"]][-1:] != [record]:
+            if len(failed := ledger.forget_failures(lambda _, failure: math.isinf(value_for(failure)))):
+                self._values(failed)
+            ledger.keep_plans([record])
+
     def _check_failures(self, hopeless: int) -> None:
+        self._booleans.check()
         failures = self._ledger.new_failures
         if len(failures) > self._failures_checked and self._options.on_error == "raise":
             self._failures_checked, tolerated = len(failures), self._method.tolerated()
@@ -312,7 +329,7 @@ class Driver:
             names=self._names,
             response=self._options.response,
             responses=self._ledger.responses_at(points, values),
-            notes=(*self._ledger.notes, *self._method.notes, *self._booleans.notes),
+            notes=(*self._ledger.notes, *self._method.notes),
             known_rows=tuple(np.flatnonzero(np.isin(values, known[1])).tolist()) if known else (),
         )
 

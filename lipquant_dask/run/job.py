@@ -2,6 +2,9 @@
 
 import contextlib
 import copy
+import hashlib
+import json
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -117,6 +120,8 @@ class Job:
         # A study gives a function, which reads its table once the inputs are known.
         self._given = as_known(known(model) if callable(known) else known, model)
         self.known = evaluations_of(self._given, response)
+        if self.options.known_drawn and any(math.isinf(problem.value_for(x)) for x in self.known.failures.values()):
+            raise ValueError('The failed rows of known_drawn cannot be counted. Leave it out, or give on_error="skip".')
         self.known.texts = texts_of(problem.law.choices)
         if successes := self.known.values_of(response):
             problem.accuracy = problem.accuracy._replace(known=self.known.arrays(successes))
@@ -151,7 +156,7 @@ class Job:
             checks = self._check_known([self.known, *(store.evaluations for store in stores)], backend)
             ledger = Ledger(self.known, stores, [*notes, *(check["note"] for check in checks if check["note"])])
             ledger.keep_plans(checks)
-            result = Driver(self._method(), backend, ledger, options, self.names, watchers).run()
+            result = Driver(self._method(), backend, ledger, options, self.names, watchers, self._terms()).run()
             return replace(result, plans=(*result.plans, *checks)) if checks else result
 
     def replay(self, evaluations: Evaluations | None = None) -> Result:
@@ -184,6 +189,13 @@ class Job:
     def model(self) -> dict[str, Any]:
         """What a journal records of f."""
         return fingerprint(self.f) | {"reach": self.reach.stored()}
+
+    def _terms(self) -> str:
+        """All that decides whether a call fails, if such a call is to count."""
+        options = self.options
+        model = self.model() if options.counted and (options.journal or self.carried) else None
+        terms = model, options.vectorized, options.timeout, options.counted
+        return hashlib.sha256(json.dumps(terms, sort_keys=True).encode()).hexdigest()[:16]
 
     def doubt(self, header: dict[str, Any]) -> str | None:
         """Why a journal may be of another model. One of release 0.1.0 has no reach, and is taken at its word."""

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -33,7 +33,7 @@ class Ledger:
     def __init__(self, known: Evaluations, stores: Sequence[Store], notes: list[str]) -> None:
         self.all, self._stores = known, stores
         #: The caller's own failures, which no store holds, and which do not stop a run.
-        self._known_failures = set(known.failures).difference(*(store.evaluations.failures for store in stores))
+        self.known_failures = set(known.failures).difference(*(store.evaluations.failures for store in stores))
         for store in stores:
             self.all.update(store.evaluations)
         if self.all.took_the_unnamed:
@@ -58,10 +58,9 @@ class Ledger:
     def notes(self) -> tuple[str, ...]:
         return (*self._notes, generators.NOTE) if self.all.copied_noise else tuple(self._notes)
 
-    def forget_failures(self, but: set[bytes] | None) -> Floats:
-        """Make the stored failures eligible again, and return their points. With `but`, the caller's own stay too."""
-        kept = set() if but is None else but | self._known_failures
-        keys = [key for key in self.all.failures if key not in kept]
+    def forget_failures(self, which: Callable[[bytes, Failure], bool]) -> Floats:
+        """Make these stored failures eligible again, and return their points."""
+        keys = [key for key, failure in self.all.failures.items() if which(key, failure)]
         points, _ = self.all.arrays(keys)
         for key in keys:
             del self.all.values[key], self.all.failures[key]

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import time
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -142,10 +143,10 @@ def test_it_is_refused_where_it_has_no_meaning(options, words):
 
 
 def test_a_lost_worker_and_a_gap_in_known_never_count():
-    assert not Failure((0.0,), *KILLER).counts(("crash",))
+    assert not Failure((0.0,), *KILLER).counts(("crash",), 1)
     known = np.array([[0.1, 0.2], [0.3, 0.4]]), np.array([0.1, np.nan])
     result = lq.probability(collapsing(9), LAW, 1, on_error="count", known=known, **SAMPLING | {"budget": 20})
-    assert len(result.failures) == 1 and not result.failures[0].counts(result.counted)
+    assert len(result.failures) == 1 and not result.counts(result.failures[0])
 
 
 @pytest.mark.slow
@@ -162,7 +163,7 @@ def test_a_lost_worker_and_a_gap_in_known_never_count():
 def test_only_the_models_own_failures_count(end, options, counts):
     options = SAMPLING | options | {"budget": 8, "on_error": "count", "timeout": 0.5}
     result = lq.probability(lambda x: end() if x[0] > 0.7 else 0.0, stats.uniform(), 1, **options)
-    assert result.failures and {each.counts(result.counted) for each in result.failures} == {counts}
+    assert result.failures and {result.counts(each) for each in result.failures} == {counts}
     assert (result.value > 0) == counts
 
 
@@ -170,7 +171,7 @@ def test_only_the_models_own_failures_count(end, options, counts):
 def test_a_program_that_is_ended_from_outside_does_not_count(end, counts):
     model = lq.Command([sys.executable, "-Sc", f"if {{{{x}}}} > 0.5: {end}\nprint(0)"], inputs=["x"])
     result = lq.probability(model, stats.uniform(), 1, on_error="count", **SAMPLING | {"budget": 8})
-    assert result.failures and {each.counts(result.counted) for each in result.failures} == {counts}
+    assert result.failures and {result.counts(each) for each in result.failures} == {counts}
 
 
 def test_true_and_false_are_values_only_where_they_cannot_mean_a_failure():
@@ -178,8 +179,67 @@ def test_true_and_false_are_values_only_where_they_cannot_mean_a_failure():
     assert result.lower <= NORMAL.sf(1) <= result.upper < result.lower + 0.15 and not result.notes
     with pytest.raises(lq.EvaluationError, match="threshold such as"):
         lq.quantile(lambda x: x[:, 0] > 1, LAW, 0.9, vectorized=True, **SAMPLING)
-    options = SAMPLING | {"budget": 40, "on_error": "skip"}
-    for first, is_noted in (0.25, False), (False, True):
-        values = iter([first, 0.75, False] + [0.25] * 40)
-        mixed = lq.probability(lambda x, values=values: next(values), LAW, 0.5, **options)
-        assert len(mixed.failures) == 1 and ("If False meant a failure" in said(mixed)) == is_noted
+    options = SAMPLING | {"budget": 40, "on_error": "count"}
+    values = iter([1.0, 0.0, False] + [0.0] * 40)
+    mixed = lq.probability(lambda x: next(values), LAW, 0.5, **options)
+    assert len(mixed.failures) == 1 and not mixed.counts(mixed.failures[0])
+    values = iter([False] + [0.0] * 40)
+    with pytest.raises(ValueError, match="may have meant 0 or a failure"):
+        lq.probability(lambda x: next(values), LAW, 0.5, **options)
+
+
+def test_false_in_one_response_is_no_value_of_it_and_costs_no_other(tmp_path):
+    def model(x):
+        return {"a": x[0], "b": False if x[1] > 0.5 else 5 + x[0] / 10}
+
+    options = SAMPLING | {"budget": 40, "on_error": "count"}
+    assert lq.quantile(model, LAW, 0.1, response="a", **options).rebound(response="b").values.min() > 4
+    first = lq.quantile(model, LAW, 0.1, response="b", journal=tmp_path / "journal", **options)
+    second = lq.probability(model, LAW, 1, response="a", journal=tmp_path / "journal", **options)
+    assert first.failures and first.failed_share is None and not second.failures and not second.new_calls
+
+
+@pytest.mark.parametrize(
+    ("returned", "counts"), [(None, True), (math.inf, True), (math.nan, True), (-math.inf, False), ("1.5", False)]
+)
+def test_what_cannot_be_read_or_is_infinitely_safe_does_not_count(returned, counts):
+    options = SAMPLING | {"budget": 20, "on_error": "count"}
+    result = lq.probability(lambda x: returned if x[1] > 0.5 else x[0], LAW, 9, **options)
+    assert {result.counts(each) for each in result.failures} == {counts}
+
+
+@pytest.mark.parametrize("on_error", ["skip", "count"])
+def test_the_failures_of_a_model_that_was_since_mended_do_not_count(on_error, tmp_path):
+    options = SAMPLING | {"budget": 60, "journal": tmp_path / "journal"}
+    broken = lq.probability(collapsing(0.5), LAW, 2.5, on_error=on_error, **options)
+    mended, again = (lq.probability(collapsing(99), LAW, 2.5, on_error="count", **options) for _ in range(2))
+    assert mended.new_calls >= len(broken.failures) > 0 and not mended.failures and not again.new_calls
+    assert mended.lower <= NORMAL.sf(2.5) <= mended.upper
+
+
+def test_nor_do_those_of_a_mistake_in_the_call(tmp_path):
+    def model(x):
+        return x[:, 0]
+
+    options = SAMPLING | {"budget": 60, "journal": tmp_path / "journal", "on_error": "count"}
+    with pytest.raises(lq.EvaluationError, match="all failed"):
+        lq.probability(model, LAW, 2.5, **options)
+    assert not lq.probability(model, LAW, 2.5, vectorized=True, **options).failures
+
+
+def test_a_value_that_serves_several_draws_must_not_turn_into_a_failure():
+    calls = Counter()
+
+    def flaky(x):
+        calls[x[0]] += 1
+        return 1 / (calls[x[0]] != 2)
+
+    with pytest.raises(lq.errors.NoiseError, match=r"gave 1\.0 and then failed"):
+        lq.probability(flaky, [stats.randint(0, 2)], 3, on_error="count", **SAMPLING)
+
+
+def test_advice_about_failures_can_be_followed():
+    with pytest.raises(lq.EvaluationError) as error:
+        lq.quantile(collapsing(0), LAW, 0.5, **SAMPLING)
+    filled = lq.quantile(collapsing(0), LAW, 0.9, on_error="count", **SAMPLING | {"budget": 60})
+    assert "count" not in str(error.value) and "rarer" not in filled.message

@@ -181,6 +181,7 @@ class Records:
         old = self._outcomes.at(points)
         counted = np.isinf(old)
         differs = np.abs(values - old) > 2 * self._problem.f_error + REORDERING * np.where(counted, 0, np.abs(old))
+        differs |= np.isnan(values) & ~counted & bool(self._problem.counted)
         if differs.any() or (np.isnan(values) & ~counted).all():
             k = int(differs.argmax())
             first, then = (f"gave {y!r}" if math.isfinite(y) else "failed" for y in (float(old[k]), float(values[k])))
