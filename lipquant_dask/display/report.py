@@ -18,7 +18,7 @@ from . import numbers, plots, words
 from .guarantees import guarantee_of
 from .interfaces import COMMAND_LINE
 
-MOST_FAILURES = 50
+MOST_FAILURES, MOST_DRIVERS = 50, 60
 #: Pairs are shown of the inputs that have this share of the tail, but of no more than so many.
 PAIRED_SHARE, MOST_PAIRED = 0.03, 4
 NOT_SHOWN = "<p>The calls so far do not show it: they are too few, or f cannot be predicted from them.</p>"
@@ -61,13 +61,14 @@ def page(
         (list(result.inputs(each.point).values()), each.cause, each.message) for each in result.failures[:MOST_FAILURES]
     ]
     more = f"<p>And {count} more.</p>" if (count := len(result.failures) - len(failures)) else ""
+    drivers = analyse(result).influences[:MOST_DRIVERS]
     sections = {
         "Assumptions": "<p>The claim rests on what is stated above, on these laws, and on f giving the same value "
         "whenever it is called at the same point.</p>"
         + _table(zip(*inputs.values(), strict=True), list(inputs))
         + "".join(f"<p>{escape(line)}</p>" for line in account),
-        "What drives the tail": _drivers(analyse(result).influences),
-        "The likeliest point of failure": _design_points(analyse(result).design_points),
+        "What drives the tail": _drivers(drivers),
+        "The likeliest point of failure": _design_points(analyse(result).design_points, drivers),
         "Plots": f'<div class="plots">{"".join(_image(result, kind) for kind in plots.kinds_for(result))}</div>'
         if len(result.values) and (result.lipschitz is not None or result.confidence or method.caveat)
         else "<p>Too few calls have succeeded.</p>",
@@ -101,18 +102,19 @@ def _drivers(drivers: Sequence[Influence]) -> str:
         return NOT_SHOWN
     rows = [(each.name, f"{each.share:.0%}", _short(each.usual), _short(each.in_tail)) for each in drivers]
     return (
-        "<p>An input's share is how far its law in the tail departs from its own. These are estimates from a "
+        "<p>An input's share is FORM's importance factor, as a mean over the limit state. These are estimates from a "
         "predictor fitted to the calls, and have no guarantee.</p>"
     ) + _table(rows, ("Input", "Share", "Median", "Median in the tail"))
 
 
-def _design_points(points: Sequence[DesignPoint]) -> str:
+def _design_points(points: Sequence[DesignPoint], drivers: Sequence[Influence]) -> str:
     if not points:
         return NOT_SHOWN
+    shown = {each.name for each in drivers}
     rows = [
         ("Share of the tail", *(f"{each.share:.0%}" for each in points)),
         ("Distance in normal scores", *(f"{each.distance:.2f}" for each in points)),
-        *((name, *(_short(each.point[name]) for each in points)) for name in points[0].point),
+        *((name, *(_short(each.point[name]) for each in points)) for name in points[0].point if name in shown),
     ]
     return (
         "<p>There is a column for each separate region of the tail, in the inputs' own units. These are estimates "

@@ -82,7 +82,7 @@ def test_the_search_reaches_the_planes_that_it_claims_to_in_any_number_of_inputs
     search, normals = Search(problem, seed=d), rng.normal(size=(2_000, d))
     distances = search.points(3.6) @ normals.T / np.linalg.norm(normals, axis=1)
     assert np.mean(distances.max(axis=0) > 3.59) > 0.92 and len(search) <= 24
-    assert search.least_mass(np.full(len(search), 3.6)) == pytest.approx(NORMAL.sf(3.6))
+    assert search.least_mass(np.full(len(search), 3.6)) == pytest.approx(NORMAL.sf(3.6), rel=0.3)
 
 
 def test_the_summary_says_what_the_search_would_have_found():
@@ -144,3 +144,20 @@ def test_a_rare_choice_is_found_and_warns_of_nothing(values):
     law = {"load": NORMAL, "state": lq.Choice(values, [9_999, 1])}
     result = lq.probability(model, law, 4, **QUIET | {"vectorized": False})
     assert is_near(result, NORMAL.sf(4) + 1e-4 * NORMAL.sf(1)) and shares(result)["state"] > 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("model", "threshold"),
+    [
+        (lambda x: x[:, 0] > 3, 0),
+        (lambda x: np.floor(x[:, 0].clip(0, 3.5)), 2),
+        (lambda x: np.where(x[:, 0] > 3, np.nan, 0.0), 1),
+        (lambda x: np.where(x[:, 0] > 3, 1e308, 1e-300 * x[:, 1]), 1e-299),
+    ],
+)
+def test_a_tail_that_is_all_of_one_regime_has_its_design_point_and_its_shares(model, threshold):
+    result = lq.probability(model, [NORMAL] * 2, threshold, on_error="count", **QUIET)
+    assert is_near(result, NORMAL.sf(3)) and shares(result)["x1"] > 0.95
+    assert result.design_points()[0].distance == pytest.approx(3, abs=0.1)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...arrays import LARGEST, Floats, points_of, row_keys
+from ...arrays import LARGEST, Bools, Floats, points_of, row_keys
 from ...bounds.betting.stream import name_by_draws
 from ...laws.base import MOST_PREDICTED_TEXTS
 from ...options import Options
@@ -119,13 +119,17 @@ class Kriging(Method):
         return self.calls + max(self._tests_left(), 0) + len(self._follow(self._index_to_search())[0])
 
     @cached_property
-    def _law_and_seed(self) -> str:
-        return f"{name_by_draws(self.problem.law, 0)} {self._seed}"
+    def _law_name(self) -> str:
+        return name_by_draws(self.problem.law, 0)
 
-    @cached_property
+    @property
+    def _law_and_seed(self) -> str:
+        return f"{self._law_name} {self._seed}"
+
+    @property
     def _name(self) -> str:
         """That of the question and the law."""
-        return "{alpha} {threshold} ".format(**self.problem.question.fields) + name_by_draws(self.problem.law, 0)
+        return "{alpha} {threshold} ".format(**self.problem.question.fields) + self._law_name
 
     @property
     def _initial_size(self) -> int:
@@ -142,9 +146,9 @@ class Kriging(Method):
         if not self._search or not now:
             return searched
         is_known = now.estimate.spread < ROUGHLY or (not searched and self.calls >= LATEST * self.budget)
-        is_affordable = self.tol is not None or 3 * len(self._search) <= self.budget
+        is_due = self._is_narrow or (is_known and 3 * len(self._search) <= self.budget)
         sought = index_sought(now.estimate.tail)
-        return sought if (self._is_narrow or is_known) and is_affordable and sought > searched + STALE else searched
+        return sought if is_due and sought > searched + STALE else searched
 
     def _follow(self, index: float) -> tuple[Floats, Floats]:
         """As `Search.follow`. A call that fails is a surprise too."""
@@ -197,7 +201,7 @@ class Kriging(Method):
         others = rng.permutation(estimate.tails[0].z)[: size * max(1_000 // self._d, 2)]
         return np.vstack([first, near, space.completed(others, 1.0, rng)])
 
-    def _predictions(self, points: Floats, is_searched: np.ndarray, index: float) -> Predictions:
+    def _predictions(self, points: Floats, is_searched: Bools, index: float) -> Predictions:
         """The first call must not fail. Nor must one near the limit state, unless a failure is being looked into."""
         now, search, nowhere = self._now, (self._law_and_seed, index), np.zeros(len(points), bool)
         if now is None:

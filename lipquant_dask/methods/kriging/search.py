@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Floats, row_keys
+from ...laws.marginal_masses import NORMAL_SCORES
 from ...problem.problem import Problem
 from .scores import inputs_at, moving
 
@@ -41,8 +42,8 @@ class Search:
         half = _spread_out(rng.normal(size=(pairs, d)))
         self._directions = np.stack([half, -half], axis=1).reshape(-1, d)
         self._others = rng.normal(size=(2 * pairs, len(self._moves)))
-        self._cosines = _unit(rng.normal(size=(PLANES, d))) @ self._directions.T
-        self._stretch = 1 / self._reach(np.ones(2 * pairs))
+        self._normals = _unit(rng.normal(size=(PLANES, d)))
+        self._stretch = 1 / self._reach(self._directions)
 
     def __len__(self) -> int:
         return len(self._directions)
@@ -77,10 +78,14 @@ class Search:
 
     def least_mass(self, indices: Floats) -> float:
         """That of the planes which rays out to these indices are likely to cross."""
-        return float(special.ndtr(-self._reach(indices * self._stretch)))
+        # The law's box cuts a ray short, where it ends before the scores do.
+        limit = min(-special.ndtri(self._problem.law.outside / 2 / self._d), NORMAL_SCORES[-1])
+        return float(
+            special.ndtr(-self._reach((indices[:, None] * self._stretch * self._directions).clip(-limit, limit)))
+        )
 
-    def _reach(self, radii: Floats) -> float:
-        return float(np.quantile((self._cosines * radii).max(axis=1), 1 - POWER))
+    def _reach(self, scores: Floats) -> float:
+        return float(np.quantile((self._normals @ scores.T).max(axis=1), 1 - POWER))
 
 
 def _unit(rows: Floats) -> Floats:

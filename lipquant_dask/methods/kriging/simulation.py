@@ -96,7 +96,7 @@ def joined(parts: Sequence[Tail]) -> Tail:
     """Independent simulations of disjoint events, as one."""
     z, guess, mass = (np.concatenate([part[k] for part in parts]) for k in range(3))
     families, scores = ([each for part in parts if (each := part[k]) is not None] for k in (3, 4))
-    firsts = np.cumsum([0, *(each.max() + 1 for each in families)])
+    firsts = np.cumsum([0, *(each.max(initial=0) + 1 for each in families)])
     ancestors = np.concatenate([a + b for a, b in zip(families, firsts, strict=False)]) if families else None
     return Tail(z, guess, mass, ancestors, np.vstack(scores) if scores else None)
 
