@@ -243,3 +243,8 @@ def test_advice_about_failures_can_be_followed():
         lq.quantile(collapsing(0), LAW, 0.5, **SAMPLING)
     filled = lq.quantile(collapsing(0), LAW, 0.9, on_error="count", **SAMPLING | {"budget": 60})
     assert "count" not in str(error.value) and "rarer" not in filled.message
+
+
+def test_a_model_that_has_one_value_or_fails_ends_the_run_too():
+    with pytest.raises(lq.EvaluationError, match="no convergence"):
+        lq.probability(lambda x: 0 * collapsing(1)(x), LAW, 3, **KRIGING)

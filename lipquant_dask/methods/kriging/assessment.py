@@ -26,24 +26,21 @@ ROUGHLY, MOST_FAILURES = 2.5, 8
 def regimes_of(problem: Problem, values: Mapping[bytes, float], validation: Validation) -> Regimes:
     """It does not depend on the order of the `values`."""
     keys, chances, far = sorted(values), validation.chances(values), validation.marked("far")
-    z, y, recent = (
-        points_of(keys, problem.d),
-        np.array([values[key] for key in keys]),
-        validation.latest(int(RECENT * len(keys))),
-    )
+    z, y = points_of(keys, problem.d), np.array([values[key] for key in keys])
+    recent = validation.latest(int(RECENT * len(keys)))
+    is_recent = np.array([key in recent for key in keys])
     is_far = np.array([key in far and chances[key] > 0.5 for key in keys])
     finite = y[np.isfinite(y)].clip(-LARGEST, LARGEST)
     level = problem.question.off_a_plateau(finite).level_among(finite)
-    regimes = Regimes(
-        problem.law, Calls(z, y, is_far, np.array([key in recent for key in keys])), level, validation.state
-    )
+    regimes = Regimes(problem.law, Calls(z, y, is_far, is_recent), level, validation.state)
     usual = {key: values[key] for key, label in zip(keys, regimes.labels, strict=True) if label == 0}
     regimes.mixture = Mixture(regimes.mixture.regimes, validation.inflation(usual))
     return regimes
 
 
 class Assessment:
-    """
+    """It is made anew from all the `values` after each round.
+
     Attributes
     ----------
     estimate, if_counted : Estimate

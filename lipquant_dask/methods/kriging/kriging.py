@@ -30,7 +30,7 @@ FEWEST_VALUES = 10
 GROWTH, EXPLORATION, EXPLORING_TESTS = 0.1, 0.2, 0.34
 #: The search for unseen regions waits until the tail is known to this factor, or this part of the budget is spent.
 ROUGHLY, LATEST = 3.0, 0.4
-#: The tests look for a call on each side of the level for so many times their number.
+#: After so many times their number, the tests make do with earlier calls on each side of the level.
 PATIENCE = 4
 
 
@@ -93,13 +93,17 @@ class Kriging(Method):
             size = min(size, len(due) + max(self._tests_left() - len(self._pending), 0))
         if size <= 0:
             return np.empty((0, problem.d))
-        further = self._choose(max(size - len(due), 1), rng) if self._now else self._first_points(size, rng)
+        if self._now:
+            further, explores = self._choose(max(size - len(due), 1), rng)
+        else:
+            further = self._first_points(size, rng)
+            explores = np.full(len(further), problem.law.has_normal_scores)
         points = np.vstack([due, problem.lattice.written(further)])
         rows = {key: k for k, key in reversed(list(enumerate(row_keys(points))))}
-        fresh = np.sort([k for key, k in rows.items() if key not in self._values and key not in self._pending])[:size]
-        points = points[fresh.astype(int)]
-        if len(points):
-            self._validation.add(self._predictions(points, fresh < len(due), index))
+        fresh = sorted(k for key, k in rows.items() if key not in self._values and key not in self._pending)[:size]
+        points, explores = points[fresh], np.append(np.ones(len(due), bool), explores)[fresh]
+        if fresh:
+            self._validation.add(self._predictions(points, np.less(fresh, len(due)), explores, index))
         self._pending |= dict.fromkeys(row_keys(points))
         if not self._pending:
             self._is_exhausted = True
@@ -164,8 +168,10 @@ class Kriging(Method):
         answer, needed = self._now.answer, min(3 + self._d, 6 if self._search else 12)
         tol = (self.tolerance.at(answer) or 0) + self.problem.law.outside
         sides = self._validation.passed(self._name, answer, tol, self._values)
-        is_confirmed = 0 < sides.sum() < len(sides) or not len(self._now.estimate.doubt.typical)
-        return needed - len(sides) if is_confirmed or len(sides) >= PATIENCE * needed else max(needed - len(sides), 2)
+        left, estimate = needed - len(sides), self._now.estimate
+        if len(sides) >= PATIENCE * needed:
+            sides = np.array([y > estimate.predictive.edge for y in self._values.values() if not math.isnan(y)])
+        return left if 0 < sides.sum() < len(sides) or not len(estimate.doubt.typical) else max(left, 2)
 
     def _round_size(self, slots: int, due: int) -> int:
         if self._batch:
@@ -185,34 +191,34 @@ class Kriging(Method):
         further = wide_draws(law, np.vstack([self._called(), design]), 2 * size, rng)
         return np.vstack([design, further, law.draw(rng, size * max(1_000 // self._d, 1))])
 
-    def _choose(self, size: int, rng: np.random.Generator) -> Floats:
-        """Points in order of preference."""
+    def _choose(self, size: int, rng: np.random.Generator) -> tuple[Floats, Bools]:
+        """Points in order of preference, and whether each explores."""
         assert self._now is not None
         now, called = self._now, self._called()
         space, estimate = now.regimes.space, now.estimate
         share = (EXPLORING_TESTS if self._search else 2 * EXPLORING_TESTS) if self._is_narrow else EXPLORATION
         count = int(share * (len(called) + size)) - int(share * len(called))
-        first = explorers(space.law, estimate.doubt, space.narrowed(called), count, rng)
-        if self._is_narrow and (size > 2 or len(called) % 2):
-            first = np.vstack([estimate.doubt.typical[:1], first])
+        inside = estimate.doubt.typical[: 1 if self._is_narrow and (size > 2 or len(called) % 2) else 0]
+        first = np.vstack([inside, explorers(space.law, estimate.doubt, space.narrowed(called), count, rng)])
         first = space.completed(first, 1.0, rng)
         pending = np.vstack([called[len(self._values) :], first])
         near = now.instructive_points(max(size - len(first), 1), pending, rng)
         others = rng.permutation(estimate.tails[0].z)[: size * max(1_000 // self._d, 2)]
-        return np.vstack([first, near, space.completed(others, 1.0, rng)])
+        points = np.vstack([first, near, space.completed(others, 1.0, rng)])
+        return points, np.isin(np.arange(len(points)), np.arange(len(inside), len(first)))
 
-    def _predictions(self, points: Floats, is_searched: Bools, index: float) -> Predictions:
-        """The first call must not fail. Nor must one near the limit state, unless a failure is being looked into."""
+    def _predictions(self, points: Floats, is_searched: Bools, explores: Bools, index: float) -> Predictions:
+        """A call may fail if it `explores`, but for the very first; or while some gate is being learnt."""
         now, search, nowhere = self._now, (self._law_and_seed, index), np.zeros(len(points), bool)
         if now is None:
-            may_fail = (np.arange(len(points)) + self.calls + len(self._pending) > 0) & bool(self._search)
+            may_fail = explores & (np.arange(len(points)) + self.calls + len(self._pending) > 0)
             return Predictions(
                 points, np.zeros((3, len(points))), 0.0, nowhere + 0.5, nowhere, may_fail, "", 0.0, search, {}
             )
         z, mixture, level = now.regimes.space.narrowed(points), now.regimes.mixture, now.estimate.predictive.edge
         likely = np.array([mixture.regimes[0].surface.shifted(z, way) for way in (-1, 0, 1)]).clip(-LARGEST, LARGEST)
         far = is_searched & bool(self._search and self._search.is_far(index))
-        may_fail, tests = is_searched | bool(now.regimes.skipped), self._name if self._is_narrow else ""
+        may_fail, tests = explores | bool(now.regimes.skipped or mixture.gates), self._name if self._is_narrow else ""
         above, level = mixture.chance_above(z, level), min(max(level, -LARGEST), LARGEST)
         return Predictions(points, likely, level, above, far, may_fail, tests, now.answer, search, now.regimes.state)
 
@@ -248,5 +254,7 @@ class Kriging(Method):
     def _stand_on_one_value(self, value: float) -> None:
         """Nothing can be fitted, and the calls go on exploring."""
         self.standing = replace(self._ignorance, value=self.problem.question.answer(np.array([value]), np.ones(1)))
-        if self.has_no_budget and self.calls >= FLAT_CALLS:
+        if self.failures >= FEWEST_VALUES and self.options.on_error == "raise":
+            self.status = "failures"
+        elif self.has_no_budget and self.calls >= FLAT_CALLS:
             self.status = "precision"

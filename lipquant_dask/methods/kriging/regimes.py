@@ -11,16 +11,14 @@ from ...laws.base import Law
 from ..predictor.classifier import Classifier
 from ..predictor.scales import Robust
 from ..predictor.surface import Surface
+from .gaps import FEWEST, HIGH, LOW, beyond_gaps, in_other_units
 from .mixture import Constant, Mixture, Regime
 from .scores import inputs_at
 from .screening import Subspace, screen
 from .selection import OUTLYING, fit_surface
 
-#: A call may be of another regime if it lies so many deviations from the usual surface, or beyond a gap in the
-#: values that is so many times their range on its other side.
-DEVIATIONS, GAP = 5.0, 1.5
-#: Or if it is among some that are so many times nearer the level than all the others.
-NEARER = 6.0
+#: A call may be of another regime if it lies so many deviations from the usual surface.
+DEVIATIONS = 5.0
 #: However close the fit, a deviation is at least this part of the values' spread.
 LEAST_JUMP = 1e-4
 #: Near a kink, a call goes to another regime if that misses it by so many times less.
@@ -28,16 +26,14 @@ BETTER = 30
 #: What a split must gain in the logarithm of the likelihood: once, and for each call that it sets apart. One that
 #: falls short by the last of these is forgotten.
 PRICE, PRICE_OF_A_CALL, HOPELESS = 12.0, 1.0, 30.0
-#: A regime needs so many different values for a surface of its own. An f with no more than that has only steps.
-FEWEST = 4
 #: The fit is as sure of a value that recurs as if it had this part of the usual spread.
 RECURRING = 1e-6
 #: A surprise is explained once its regime has a call for each input, up to so many; or so many times that were made.
 MOST_NEEDED, PATIENCE = 40, 3
 #: Plain draws, for the middle and the spread of the law.
 PLAIN = 1_000
-#: The labels of calls that jumped up or down, that failed and count, and that failed and do not.
-HIGH, LOW, COUNTED, SKIPPED = 1, 2, 3, 4
+#: The labels of calls that failed and count, and that failed and do not. They override those of jumps.
+COUNTED, SKIPPED = 3, 4
 
 
 class Calls(NamedTuple):
@@ -69,7 +65,8 @@ class Regimes:
         self._is_fitted = self._has_value & ~calls.is_far
         if not self._is_fitted.any():
             self._is_fitted = self._has_value
-        jumps = self._beyond_gaps(_most_central(law, calls.z, self._has_value))
+        jumps, usual = np.zeros_like(failures), self._values[_most_central(law, calls.z, self._has_value)]
+        jumps[self._has_value] = beyond_gaps(self._values[self._has_value], usual, level)
         plain = np.where(self._is_fitted & (jumps == 0), self._values, np.nan)
         regimes = [jumps + failures == label for label in np.unique(jumps + failures) if label]
         self.space = Subspace(law, screen(law, calls.z, plain, level, regimes))
@@ -77,9 +74,9 @@ class Regimes:
         self.state: dict[str, Any] = {"left out": np.packbits(~self.space.kept).tobytes().hex().rstrip("0")}
         self._earlier = state if state.get("left out") == self.state["left out"] else {}
 
-        jumps, surfaces = self._likelier(
-            suspects if (suspects := self._suspects(jumps)).any() else self._in_other_units()
-        )
+        if not (jumps := self._suspects(jumps)).any():
+            jumps[self._is_fitted] = HIGH * in_other_units(self._values[self._is_fitted], level)
+        jumps, surfaces = self._likelier(jumps)
         self.labels = failures + self._with_far_calls(jumps, surfaces)
         if (failures == COUNTED).any():
             surfaces[COUNTED] = Constant(float(self._values[failures == COUNTED][0]))
@@ -107,26 +104,8 @@ class Regimes:
     def _start(self, name: str) -> Floats | None:
         return np.array(self._earlier[name], float) if name in self._earlier else None
 
-    def _beyond_gaps(self, central: int) -> Ints:
-        """The label of each call by its value alone. The usual regime is that of the `central` call."""
-        values, distinct, usual = self._values, np.unique(self._values[self._has_value]), self._values[central]
-        if len(distinct) <= min(FEWEST, self._has_value.sum() / 3):
-            crosses = (values > self._level) != (usual > self._level)
-            return np.where(values > usual, HIGH, LOW) * (
-                self._has_value & (crosses if crosses.any() else values != usual)
-            )
-        labels = np.zeros(len(values), np.intp)
-        for label, sign in (HIGH, 1), (LOW, -1):
-            ordered = np.sort(sign * values[self._has_value])
-            spans = ordered[:-1] - min(ordered[len(ordered) // 20], sign * usual)
-            is_gap = (np.diff(ordered) > GAP * spans) & (ordered[:-1] >= sign * usual)
-            is_gap[: len(ordered) // 4] = False
-            if is_gap.any():
-                labels[self._has_value & (sign * values > ordered[is_gap.argmax()])] = label
-        return labels
-
     def _suspects(self, jumps: Ints) -> Ints:
-        """Those; the calls that the usual surface cannot explain without them; and those that fit another better."""
+        """The `jumps`; calls that the usual surface cannot explain without them; and those that fit another better."""
         jumps, values = jumps * self._is_fitted, self._values
         in_doubt = self._calls.is_recent | np.isin(values, self._earlier.get("apart", ()))
         in_doubt &= self._is_fitted & (jumps == 0)
@@ -144,15 +123,6 @@ class Regimes:
             if other := self._as_before(f"regime {label}", jumps == label):
                 jumps[in_doubt & (jumps == 0) & (BETTER * np.abs(other(self._z) - values) < misses)] = label
         return jumps
-
-    def _in_other_units(self) -> Ints:
-        """Calls that are all far nearer the level than the others, as those of a margin in other units would be."""
-        distances = np.abs(self._values - self._level)
-        ordered = np.sort(distances[self._is_fitted])[FEWEST - 1 : -FEWEST].clip(1e-300)
-        ratios = np.diff(np.log(ordered))
-        if not ratios.max(initial=0) > np.log(NEARER):
-            return np.zeros(len(distances), np.intp)
-        return HIGH * (self._is_fitted & (distances <= ordered[ratios.argmax()]))
 
     def _as_before(self, name: str, rows: Bools) -> Surface | None:
         """With the kernel that it had, if it had one."""
