@@ -117,7 +117,12 @@ def _working_in(folder: Path) -> Iterator[None]:
         os.environ["PWD"] = before
 
 
+def function_in(f: Any) -> Any:
+    """The Python function that a study's model holds, or else the model itself."""
+    return f.function if isinstance(f, Function) else f
+
+
 def output_names(f: Any) -> tuple[str, ...]:
     """Those of an OpenTURNS function, or none."""
-    f = f.function if isinstance(f, Function) else f
+    f = function_in(f)
     return tuple(f.getOutputDescription()) if hasattr(f, "getOutputDescription") else ()

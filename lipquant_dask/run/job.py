@@ -28,6 +28,7 @@ from ..matching.types import types_of
 from ..methods.method import Method
 from ..methods.probe import Probe
 from ..methods.table import check_method, method_named, usual_method
+from ..models.function import function_in
 from ..models.reach import Reach
 from ..models.server import UMBridge
 from ..options import Options
@@ -65,7 +66,7 @@ class Job:
         self._folder, path = Path.cwd(), options.journal and str(Path(options.journal).absolute())
         self.options = replace(options, response=interface.response_of(f, options.response), journal=path)
         self.isolate = options.isolate or options.timeout is not None or getattr(f, "isolate", False) is True
-        inputs = Inputs(f, interface.function_in(f), law, options.lipschitz)
+        inputs = Inputs(f, function_in(f), law, options.lipschitz)
         self._state_the_problem(question, inputs, f)
         self._tell_the_model(f, inputs, dict(constants))
         self._choose_the_method()

@@ -46,11 +46,6 @@ def response_of(f: Any, response: str | None) -> str | None:
     return names[0]
 
 
-def function_in(f: Any) -> Any:
-    """The Python function that a study's model holds, or else the model itself."""
-    return f.function if isinstance(f, Function) else f
-
-
 def told_of_inputs(
     f: Any, problem: Problem, names: tuple[str, ...], keywords: tuple[str, ...] | None, types: Types
 ) -> Any:

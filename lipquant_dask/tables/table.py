@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
+from ..matching.order import listing
 from ..text import encoding_of, match_each, narrow, read_bytes
 from .header import Header, find_header, split
 from .quotes import on_one_line
@@ -161,7 +162,7 @@ def _account(title: str, header: Header, ranges: dict[str, Floats], columns: lis
             listed = ", ".join(map(str, lines[:8])) + (f" and {len(lines) - 8:,} more" if len(lines) > 8 else "")
             account.append(f"Skipped as {reason}: {'lines' if len(lines) > 1 else 'line'} {listed}.")
     if unused := [name or f"number {k + 1}" for k, name in enumerate(header.names) if k not in columns]:
-        account.append(f"Columns not used: {', '.join(unused[:12])}{', ...' if len(unused) > 12 else ''}.")
+        account.append(f"Columns not used: {listing(unused)}.")
     for name, column in ranges.items():
         account.append(f"{name} ranges from {float(np.fmin.reduce(column))!r} to {float(np.fmax.reduce(column))!r}.")
     return account
