@@ -12,8 +12,8 @@ from .base import Law
 from .definition import Definition
 
 Sampler: TypeAlias = Callable[[np.random.Generator, int], Floats]
-#: The box is that of so many draws. Stated slopes are used only within it.
-BOX_DRAWS = 50_000
+#: The box is that of so many draws, or of those that hold so many numbers. Stated slopes are used only within it.
+BOX_DRAWS, BOX_NUMBERS = 50_000, 20_000_000
 
 
 def can_be_drawn_from(source: Any) -> bool:
@@ -51,11 +51,12 @@ class Drawn(Law):
 
     def __init__(self, sampler: Sampler, definition: Definition, doubt: float = 0.0) -> None:
         self._sampler, self._definition, self.doubt = sampler, definition, doubt
-        rows = sampler(np.random.default_rng(0), BOX_DRAWS)
+        d = sampler(np.random.default_rng(0), 2).shape[1]
+        rows = sampler(np.random.default_rng(0), min(BOX_DRAWS, BOX_NUMBERS // d))
         self.lower, self.upper = just_below(rows.min(axis=0)), rows.max(axis=0)
         self.magnitude = np.zeros(rows.shape[1])
         #: The values seen of each input whose values recur.
-        self._atoms = {j: seen for j, seen in enumerate(map(np.unique, rows.T)) if len(seen) < BOX_DRAWS / 2}
+        self._atoms = {j: seen for j, seen in enumerate(map(np.unique, rows.T)) if len(seen) < len(rows) / 2}
 
     @property
     def definition(self) -> Definition:
