@@ -70,7 +70,7 @@ def traps() -> None:
 
 def simulators() -> None:
     """A frame in OpenSees, whose own time is counted too, and a memory cell in ngspice."""
-    table(SIMULATORS, SEEDS, 1.3, budget=400, on_error="count", vectorized=False)
+    table(SIMULATORS, range(100, 110), 1.3, budget=400, on_error="count", vectorized=False)
 
 
 if __name__ == "__main__":

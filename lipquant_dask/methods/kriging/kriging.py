@@ -30,6 +30,8 @@ FEWEST_VALUES = 10
 GROWTH, EXPLORATION, EXPLORING_TESTS = 0.1, 0.2, 0.34
 #: The search for unseen regions waits until the tail is known to this factor, or this part of the budget is spent.
 ROUGHLY, LATEST = 3.0, 0.4
+#: The most tests: where the search for unseen regions can be relied on, and where it cannot.
+FEW_TESTS, MANY_TESTS = 6, 36
 #: After so many times their number, the tests make do with earlier calls on each side of the level.
 PATIENCE = 4
 
@@ -162,10 +164,18 @@ class Kriging(Method):
         surprises = {key: math.isnan(y) or chances.get(key, 1) < SURPRISING for key, y in self._values.items()}
         return self._search.follow(index, self._pending | surprises)
 
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the search can be relied on. Far from its calls, a surface that is not all but exact expects anything."""
+        return bool(self._search and self._now and self._now.regimes.is_all_but_exact)
+
     def _tests_left(self) -> int:
         """They must fall on both sides of the level, if the tail can be reached."""
         assert self._now is not None
-        answer, needed = self._now.answer, min(3 + self._d, 6 if self._search else 12)
+        answer, needed = (
+            self._now.answer,
+            min(3 + self._d, FEW_TESTS) if self._is_plain else min(3 * self._d + 3, MANY_TESTS),
+        )
         tol = (self.tolerance.at(answer) or 0) + self.problem.law.outside
         sides = self._validation.passed(self._name, answer, tol, self._values)
         left, estimate = needed - len(sides), self._now.estimate
@@ -196,7 +206,7 @@ class Kriging(Method):
         assert self._now is not None
         now, called = self._now, self._called()
         space, estimate = now.regimes.space, now.estimate
-        share = (EXPLORING_TESTS if self._search else 2 * EXPLORING_TESTS) if self._is_narrow else EXPLORATION
+        share = (EXPLORING_TESTS if self._is_plain else 2 * EXPLORING_TESTS) if self._is_narrow else EXPLORATION
         count = int(share * (len(called) + size)) - int(share * len(called))
         inside = estimate.doubt.typical[: 1 if self._is_narrow and (size > 2 or len(called) % 2) else 0]
         first = np.vstack([inside, explorers(space.law, estimate.doubt, space.narrowed(called), count, rng)])

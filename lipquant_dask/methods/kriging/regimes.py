@@ -30,6 +30,8 @@ PRICE, PRICE_OF_A_CALL, HOPELESS = 12.0, 1.0, 30.0
 RECURRING = 1e-6
 #: A surprise is explained once its regime has a call for each input, up to so many; or so many times that were made.
 MOST_NEEDED, PATIENCE = 40, 3
+#: The usual error of a surface that is all but exact, as a part of the values' spread.
+ALL_BUT_EXACT = 0.005
 #: Plain draws, for the middle and the spread of the law.
 PLAIN = 1_000
 #: The labels of calls that failed and count, and that failed and do not. They override those of jumps.
@@ -85,6 +87,11 @@ class Regimes:
         self._gates = gates = {int(k): self._gate(k, of_inputs, hints) for k in np.unique(self.labels) if k > 0}
         self.mixture = Mixture([Regime(surfaces[label], gates.get(label)) for label in surfaces], 1.0)
         self.skipped = gates.get(SKIPPED)
+
+    @property
+    def is_all_but_exact(self) -> bool:
+        usual = self.mixture.regimes[0].surface
+        return isinstance(usual, Constant) or usual.relative_error < ALL_BUT_EXACT
 
     def unexplained(self, level: float, rounds: Sequence[tuple[Mapping[str, Any], int]]) -> list[Classifier]:
         """The gates that have too few calls to say where a surprise lies. `rounds` are the earlier states and sizes.
