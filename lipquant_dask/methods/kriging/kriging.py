@@ -166,7 +166,7 @@ class Kriging(Method):
 
     @property
     def _is_plain(self) -> bool:
-        """Whether the search can be relied on. Far from its calls, a surface that is not all but exact expects anything."""
+        """Whether the search can be relied on. Far from its calls, an inexact surface expects anything."""
         return bool(self._search and self._now and self._now.regimes.is_all_but_exact)
 
     def _tests_left(self) -> int:
