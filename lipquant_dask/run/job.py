@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import hashlib
 import json
 import math
 from collections.abc import Sequence
@@ -37,6 +36,7 @@ from ..problem.problem import Problem
 from ..questions import Question
 from ..record import Watcher
 from ..result import Result
+from ..text import digest
 from . import model_interface as interface
 from .driver import Driver, Stop
 from .journal_vs_f import name_values, recheck
@@ -196,7 +196,7 @@ class Job:
         options = self.options
         model = self.model() if options.counted and (options.journal or self.carried) else None
         terms = model, options.vectorized, options.timeout, options.counted
-        return hashlib.sha256(json.dumps(terms, sort_keys=True).encode()).hexdigest()[:16]
+        return digest(json.dumps(terms, sort_keys=True).encode())
 
     def doubt(self, header: dict[str, Any]) -> str | None:
         """Why a journal may be of another model. One of release 0.1.0 has no reach, and is taken at its word."""

@@ -74,10 +74,6 @@ class Estimate:
         self._take(self.tails)
 
     @property
-    def level(self) -> float:
-        return self.predictive.level
-
-    @property
     def tail(self) -> float:
         """About the mass on the rarer side."""
         return self.doubt.total * self.factors.value

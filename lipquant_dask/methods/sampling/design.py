@@ -113,10 +113,10 @@ def stratified(
 
 def _limits(problem: Problem, values: Floats) -> tuple[float, float]:
     """The predictor takes a failure that counts as a value a little beyond the level and all the others."""
-    finite = np.append(values, problem.question.level(np.nan))
-    finite = finite[np.isfinite(finite)].clip(-LARGEST, LARGEST)
     if not np.isinf(values).any():
         return -math.inf, math.inf
+    finite = np.append(values, problem.question.level(np.nan))
+    finite = finite[np.isfinite(finite)].clip(-LARGEST, LARGEST)
     low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
     return low - ((high - low) / 10 or 1), high + ((high - low) / 10 or 1)
 
