@@ -12,6 +12,7 @@ from typing import Any
 from .errors import OWN_CAUSES, suggestion
 
 Check = Callable[[str, Any], Any]
+LIMITS = ("at_most", "at_least")
 
 
 def _number(least: float, whole: bool = False, strict: bool = False) -> Check:
@@ -78,6 +79,14 @@ def _probability(name: str, value: Any) -> float:
     return float(value)
 
 
+def _finite(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be one number, not {value!r:.80}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, not {value!r}.")
+    return float(value)
+
+
 COUNT, POSITIVE = _number(1, whole=True), _number(0, strict=True)
 
 
@@ -93,12 +102,14 @@ class Options:
     budget: int | None = _option(
         None, COUNT, "Use at most this many points, stored and failed ones included.", flag=int
     )
-    tol: float | None = _option(
-        None, POSITIVE, "Stop once upper - lower is at most this. One of budget, tol and rtol is needed.", flag=float
-    )
+    tol: float | None = _option(None, POSITIVE, "Stop once upper - lower is at most this.", flag=float)
     rtol: float | None = _option(
         None, POSITIVE, "Stop once upper - lower is at most this part of the size of the value.", flag=float
     )
+    at_most: float | None = _option(
+        None, _finite, "Give a verdict on whether the answer is at most this, and stop once it is known.", flag=float
+    )
+    at_least: float | None = _option(None, _finite, "The same, for an answer that must be at least this.", flag=float)
     lipschitz: Any = _option(
         None,
         None,
@@ -196,12 +207,20 @@ class Options:
             return ()
         return (*OWN_CAUSES, "timeout") if self.count_timeouts else OWN_CAUSES
 
+    @property
+    def limits(self) -> dict[str, float]:
+        """`at_most` or `at_least`, if either is given."""
+        return {name: limit for name in LIMITS if (limit := getattr(self, name)) is not None}
+
     def _check_together(self) -> None:
         if self.count_timeouts and (self.on_error != "count" or self.timeout is None):
             raise ValueError('count_timeouts goes with on_error="count" and timeout. Give both, or leave it out.')
-        if self.budget is None and self.tol is None and self.rtol is None:
+        if self.at_most is not None and self.at_least is not None:
+            raise ValueError("A verdict is on one limit. Give at_most or at_least, and rebound for the other.")
+        if all(each is None for each in (self.budget, self.tol, self.rtol, self.at_most, self.at_least)):
             raise ValueError(
-                "Say when to stop: give budget (a number of calls), tol (a width) or rtol (a relative one)."
+                "Say when to stop: give budget (a number of calls), tol (a width), rtol (a relative one), "
+                "or at_most or at_least (a limit to decide)."
             )
         if self.client is not None and self.workers is not None:
             raise ValueError("Give a cluster to use (client) or a number of local workers, not both.")

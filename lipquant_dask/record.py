@@ -1,5 +1,6 @@
 """What a run shows on the way and leaves at the end, as plain data. `Result` adds what can be done with it."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from .problem.accuracy import Accuracy
 from .problem.lipschitz import Constant
 from .problem.problem import Problem
 from .questions import Question, question_of
+from .questions.limit import verdict_on
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,8 @@ class Statement:
     alpha: float | None
     threshold: float | None
     below: bool = False
+    at_most: float | None = None
+    at_least: float | None = None
     response: str | None = None
     names: tuple[str, ...]
     law: Any
@@ -169,6 +173,8 @@ class Course:
     seed: int = 0
     status: str
     next_budget: int | None
+    #: With no stated constant: the verdict is certain if f is at most so many times as steep as it was seen to be.
+    certain_up_to: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -212,6 +218,12 @@ class Record(Draws, Course, Calls, Statement, Answer):
         if self.certified:
             return "certain"
         return "none" if self.confidence is None else "confidence"
+
+    @property
+    def verdict(self) -> str | None:
+        """With `at_most` or `at_least`: "holds", "fails" or "undecided". It has the guarantee of the bounds."""
+        bounds = (-math.inf, math.inf) if self.status == "refuted" else (self.lower, self.upper)
+        return verdict_on(*bounds, self.at_most, self.at_least)
 
     @property
     def reliability_index(self) -> ReliabilityIndex | None:

@@ -11,6 +11,7 @@ from ..arrays import Bools, Floats, Ints
 from ..problem.lipschitz import Lipschitz
 from ..problem.problem import Problem
 from ..questions.bracket import COMPUTED, Bracket
+from ..questions.limit import Limit
 from .boxes import PAIRS_AT_ONCE, Boxes, Gauge
 from .evidence import Cones
 from .open_ends import far_limits, without_its_skin
@@ -25,11 +26,21 @@ LISTED = 1 / 4
 
 
 class Partition:
-    """The live boxes, with the bracket that holds the mass of all others."""
+    """The live boxes, with the bracket that holds the mass of all others.
+
+    With a `limit` on a probability, it works on each bound by how near that could come to deciding it.
+    """
 
     def __init__(
-        self, problem: Problem, bound: Lipschitz, cones: Cones, work: float, bracket: Bracket | None = None
+        self,
+        problem: Problem,
+        bound: Lipschitz,
+        cones: Cones,
+        work: float,
+        bracket: Bracket | None = None,
+        limit: Limit | None = None,
     ) -> None:
+        self.limit = limit and limit.times(problem.question.direction)
         self.law = without_its_skin(problem)
         self.bound, self.cones = bound, cones
         #: Signs leave f unbounded on many boxes. The bracket is then that of f clipped to these limits, whose
@@ -57,11 +68,16 @@ class Partition:
     def width(self) -> float:
         return self.bounds[1] - self.bounds[0]
 
+    @property
+    def side(self) -> int:
+        """That of the limit on which the bracket lies, or 0."""
+        return self.limit.side(*self.bounds) if self.limit else 0
+
     def refine(self, work: float, slack: float) -> None:
         """Split until `work` is done, or the bounds are within `slack` of their width from their limits."""
         while self.work < work:
             gaps = self._gaps(slack)
-            if gaps.sum() <= slack * self.bracket.width:
+            if self._parts(gaps).sum() <= slack:
                 return
             worth = self._worth(gaps)
             if not worth.any():
@@ -95,10 +111,17 @@ class Partition:
         low, most_low, least_high, high = self.boxes.ends
         # The envelopes' mid-values give the better estimate, which saves a tenth of the calls in four dimensions.
         gaps = self._gaps_to(low / 2 + most_low / 2, least_high / 2 + high / 2)
-        if gaps.min() > 0 and gaps.sum() > slack * self.bracket.width:
+        if gaps.min() > 0 and self._parts(gaps).sum() > slack:
             return gaps
         # Over a few large boxes they can miss a gap. The extremes cannot.
         return self._gaps_to(most_low, least_high) / 3
+
+    def _parts(self, gaps: Floats) -> Floats:
+        """As parts of the width, or of the way that each bound has to go."""
+        ways = np.full(2, self.bracket.width)
+        if self.limit and not self.side:
+            ways = np.abs(np.subtract(self.bounds, self.limit.under))
+        return np.divide(gaps, ways, out=np.zeros(2), where=(ways > 0) & (ways < np.inf))
 
     def _gaps_to(self, low: Floats, high: Floats) -> Floats:
         lower, upper = self.bracket.bounds(low, high, self.boxes.mass)
@@ -112,9 +135,9 @@ class Partition:
         crosses_top = (high >= top) & (least_high < top)
         mass = self.boxes.mass[COMPUTED] * self._divisible(self.boxes)
         worth = np.zeros(len(mass))
-        for gap, crosses in zip(gaps, (crosses_bottom, crosses_top), strict=True):
+        for part, crosses in zip(self._parts(gaps), (crosses_bottom, crosses_top), strict=True):
             if total := mass @ crosses:
-                worth += gap / bracket.width * (mass / total) * crosses
+                worth += part * (mass / total) * crosses
         return worth
 
     def _divisible(self, boxes: Boxes) -> Bools:

@@ -13,7 +13,7 @@ from typing import Any, TextIO
 
 from .. import __version__
 from ..errors import ClusterError, EvaluationError, LipschitzError
-from ..options import DECLARED
+from ..options import DECLARED, LIMITS
 
 EXIT_CODES: list[tuple[type[BaseException] | tuple[type[BaseException], ...], int, str]] = [
     ((ValueError, TypeError), 2, "bad input"),
@@ -23,12 +23,16 @@ EXIT_CODES: list[tuple[type[BaseException] | tuple[type[BaseException], ...], in
     ((ClusterError, OSError, MemoryError), 5, "trouble with the cluster, the disk or the memory"),
     (KeyboardInterrupt, 130, "interrupted"),
 ]
+#: Those of `run` and `result`, by the verdict.
+VERDICT_CODES = {"fails": 7, "undecided": 8}
 #: The options that decide which points a study asks for.
-SHAPING = ("journal", "budget", "tol", "rtol", "method", "confidence", "side", "seed", "response", "discrete")
+SHAPING = ("journal", "budget", "tol", "rtol", *LIMITS, "method", "confidence", "side", "seed", "response", "discrete")
 
 
 def parser() -> argparse.ArgumentParser:
-    codes = ", ".join(f"{code} {meaning}" for _, code, meaning in sorted(EXIT_CODES, key=lambda entry: entry[1]))
+    meanings = {code: meaning for _, code, meaning in EXIT_CODES}
+    meanings |= {code: f'the verdict is "{verdict}"' for verdict, code in VERDICT_CODES.items()}
+    codes = ", ".join(f"{code} {meaning}" for code, meaning in sorted(meanings.items()))
     top = argparse.ArgumentParser(
         prog="lipquant",
         description="Guaranteed bounds on a quantile of a costly model. To begin: lipquant init",
@@ -119,6 +123,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("lipquant: %(message)s"))
     logging.getLogger("lipquant_dask").addHandler(handler)
+    args.verdict = None  # A command that shows a result sets it.
     with contextlib.suppress(BrokenPipeError), _own_stdout() as out:
         try:
             getattr(importlib.import_module(f".{args.module}", __package__), args.command)(args, out)
@@ -128,7 +133,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 raise
             _explain(error, meaning, out if args.json else None)
             return {"SIGTERM": 143, "SIGHUP": 129}.get(str(error), code)
-    return 0
+    return VERDICT_CODES.get(args.verdict or "", 0)
 
 
 def _explain(error: BaseException, meaning: str, json_out: TextIO | None) -> None:

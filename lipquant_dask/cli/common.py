@@ -48,11 +48,12 @@ def headline(result: Result) -> dict[str, Any]:
     """The result without its evaluations."""
     small = {each.name: getattr(result, each.name) for each in fields(result) if each.name not in BULKY}
     small["reliability_index"] = (index := result.reliability_index) and index._asdict()
-    small |= {"failures": len(result.failures), "guarantee": result.guarantee}
+    small |= {"failures": len(result.failures), "guarantee": result.guarantee, "verdict": result.verdict}
     return plain(small | {"message": words.message(result, COMMAND_LINE)})
 
 
 def show(result: Result, args: Namespace, out: TextIO) -> None:
+    args.verdict = result.verdict
     print(json.dumps(headline(result), allow_nan=False) if args.json else words.summary(result, COMMAND_LINE), file=out)
 
 

@@ -51,6 +51,6 @@ def demo(args: Namespace, out: TextIO) -> None:
                 )
                 width = width or result.upper - result.lower
                 bounds = numbers.interval(result.lower, result.upper)
-                cells = result.calls, bounds, f"{truth:.11f}", words.verdict(result)
+                cells = result.calls, bounds, f"{truth:.11f}", words.assurance(result)
                 print(row.format(name, method, "known" if known else "unknown", *cells), file=out, flush=True)
     print("\nFor a study of your own: lipquant init", file=out)

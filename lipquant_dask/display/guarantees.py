@@ -21,6 +21,11 @@ class Certain:
 
     verb = "lies in"
 
+    @property
+    def qualifier(self) -> str:
+        """That of a verdict."""
+        return "for certain"
+
     def __init__(self, result: Record, interface: Python = PYTHON) -> None:
         self.result, self.interface = result, interface
 
@@ -77,6 +82,10 @@ class Certain:
 
 
 class WithConfidence(Certain):
+    @property
+    def qualifier(self) -> str:
+        return f"with {numbers.percent(self.result.confidence or 0)} confidence"
+
     def claim(self) -> str:
         lower, upper = numbers.interval(self.result.lower, self.result.upper)[1:-1].split(", ")
         one_side = {"upper": f"is at most {upper}", "lower": f"is at least {lower}"}.get(self.result.side)
@@ -105,7 +114,9 @@ class WithConfidence(Certain):
             is_open = not all(map(math.isfinite, sought))
         else:
             is_open = not tail * result.calls > 1 and result.upper - result.lower > 10 * tail
-        is_open &= not (result.question.seeks_its_level and (result.failed_share or 0) > 0.5)  # No call would close it.
+        is_open &= result.status != "verdict" and not (
+            result.question.seeks_its_level and (result.failed_share or 0) > 0.5
+        )  # No call would close it.
         unscored = result.calls - (result.calls if result.scored is None else result.scored)
         if result.status == "exhausted" and result.lipschitz is None and "envelope" in result.accepts:
             yield f"For bounds that are certain, {self.interface.from_these_calls(result, True)}."
@@ -144,12 +155,19 @@ class Uncertified(Certain):
 
     verb = "would lie in"
 
+    @property
+    def qualifier(self) -> str:
+        return "with no guarantee"
+
     def assumptions(self) -> Iterator[str]:
         if self.result.lipschitz is None:
             yield "No constant was stated, and too few calls have succeeded to guess one."
         else:
             yield "No constant was stated for these inputs."
             yield f"The bounds hold only if {self._conditions()}, which is a guess."
+        if self.result.certain_up_to:
+            multiple = numbers.rounded(self.result.certain_up_to, 2, ROUND_FLOOR)
+            yield f"A verdict is certain if f is nowhere over {multiple} times as steep as the steepest slope seen."
 
     def advice(self) -> Iterator[str]:
         yield from super().advice()

@@ -50,7 +50,7 @@ def plot(result: Record, kind: str, ax: Any = None) -> Any:
         ax = axes_for(result, kind, pyplot.figure(figsize=size, layout="constrained"))
     title = KINDS[kind](result, ax)
     first = np.ravel(ax)[0]
-    heading = title if result.certified else f"{words.verdict(result)}: {title.lower()}"
+    heading = title if result.certified else f"{words.assurance(result)}: {title.lower()}"
     colour = "black" if result.certified else BANDS[result.guarantee]["edgecolor"]
     caveat = method_behind(result).caveat
     warning = f"\nNo guarantee: {caveat[0]}." if caveat else ""

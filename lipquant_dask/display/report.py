@@ -82,7 +82,7 @@ def page(
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; """
         """style-src 'unsafe-inline'">"""
-        f"<title>{words.verdict(result)}: {escape(title)}</title><style>{STYLE}</style></head>\n"
+        f"<title>{words.assurance(result)}: {escape(title)}</title><style>{STYLE}</style></head>\n"
         f"<body><h1>{escape(title)}</h1>\n{words.html_summary(result, COMMAND_LINE)}\n"
         + "".join(f"<h2>{heading}</h2>\n{body}\n" for heading, body in sections.items())
         + "</body></html>\n"

@@ -20,14 +20,30 @@ MENDS = {
 }
 
 
-def verdict(of: Record | Round) -> str:
+def assurance(of: Record | Round) -> str:
     if of.confidence is not None:
         return f"With {percent(of.confidence)} confidence"
     return "Certified" if of.certified else "NOT CERTIFIED"
 
 
+def subject(result: Record) -> str:
+    return result.question.name(result.response or "f(X)")
+
+
 def claim(result: Record) -> str:
-    return f"{verdict(result)}: {result.question.name(result.response or 'f(X)')} {guarantee_of(result).claim()}."
+    """The verdict, if one was asked for, and then on a line of its own the bounds."""
+    bounds = f"{assurance(result)}: {subject(result)} {guarantee_of(result).claim()}."
+    return bounds if result.verdict is None else f"{_verdict(result)}\n{bounds}"
+
+
+def _verdict(result: Record) -> str:
+    is_upper, name = result.at_most is not None, subject(result).replace("The ", "the ", 1)
+    limit = result.at_most if is_upper else result.at_least
+    required = f"{'at most' if is_upper else 'at least'} {limit!r}"
+    if result.verdict == "undecided":
+        return f"UNDECIDED: {name} may or may not be {required}."
+    found = required if result.verdict == "holds" else f"{'more' if is_upper else 'less'} than {limit!r}"
+    return f"{str(result.verdict).upper()}, {guarantee_of(result).qualifier}: {name} is {found}."
 
 
 def assumptions(result: Record) -> Iterator[str]:
@@ -67,7 +83,8 @@ def message(result: Record, interface: Python = PYTHON) -> str:
     """Why the run stopped, and what to do next."""
     sentences, status = [method_behind(result).why_it_stopped(result), MENDS.get(result.status)], result.status
     if status == "budget" and not result.next_budget:
-        sentences.append("For narrower bounds raise it; with a journal no call is repeated.")
+        gain = "a verdict" if result.verdict == "undecided" else "narrower bounds"
+        sentences.append(f"For {gain} raise it; with a journal no call is repeated.")
     elif status == "f_error":
         exact = f"Give more digits or, if they are exact, {interface.option('f_error', 0)}."
         sentences.append(exact if result.rounding else "To narrow them, compute f more exactly, and lower f_error.")
@@ -94,11 +111,9 @@ def summary(result: Record, interface: Python = PYTHON) -> str:
 
 def html_summary(result: Record, interface: Python = PYTHON) -> str:
     border = {"certain": "solid #1a7f37", "confidence": "double #6f42c1", "none": "dashed #cf222e"}[result.guarantee]
+    heading = "".join(f"<p><strong>{html.escape(line)}</strong></p>" for line in claim(result).split("\n"))
     body = "".join(f"<p>{html.escape(text)}</p>" for text in _paragraphs(result, interface))
-    return (
-        f'<div class="claim" style="border: 3px {border}; border-radius: 6px; padding: 0 1em">'
-        f"<p><strong>{html.escape(claim(result))}</strong></p>{body}</div>"
-    )
+    return f'<div class="claim" style="border: 3px {border}; border-radius: 6px; padding: 0 1em">{heading}{body}</div>'
 
 
 def progress_line(now: Round, live: bool = True) -> str:

@@ -13,10 +13,11 @@ import numpy as np
 from ..arrays import Floats
 from ..bounds.evidence import Evidence
 from ..bounds.known_points import takes_round_points_as_meant
-from ..options import Options
+from ..options import LIMITS, Options
 from ..problem.lipschitz import Constant
 from ..problem.problem import Problem
 from ..questions import Question
+from ..questions.limit import Limit
 from ..record import Candidate, Draws, Record  # Results pickled by release 0.1.0 look for `Candidate` here.
 
 #: With no stated constant, a run does not stop on values that show no slope before it has seen this many.
@@ -31,6 +32,7 @@ ROUND_POINTS = "Some inputs in known are round numbers, and are taken as just wh
 REASONS = {
     "tol": "The bounds are within tol.",
     "rtol": "The bounds are within rtol.",
+    "verdict": "The verdict is known.",
     "budget": "The budget is spent.",
     "precision": "More calls cannot narrow the bounds: what is left is rounding, or a jump in the law of f(X).",
     "tail_mass": "The mass outside the box keeps the bounds apart.",
@@ -45,10 +47,11 @@ REASONS = {
 
 
 class Tolerance(NamedTuple):
-    """`tol` and `rtol`. A run stops when it meets either."""
+    """`tol`, `rtol` and the limit of a verdict. A run stops when it meets any."""
 
     absolute: float | None = None
     relative: float | None = None
+    limit: Limit | None = None
 
     def at(self, value: float) -> float | None:
         """The width that is narrow enough beside this value. It is positive, unless neither is given."""
@@ -56,8 +59,20 @@ class Tolerance(NamedTuple):
             return self.absolute
         return max(self.absolute or 1e-300, self.relative * abs(value) if math.isfinite(value) else 0.0)
 
-    def met_by(self, width: float, value: float) -> str | None:
-        """The status with which to stop, if any."""
+    def margin(self, value: float) -> float | None:
+        """The same, or if that is more, how far the value could move before it met the limit."""
+        if self.limit is None or not math.isfinite(value):
+            return self.at(value)
+        return max(self.at(value) or 0, abs(value - self.limit.under))
+
+    def decides(self, lower: float, upper: float) -> bool:
+        return bool(self.limit and self.limit.side(lower, upper))
+
+    def met_by(self, lower: float, upper: float, value: float, width: float | None = None) -> str | None:
+        """The status with which to stop, if any. The `width` that counts is by default that of the bounds."""
+        if self.decides(lower, upper):
+            return "verdict"
+        width = upper - lower if width is None else width
         if self.absolute is not None and width <= self.absolute:
             return "tol"
         return "rtol" if width <= (self.at(value) or -1) else None
@@ -139,7 +154,7 @@ class Method(ABC):
     @classmethod
     def restored(cls, problem: Problem, result: Record) -> Method:
         """With the result's evaluations, and no budget left."""
-        given = {name: getattr(result, name) for name in ("confidence", "side", "seed", "response")}
+        given = {name: getattr(result, name) for name in ("confidence", "side", "seed", "response", *LIMITS)}
         method = cls.build(problem, Options(budget=result.calls, on_error="skip", **given))
         method.recall(result.plans)
         failed = np.reshape([failure.point for failure in result.failures], (-1, problem.d))
@@ -156,7 +171,8 @@ class Method(ABC):
         return REASONS[result.status]
 
     def __init__(self, problem: Problem, options: Options) -> None:
-        self.problem, self.options, self.tolerance = problem, options, Tolerance(options.tol, options.rtol)
+        self.problem, self.options = problem, options
+        self.tolerance = Tolerance(options.tol, options.rtol, Limit.of(options.at_most, options.at_least))
         self.has_no_budget = options.budget is None
         self.budget = options.budget or self.most_calls
         self.evidence = Evidence(problem)
@@ -186,6 +202,10 @@ class Method(ABC):
     def tol(self) -> float | None:
         """The width at which to stop, as the value stands now."""
         return self.tolerance.at(self.standing.value)
+
+    @property
+    def may_stop_early(self) -> bool:
+        return any(self.tolerance)
 
     @property
     def retractions(self) -> int:
@@ -239,7 +259,9 @@ class Method(ABC):
             **vars(Draws()),
             "status": status,
             "next_budget": self.next_budget,
+            "certain_up_to": None,
             **problem.question.fields,
+            **{name: getattr(self.options, name) for name in LIMITS},
             "f_error": problem.f_error,
             "rounding": self.rounding(),
             "f_error_stated": problem.accuracy.f_error is not None,
@@ -303,7 +325,7 @@ class Method(ABC):
         if not self._may_stop() or not len(self.evidence):
             return
         rounding = self.problem.question.rounding(rounding, self.standing.upper)
-        if met := self.tolerance.met_by(self.standing.width, self.standing.value):
+        if met := self.tolerance.met_by(self.standing.lower, self.standing.upper, self.standing.value):
             self.status = met
         elif self._is_near(floor, rounding) and (self.evidence.allowance.settled or not self._allowance()):
             law, width = self.problem.law, self.standing.width

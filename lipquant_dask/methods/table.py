@@ -4,7 +4,7 @@ from ..errors import suggestion
 from ..options import DECLARED, Options
 from ..problem.problem import Problem
 from ..record import Record
-from .envelope.envelope import Envelope
+from .envelope.choice import AnyEnvelope
 from .kriging.kriging import Kriging
 from .levels.known import Levels
 from .method import Method
@@ -12,7 +12,7 @@ from .sampling.with_slopes import SamplingWithSlopes
 
 METHODS: dict[str, type[Method]] = {
     "levels": Levels,
-    "envelope": Envelope,
+    "envelope": AnyEnvelope,
     "sampling": SamplingWithSlopes,
     "kriging": Kriging,
 }
@@ -27,7 +27,7 @@ def method_named(name: str) -> type[Method]:
 def method_behind(result: Record) -> type[Method]:
     """That whose rules its bounds follow. `rebound` with slopes leaves only the name as it was."""
     method = method_named(result.method)
-    return method if result.status not in ("rebound", "refuted") or method.stands_behind(result) else Envelope
+    return method if result.status not in ("rebound", "refuted") or method.stands_behind(result) else AnyEnvelope
 
 
 def usual_method(options: Options, problem: Problem | None = None) -> str:
@@ -61,6 +61,8 @@ def check_method(options: Options, problem: Problem) -> None:
         if getattr(options, option) != DECLARED[option].default:
             ways = _ways([other for other in METHODS if option in METHODS[other].takes])
             raise ValueError(f"{option} needs another method than {name}. It can go with {ways}.")
+    for option, limit in options.limits.items():
+        problem.question.check_limit(option, limit)
     if need := method.why_not(problem):
         ways = _ways([other for other in accepted_by(problem) if other in METHODS])
         raise ValueError(f"{need} Give {ways} instead." if ways else need)

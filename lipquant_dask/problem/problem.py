@@ -1,7 +1,8 @@
 """Everything that a certificate rests on, checked and in one place."""
 
+import copy
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -91,6 +92,12 @@ class Problem:
         self.on_cells = self.on_inputs
         if self.law.axes is not None and not self.open_ended:
             self.on_cells = self.on_inputs.through(self.law.axes, self.law.upper - self.law.lower)
+
+    def asking(self, question: Question) -> Self:
+        """Another question of the same f, law and box."""
+        other = copy.copy(self)
+        other.question = question
+        return other
 
     def value_for(self, failure: Failure) -> float:
         """What a method is told of a failed call: an infinity if it counts, and else NaN."""

@@ -12,6 +12,7 @@ from scipy import special
 from ..arrays import EPS, Bools, Floats
 from ..laws.base import Law
 from .bracket import COMPUTED, LEAST, MOST, Bracket, add_masses
+from .limit import Limit
 from .question import Question, one_number
 
 #: The claims about a probability. They are closest near 0 and 1, where its interval is narrowest.
@@ -65,10 +66,19 @@ class Probability(Question):
     def as_asked(self, value: float, lower: float, upper: float) -> tuple[float, float, float]:
         return (abs(value), abs(upper), abs(lower)) if self.below else (value, lower, upper)
 
-    def claims(self, law: Law, sign: int) -> Floats:
+    def claims(self, law: Law, sign: int, limit: Limit | None = None) -> Floats:
         """If a claim is the strongest that is true, the probability is under the next one's."""
         t = math.nextafter(self.threshold, math.inf) if sign > 0 else -self.threshold
-        return np.array([np.full(len(PROBABILITIES) - 1, t), PROBABILITIES[:-1], PROBABILITIES[1:]])
+        m = np.union1d(PROBABILITIES, [self.rate_at(law, sign, limit)] if limit else [])
+        return np.array([np.full(len(m) - 1, t), m[:-1], m[1:]])
+
+    def rate_at(self, law: Law, sign: int, limit: Limit) -> float:
+        rate = limit.under if sign == self.direction else 1 - limit.over
+        return max(rate - law.doubt - 4 * EPS, 0.0)
+
+    def check_limit(self, name: str, limit: float) -> None:
+        if not 0 < limit < 1:
+            raise ValueError(f"{name} limits a probability, so it must lie strictly between 0 and 1, not {limit!r}.")
 
     def bounds_by_claims(self, law: Law, standing: dict[int, float]) -> tuple[float, float]:
         own, opposite = standing[self.direction], standing[-self.direction]

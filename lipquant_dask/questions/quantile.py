@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, just_below
 from ..laws.base import Law
 from .bracket import LEAST, MOST, OUTWARDS, Bracket
+from .limit import Limit
+from .probability import Probability
 from .question import Question, one_number
 
 
@@ -39,10 +41,21 @@ class Quantile(Question):
     def bracket(self, law: Law) -> Bracket:
         return QuantileBracket(law.outside, law.alphas(self.alpha))
 
-    def claims(self, law: Law, sign: int) -> Floats:
+    def claims(self, law: Law, sign: int, limit: Limit | None = None) -> Floats:
         """At the quantile q, P(f >= q) >= 1 - alpha and P(-f >= -q) >= alpha, atoms or none."""
+        t = [limit.times(sign).under, math.inf] if limit else [math.inf]
+        return np.array([t, [self.rate_at(law, sign, limit)] * len(t), t])
+
+    def rate_at(self, law: Law, sign: int, limit: Limit | None) -> float:
         low, high = law.alphas(self.alpha)
-        return np.array([[math.inf], [math.nextafter(1 - high, 0) if sign > 0 else low], [math.inf]])
+        return math.nextafter(1 - high, 0) if sign > 0 else low
+
+    def as_a_probability(self, law: Law, limit: Limit) -> tuple[Question, Limit]:
+        """The quantile is at most t just when P(f <= t) >= alpha. The nearer tail keeps its digits."""
+        low, high = law.alphas(self.alpha)
+        if low >= 0.5:
+            return Probability(limit.under), Limit(1 - high, 1 - low)
+        return Probability(limit.under, below=True), Limit(*just_below([low, high]).tolist())
 
     def bounds_by_claims(self, law: Law, standing: dict[int, float]) -> tuple[float, float]:
         return -standing[-1], standing[1]

@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Bools, Floats
 from ..laws.base import Law
 from .bracket import Bracket
+from .limit import Limit
 
 
 class Question(Protocol):
@@ -68,8 +69,21 @@ class Question(Protocol):
         """A bracket's estimate and bounds as those of the answer."""
         return value, lower, upper
 
-    def claims(self, law: Law, sign: int) -> Floats:
-        """Three rows, for the claims P(y >= t) >= m to bet against: t, m, and the bound if no stronger one stands."""
+    def claims(self, law: Law, sign: int, limit: Limit | None = None) -> Floats:
+        """Three rows, for the claims P(y >= t) >= m to bet against: t, m, and the bound if no stronger one stands.
+
+        One of those bounds just decides the `limit`.
+        """
+
+    def rate_at(self, law: Law, sign: int, limit: Limit) -> float:
+        """The m of the weakest claim that must be refuted for that."""
+
+    def check_limit(self, name: str, limit: float) -> None:
+        return
+
+    def as_a_probability(self, law: Law, limit: Limit) -> tuple["Question", Limit]:
+        """One whose side of its own limit, times its `direction`, is this one's side times its own."""
+        return self, limit
 
     def bounds_by_claims(self, law: Law, standing: dict[int, float]) -> tuple[float, float]:
         """From the bound that the claims of each sign give."""

@@ -179,8 +179,8 @@ class Driver:
     def _wait(self, for_all: bool) -> None:
         """Unless `for_all`, calls that overlap are waited for only until values are due, or more slots have come."""
         ledger, first_arrival, slots_before = self._ledger, math.inf, self._slots
-        # Once the whole budget has been sent, only `tol` can make a value urgent.
-        for_all |= ledger.calls + ledger.pending >= self._method.budget and not self._method.tol
+        # Once the whole budget has been sent, only a tolerance can make a value urgent.
+        for_all |= ledger.calls + ledger.pending >= self._method.budget and not self._method.may_stop_early
         while ledger.pending:
             if ledger.arrived:
                 first_arrival = min(first_arrival, time.monotonic())

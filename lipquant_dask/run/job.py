@@ -111,7 +111,7 @@ class Job:
         self.options = replace(options, method=options.method or usual_method(options, problem))
         check_method(self.options, problem)
         floor = 2 * problem.question.error_by_values(problem.f_error)
-        if options.budget is None and options.rtol is None and (options.tol or 0) <= floor:
+        if options.budget is None and options.rtol is None and not options.limits and (options.tol or 0) <= floor:
             raise ValueError("The bounds cannot come closer than twice f_error. Raise tol, or give a budget.")
 
     def _read_known(self, responses: tuple[str, ...] | None) -> None:

@@ -10,9 +10,11 @@ from scipy import special
 
 from ...arrays import LARGEST, Floats, just_below
 from ...problem.problem import Problem
+from ...questions.limit import Limit
 from ..known_points import known_errors
 from .block import ERROR_SCORES, Block, Strata
 from .outcomes import Outcomes
+from .sequential import SequentialWealth
 from .stakes import Bet, likely_values, rates_at
 from .stream import slopes_names, writing_errors
 from .wealth import Wealth
@@ -41,13 +43,19 @@ def latest(records: Iterable[Mapping[str, Any]], streams: Iterable[str]) -> list
 
 
 class Interval:
-    """It only shrinks, and with probability `confidence` it never loses the true answer."""
+    """It only shrinks, and with probability `confidence` it never loses the true answer.
 
-    def __init__(self, problem: Problem, confidence: float, side: str, response: str | None) -> None:
+    With a `limit`, each side has the whole risk. The interval then always reaches to the limit, so that only the side
+    on which the answer lies can lose it.
+    """
+
+    def __init__(
+        self, problem: Problem, confidence: float, side: str, response: str | None, limit: Limit | None = None
+    ) -> None:
         self._problem, self._response, self._slopes = problem, response, slopes_names(problem)
         self.signs = SIDES[side] if side == "both" else (problem.question.direction * SIDES[side][0],)
-        self.risk = (1 - confidence) / len(self.signs)
-        self._wealth = {sign: Wealth.against(problem.question.claims(problem.law, sign), self.risk) for sign in (1, -1)}
+        self.risk, self.limit = (1 - confidence) / (1 if limit else len(self.signs)), limit
+        self._wealth = {sign: self._first_wealth(sign) for sign in (1, -1)}
         #: The values of the last block's calls; and for each side that bet on its strata, the predicted rates.
         self._last: tuple[Floats, dict[int, Floats]] = np.empty(0), {}
         #: The calls scored so far; and those that remain to the horizon, if one is aimed at.
@@ -56,10 +64,19 @@ class Interval:
         #: Three rows: each scored call's rank among the predictions, its value, and the mass that it stands for.
         self._earlier = np.empty((3, 0))
 
+    def _first_wealth(self, sign: int) -> Wealth:
+        question, law = self._problem.question, self._problem.law
+        claims = question.claims(law, sign, self.limit)
+        if self.limit is None:
+            return Wealth.against(claims, self.risk)
+        return SequentialWealth.for_a_verdict(claims, self.risk, question.rate_at(law, sign, self.limit))
+
     @property
     def bounds(self) -> tuple[float, float]:
         standing = {sign: wealth.bound for sign, wealth in self._wealth.items()}
         lower, upper = self._problem.question.bounds_by_claims(self._problem.law, standing)
+        if self.limit and len(self.signs) > 1:
+            lower, upper = min(lower, self.limit.nearest(1)[0]), max(upper, self.limit.under)
         if lower <= upper:
             return lower, upper
         # Then one of the two is false already, and any interval would do.
@@ -114,6 +131,7 @@ class Interval:
         if self._problem.question.seeks_its_level:
             marks = sign * strata.edges + slack if is_own else sign * self._earlier[1]
             cuts = self._cuts(marks, mass, sign * likely, float(wealth.m[0]), self._wealth[sign].bound)
+            cuts = np.union1d(cuts, [self.limit.times(sign).under] if self.limit else [])
             wealth, starts = wealth.cut_at(cuts), np.append(-np.inf, cuts)
             levels = np.append(cuts, cuts[-1]) / 2 + np.append(cuts[0], cuts) / 2
         else:

@@ -90,6 +90,11 @@ class Bet:
         """For each stretch, by its number: the stake that gains `needed` in these calls against the weakest claim."""
         return (-np.expm1(self._growth - needed / (calls * self._draws_per_call)) / self.stakes).argmin(axis=1)
 
+    def fastest(self, m: float) -> tuple[Ints, Floats]:
+        """For each stretch: the number of the stake that gains most on each draw against this claim, and that gain."""
+        gains = self._growth - np.log1p(-self.stakes * m)
+        return gains.argmax(axis=1), gains.max(axis=1)
+
     def is_worth_placing(self, stake: Ints, stretch: Ints, m: Floats, needed: float, calls: float) -> Bools:
         """For each claim. Where the calls are too sparse to refute it, a bet would only ruin it for later blocks."""
         growth, stakes = self._growth[np.arange(len(stake)), stake], self.stakes[stake]

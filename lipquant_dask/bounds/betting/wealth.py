@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -49,6 +50,10 @@ class Wealth:
     def bound(self) -> float:
         return float(self.limit[-1]) if len(self.limit) else -math.inf
 
+    @property
+    def total(self) -> Floats:
+        return self.steady + self.aimed
+
     def cut_at(self, places: Floats) -> Wealth:
         """For a quantile: more claims, each with the wealth of the one that has so far stood for it."""
         t = np.union1d(self.t, places[places < self.bound])
@@ -56,7 +61,7 @@ class Wealth:
 
     def aimed_anew(self, horizon: int | None) -> Wealth:
         """Shared out anew, for plain sampling that ends after so many more calls. With None, all is steady."""
-        total, never = self.steady + self.aimed, np.full(len(self.t), -1.0)
+        total, never = self.total, np.full(len(self.t), -1.0)
         if horizon is None:
             return replace(self, steady=total, aimed=0 * total, allowed=never)
         # The largest binomial test that the wealth pays for. At first that is the test of the order statistics.
@@ -77,7 +82,7 @@ class Wealth:
         gain = beyond * np.log1p(-stakes) - len(tops) * np.log1p(-stakes * self.m)
         allowed = self.allowed - beyond
         aimed = _at_most(allowed, left, self.m)
-        return replace(self, steady=_grown(self.steady, gain), aimed=aimed, allowed=allowed)._standing()
+        return replace(self, steady=grown(self.steady, gain), aimed=aimed, allowed=allowed)._standing()
 
     def after_strata(self, bet: Bet, stretch: Ints, uncalled: Ints, called: Ints, tops: Floats, calls: int) -> Wealth:
         """A block with so many `uncalled` draws in each stratum, and calls in these strata, where y <= `tops`.
@@ -85,7 +90,7 @@ class Wealth:
         `stretch` is each claim's row in the `bet`, and the run has so many `calls`.
         """
         needed = -math.log(self.risk)
-        stake = bet.best(needed, calls)
+        stake = self._stakes(bet, needed, calls)
         factors = bet.factors
         of_uncalled = (bet.by_kind(uncalled) * factors.uncalled[stake]).sum(axis=1)
         entries = stake[:, None], bet.kinds[:, called]
@@ -93,22 +98,25 @@ class Wealth:
         gain = of_uncalled[stretch] + np.where(tops >= self.t[:, None], beyond, below).sum(axis=1)
         gain -= (uncalled.sum() + len(called)) * np.log1p(-bet.stakes[stake[stretch]] * self.m)
         is_placed = bet.is_worth_placing(stake, stretch, self.m, needed, calls)
-        return replace(self, steady=_grown(self.steady, np.where(is_placed, gain, 0)))._standing()
+        return replace(self, steady=grown(self.steady, np.where(is_placed, gain, 0)))._standing()
+
+    def _stakes(self, bet: Bet, needed: float, calls: int) -> Ints:
+        return bet.best(needed, calls)
 
     def _standing(self) -> Wealth:
         """Without the claims above the strongest that stands. The wealth need not grow with the claim."""
-        total = self.steady + self.aimed
+        total = self.total
         standing, hopeless = np.flatnonzero(~(total >= GOAL)), np.flatnonzero(total < HOPELESS * self.risk)
         if not len(standing):
             return self._take(standing)
         kept = self._take(np.arange(hopeless.max(initial=0), standing[-1] + 1))
         if len(hopeless):
-            kept.steady[0], kept.aimed[0], kept.allowed[0] = 0, 0, -1
+            kept.steady[..., 0], kept.aimed[0], kept.allowed[0] = 0, 0, -1
         return kept
 
     def _take(self, rows: Ints) -> Wealth:
-        columns = self.t, self.m, self.limit, self.steady, self.aimed, self.allowed
-        return Wealth(self.risk, *(column[rows] for column in columns))
+        columns: dict[str, Any] = {name: x[..., rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return replace(self, **columns)
 
 
 def _at_most(count: Floats, trials: int, chance: Floats) -> Floats:
@@ -116,6 +124,6 @@ def _at_most(count: Floats, trials: int, chance: Floats) -> Floats:
     return np.where(count < 0, 0.0, special.bdtr(count.clip(0, trials), trials, chance))
 
 
-def _grown(wealth: Floats, gain: Floats) -> Floats:
+def grown(wealth: Floats, gain: Floats) -> Floats:
     """Giving some away is always allowed, and keeps the numbers finite."""
     return np.minimum(wealth * np.exp(np.minimum(gain, 600)), 1e6)

@@ -10,6 +10,8 @@ from .box_forecast import BoxForecast
 
 #: The parts of the width that the lower bound may be given, the even one first. One side is often the cheaper.
 SHARES = 0.5 + 0.07 * np.array([0, -1, 1, -2, 2, -3, 3, -4, 4])
+#: An aim at a limit leaves between these parts of what is unproved: so it can be met, and is not met already.
+LEEWAY = 0.05, 0.8
 
 
 class Aim(NamedTuple):
@@ -39,6 +41,15 @@ def aims_for(forecast: BoxForecast, width: float) -> list[Aim]:
         for share in dict.fromkeys(shares.tolist())
     ]
     return min(options, key=lambda aims: sum(_cost(forecast, aim) for aim in aims))
+
+
+def aims_at(forecast: BoxForecast, sign: int, limit: float) -> list[Aim]:
+    """For one bound to pass this limit. The other bound has no aim."""
+    attainable, reached = forecast.attainable()[sign > 0], forecast.reached[sign > 0]
+    left = sign * (reached - attainable)
+    goal = attainable + sign * float(np.clip(sign * (limit - attainable), LEEWAY[0] * left, LEEWAY[1] * left))
+    own = _aim(forecast, sign, goal, attainable)
+    return [own, Aim(-sign, own.level, 0.0, np.empty(0, np.intp), np.empty(0))][::-sign]
 
 
 def _aim(forecast: BoxForecast, sign: int, goal: float, attainable: float) -> Aim:

@@ -2,11 +2,14 @@
 
 import math
 
+import numpy as np
+
 from ...bounds.by_law import ByLaw, bounds_by_law
 from ...bounds.evidence import Cones
 from ...bounds.partition import Partition
 from ...laws.base import Law
 from ...problem.problem import Problem
+from ...questions.limit import Limit
 
 #: Work for each evaluation: in every round, and in the last. And the most in all, which bounds the memory.
 ROUND_WORK, FINAL_WORK, MOST_WORK = 1_000, 12_000, 24_000_000
@@ -18,6 +21,8 @@ OPTIMISM = 0.9
 WORK_PER_BOX = 15
 #: The factor on the effort on bounds by law, each time that `tol` seems in reach.
 MORE_EFFORT = 5
+#: A verdict may have so many times the last round's effort, since it needs only one bound to go a little further.
+FOR_A_VERDICT = 4
 #: In a few inputs, those bounds are tried at the end if the partition's width is this many times its limit.
 WORTH_A_TRY = 1.1
 
@@ -56,6 +61,29 @@ def try_for(partition: Partition, tol: float) -> float:
         partition.refine(min(3 * done, most), FINAL_SLACK)
         if partition.width <= tol or not done < partition.work < most:
             return loss
+
+
+def try_to_decide(partition: Partition) -> None:
+    """Split for as long as endless splitting would decide its limit."""
+    most, done = _final_work(partition), 0
+    while partition.limit and not partition.side and done < partition.work < most:
+        if not partition.limit.side(*partition.sampled_bounds()):
+            return
+        partition.refine(min(3 * (done := partition.work), most), FINAL_SLACK)
+
+
+def try_to_decide_by_law(
+    problem: Problem, cones: Cones, rough: ByLaw, reached: tuple[float, float], limit: Limit
+) -> ByLaw:
+    """Raise the effort for as long as the verdict seems in reach. The envelopes themselves have `reached` it."""
+    found, effort, most = rough, round_effort(len(cones.z)), FOR_A_VERDICT * final_effort(len(cones.z), problem.law)
+    while effort < most and not limit.side(found.lower, found.upper):
+        losses = np.subtract([found.lower, found.upper], reached) * (effort / most) ** (1 / 3)
+        if not limit.side(*reached + OPTIMISM * losses):
+            break
+        effort = min(MORE_EFFORT * effort, most)
+        found = bounds_by_law(problem, problem.on_cells, cones, effort)
+    return found
 
 
 def try_by_law_for(problem: Problem, cones: Cones, rough: ByLaw, limit: float, tol: float) -> ByLaw:

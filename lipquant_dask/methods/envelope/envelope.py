@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,15 +16,17 @@ from ...bounds.partition import Partition
 from ...options import Options
 from ...problem.lipschitz import Lipschitz
 from ...problem.problem import Problem
+from ...questions.limit import Limit
 from ..method import STALLED, Method, Standing
 from ..predictor import Predictor
 from ..predictor.surface import CENTRES
 from . import effort
-from .aims import Aim, aims_for
+from .aims import Aim, aims_at, aims_for
 from .box_forecast import BoxForecast
 from .forecast import Forecast, axis_weights
 from .line import plan_line
 from .lloyd import plan_lloyd
+from .multiples import greatest_multiple
 from .orthants import extreme_corners, plan_orthants
 from .planner import plan
 from .scout import Scout, spread
@@ -99,6 +102,24 @@ class Envelope(Method):
             self.status = "failures" if self.failures else "precision"
         return np.reshape(list(asked.values()), (-1, self.problem.d))
 
+    def answer(self, status: str) -> dict[str, Any]:
+        return super().answer(status) | {"certain_up_to": self.certain_up_to()}
+
+    def certain_up_to(self) -> float | None:
+        """As `Record.certain_up_to`."""
+        if self.problem.constant is not None or not self.evidence.steepest > 0 or not self._limit:
+            return None
+        return greatest_multiple(self._decides_with, MARGIN if self.status == "verdict" else None)
+
+    def _decides_with(self, multiple: float) -> bool:
+        cones = self.evidence.cones(factor := multiple * self.evidence.steepest)
+        work = effort.work_for(len(cones.values), self._d, effort.ROUND_WORK)
+        partition = Partition(
+            self.problem, self.problem.on_cells.times(factor), cones, work, limit=self.tolerance.limit
+        )
+        effort.try_to_decide(partition)
+        return bool(partition.side)
+
     def last_effort(self) -> float:
         if isinstance(self._forecast, TailForecast) and not self.problem.law.samples:
             return effort.final_effort(self.budget, self.problem.law) / effort.round_effort(self.calls) / 2
@@ -126,7 +147,7 @@ class Envelope(Method):
         pending = self.problem.law.from_inputs(np.reshape(list(self._pending.values()), (-1, self.problem.d)))[0]
         forecast.assume(pending)
         if isinstance(forecast, TailForecast):
-            planned = plan_lloyd(forecast, size)
+            planned = plan_lloyd(forecast, size, (self._sign_to_prove,) if self._limit else (-1, 1))
         else:
             assert isinstance(forecast, BoxForecast)
             planned, size = self._plan_for_boxes(forecast, size)
@@ -139,12 +160,31 @@ class Envelope(Method):
         return forecast.hazard.avoided(np.concatenate(choices)), size
 
     def _plan_for_boxes(self, forecast: BoxForecast, size: int) -> tuple[Floats, int]:
-        aims, planner = aims_for(forecast, self._final_width(forecast)), self._planner()
-        if self.tol is None or self._batch or self._count_asked:
+        if self._limit:
+            aims = aims_at(forecast, self._sign_to_prove, self._limit.under)
+        else:
+            aims = aims_for(forecast, self._final_width(forecast))
+        planner = self._planner()
+        if not self.may_stop_early or self._batch or self._count_asked:
             return planner(forecast, aims, size, size)[0], size
         # Near the end, spend only half of the plan, and let its values correct the rest. It saves 8% of the calls.
         planned, needed = planner(forecast, aims, 2 * size, self._slots)
         return planned, min(size, self._filling_slots(needed / 2)) if needed else size
+
+    @property
+    def _limit(self) -> Limit | None:
+        """That of a probability's verdict, in the bracket's terms."""
+        return self.tolerance.limit and self.tolerance.limit.times(self.problem.question.direction)
+
+    @property
+    def _sign_to_prove(self) -> int:
+        """That of the bracket's bound which is predicted to pass the limit."""
+        assert self._limit is not None
+        return 1 if self.problem.question.direction * self.standing.value <= self._limit.under else -1
+
+    @property
+    def _is_last(self) -> bool:
+        return self.calls >= self.budget
 
     def _final_width(self, forecast: BoxForecast) -> float:
         """The width to aim for: `tol` less what the boxes lose, or what the budget is likely to buy."""
@@ -181,11 +221,11 @@ class Envelope(Method):
         bound = self._bound(cones)
         if self._has_law and self._d >= MANY_INPUTS:
             # Boxes alone still win where few of the inputs matter, or where they take few values.
-            partition = Partition(problem, bound, cones, work / 20)
+            partition = Partition(problem, bound, cones, work / 20, limit=self.tolerance.limit)
             by_law = bounds_by_law(problem, problem.on_cells, cones, effort.round_effort(len(cones.z)))
             if by_law.width <= partition.width or problem.law.samples:
                 return self._assess_by_law(partition, by_law)
-        return self._assess_on_boxes(Partition(problem, bound, cones, work))
+        return self._assess_on_boxes(Partition(problem, bound, cones, work, limit=self.tolerance.limit))
 
     @property
     def _has_law(self) -> bool:
@@ -193,7 +233,7 @@ class Envelope(Method):
         return self.problem.constant is not None and has_bounds_by_law(self.problem)
 
     def _assess_by_law(self, partition: Partition, rough: ByLaw) -> None:
-        problem, cones, last = self.problem, partition.cones, self.calls >= self.budget
+        problem, cones, last = self.problem, partition.cones, self._is_last
         predictor = self._predictor_of(cones, trend=problem.on_cells.finite_part().drift)
         failed = problem.law.from_inputs(self._failed)[0]
         draws = MOST_TAIL_DRAWS if last else min(TAIL_DRAWS * (100 + self.calls), MOST_TAIL_DRAWS)
@@ -209,6 +249,8 @@ class Envelope(Method):
             found = effort.finish_by_law(problem, cones)
         elif tol and (tried := effort.try_by_law_for(problem, cones, rough, limit, tol)).width <= tol:
             found = tried
+        elif self._limit and self._limit.side(*forecast.reached):
+            found = effort.try_to_decide_by_law(problem, cones, rough, forecast.reached, self._limit)
         if found is not rough and found.rounding > found.width / 3:
             # Under a heavy tail the grids can be so coarse that boxes win after all, given their full work.
             effort.finish(partition)
@@ -263,8 +305,11 @@ class Envelope(Method):
 
     def _tighten_if_last(self, partition: Partition) -> bool:
         """Work harder on the partition if the run may end with it, and say whether it does."""
-        if self.calls >= self.budget:
+        if self._is_last:
             effort.finish(partition)
+            return True
+        effort.try_to_decide(partition)
+        if partition.side:
             return True
         if (tol := self._tol_on(partition)) is None:
             return False

@@ -27,9 +27,9 @@ BLUR, LEAST_BLUR = 0.6, 3.0
 FEWEST_DRAWS = 25
 
 
-def plan_lloyd(forecast: TailForecast, count: int) -> Floats:
-    """Up to `count` points, the most useful first."""
-    sides = [_Side(forecast, sign) for sign in (-1, 1)]
+def plan_lloyd(forecast: TailForecast, count: int, signs: tuple[int, ...] = (-1, 1)) -> Floats:
+    """Up to `count` points for the bounds with these `signs`, the most useful first."""
+    sides = [_Side(forecast, sign) for sign in signs]
     offers = [(side, *offer) for side in sides if len(side.z) for offer in zip(*side.candidates(count), strict=True)]
     # A candidate's gain only falls as others are chosen, so an old gain is a bound on the present one.
     queue = [(-np.inf, k) for k in range(len(offers))]

@@ -67,14 +67,15 @@ class Assessment:
             error += 0.99 * (question.level(np.nan) - np.nanmin(y))  # The plateau may end anywhere in between.
         self.estimate = estimate = Estimate(law, question, regimes.mixture, error, miscounts, rng)
         tol = tolerance.at(estimate.range.value)
-        self.is_narrow = self._is_precise = tol is not None and estimate.band.width <= SHARE * tol + 2 * law.outside
+        is_within = tol is not None and estimate.band.width <= SHARE * tol + 2 * law.outside
+        self.is_narrow = self._is_precise = is_within or tolerance.decides(estimate.band.lower, estimate.band.upper)
         self.if_counted, self.failures_matter, self._are_failures_judged = None, False, True
         if regimes.skipped:
             failed = Regime(Constant((question.failing_side or 1) * LARGEST), regimes.skipped)
             self.if_counted = worst = Estimate(
                 law, question, regimes.mixture.with_regime(failed), error, miscounts, rng
             )
-            margin = (tol or estimate.range.width) / 2
+            margin = (tolerance.margin(estimate.range.value) or estimate.range.width) / 2
             lower, upper = estimate.range.lower - margin, estimate.range.upper + margin
             self.failures_matter = worst.range.lower > upper or worst.range.upper < lower
             is_harmless = lower <= worst.range.lower and worst.range.upper <= upper

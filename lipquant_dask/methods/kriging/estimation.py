@@ -90,7 +90,7 @@ class Estimate:
             self._take(self.predictive.draw(law.samples // PLAIN_DRAWS + 1))
             return
         for number in LOTS if law.has_normal_scores else LOTS[:4]:
-            width, tol = self._range(Range(1, 1, 1), self._error).width, tolerance.at(self.range.value)
+            width, tol = self._range(Range(1, 1, 1), self._error).width, tolerance.margin(self.range.value)
             is_void = not self.tail > LEAST_MASS and law.has_normal_scores
             if is_void or width <= self.band.width / 3 or (width <= SHARE * tol if tol else self._error <= USUAL_ERROR):
                 return

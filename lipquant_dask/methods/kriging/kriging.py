@@ -153,7 +153,8 @@ class Kriging(Method):
             return searched
         is_known = now.estimate.spread < ROUGHLY or (not searched and self.calls >= LATEST * self.budget)
         is_due = self._is_narrow or (is_known and 3 * len(self._search) <= self.budget)
-        sought = index_sought(now.estimate.tail)
+        limit, question = self.tolerance.limit, self.problem.question
+        sought = index_sought(max(now.estimate.tail, question.tail_at(limit.under) if limit else 0))
         return sought if is_due and sought > searched + STALE else searched
 
     def _follow(self, index: float) -> tuple[Floats, Floats]:
@@ -176,7 +177,7 @@ class Kriging(Method):
             self._now.answer,
             min(3 + self._d, FEW_TESTS) if self._is_plain else min(3 * self._d + 3, MANY_TESTS),
         )
-        tol = (self.tolerance.at(answer) or 0) + self.problem.law.outside
+        tol = (self.tolerance.margin(answer) or 0) + self.problem.law.outside
         sides = self._validation.passed(self._name, answer, tol, self._values)
         left, estimate = needed - len(sides), self._now.estimate
         if len(sides) >= PATIENCE * needed:
@@ -254,7 +255,9 @@ class Kriging(Method):
         if is_infinite or (now.failures_matter and self.options.on_error == "raise"):
             self.status = "failures"
         elif is_tested:
-            self.status = self.tolerance.met_by(now.estimate.range.width, self.standing.value)
+            self.status = self.tolerance.met_by(
+                self.standing.lower, self.standing.upper, self.standing.value, now.estimate.range.width
+            )
             if not self.status and now.estimate.band.width <= self.standing.width / 4:
                 self.status = "precision"
             self._is_narrow = False

@@ -73,7 +73,7 @@ class Candidates(LevelByLevel):
 
     def _needs_a_larger_trial(self) -> bool:
         """With no budget given: whether this trial's ran out, for every candidate that the values allow."""
-        if not self.has_no_budget or self.status in ("tol", "rtol") or 4 * self.budget > self.most_calls:
+        if not self.has_no_budget or self.status in ("tol", "rtol", "verdict") or 4 * self.budget > self.most_calls:
             return False
         return self.status == "budget" or self._live <= self._unrefuted()
 

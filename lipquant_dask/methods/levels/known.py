@@ -31,6 +31,8 @@ class Levels(LevelByLevel):
     def _start(self) -> None:
         self._begin_at_level_zero()
         self._abandoned, self._costs, self.standing = self._costs, [], self._ignorance
+        #: The cells that cannot bear on a verdict, and are cut no further: `low`, the value, `high`, and the masses.
+        self._kept_whole = np.empty((6, 0))
 
     def tell(self, points: Floats, values: Floats) -> None:
         self._count(values)
@@ -47,14 +49,21 @@ class Levels(LevelByLevel):
 
     def _filter(self, reach: Reach, low: Floats, high: Floats) -> Bools:
         """The paper's quantile and filter step. Returns the cells that stay live."""
-        bracket, mass = self._bracket, self._grid.cells.mass
-        estimate = bracket.estimate(reach.value, mass)
-        best_lower, best_upper = bracket.bounds(*reach.limits(1.0), mass)
+        bracket, count, whole = self._bracket, len(low), self._kept_whole
+        cells = np.hstack([np.vstack([low, reach.value, high, self._grid.cells.mass]), whole])
+        (low, values, high), mass = cells[:3], cells[3:]
+        estimate = bracket.estimate(values, mass)
+        best_low, best_high = np.hstack([reach.limits(1.0), whole[[1, 1]]])
+        best_lower, best_upper = bracket.bounds(best_low, best_high, mass)
         live = bracket.narrow(low, high, mass)
         question, constant = self.problem.question, self.problem.constant
+        if limit := self.tolerance.limit:
+            level = question.level(limit.under)
+            matters = (low <= level) & (level < high)
+            self._kept_whole, live = cells[:, live & ~matters], live & matters
         self.standing = Standing.of_bracket(question, estimate, bracket.lower, bracket.upper, constant)
         self._judge(best_upper - best_lower, reach.rounding(1.0))
-        return live
+        return live[:count]
 
     def _cut(self, live: Bools) -> None:
         grid = self._grid

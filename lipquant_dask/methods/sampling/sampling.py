@@ -1,6 +1,5 @@
 """The sampling method: an interval that holds with a stated probability, for any f and any number of inputs."""
 
-import copy
 import itertools
 import math
 from collections.abc import Sequence
@@ -23,6 +22,8 @@ from .records import Records
 
 #: A block's calls as a part of those so far, and the fewest. Each block costs the driver a fit of the predictor.
 GROWTH, LEAST_SIZE = 0.2, 16
+#: The same for a verdict, which may come at any call; and the fewest calls that it looks ahead.
+VERDICT_GROWTH, VERDICT_SIZE, VERDICT_HORIZON = 0.1, 8, 40
 #: A finite law can run out of new points. Blocks then cost no call, and go on for up to so many, or so many scores.
 FREE_BLOCKS, FREE_SCORES = 40, 10_000
 
@@ -80,7 +81,8 @@ class Sampling(Method):
         self._start()
 
     def _start(self) -> None:
-        self._interval = EstimatedInterval(self.problem, self.confidence, self.options.side, self.options.response)
+        side, response = self.options.side, self.options.response
+        self._interval = EstimatedInterval(self.problem, self.confidence, side, response, self.tolerance.limit)
         self.scored, self.standing = [], self._ignorance
         #: The points that were scored as the worst case for want of a value.
         self._lacked: set[bytes] = set()
@@ -101,7 +103,7 @@ class Sampling(Method):
             self._records.take_in(self._recalled)
             self._recalled = None
             if self.options.known and self.options.known_drawn:
-                firm = self.tol is None or self.budget <= self.calls
+                firm = not self.may_stop_early or self.budget <= self.calls
                 rows, known_values = self.options.known
                 self._records.begin_with(rows, known_values, max(self.budget - self.calls, 0) if firm else 0, firm)
             elif self.options.known:
@@ -171,8 +173,7 @@ class Sampling(Method):
 
     def for_another(self, alpha: float) -> tuple[float, float, float]:
         """The lower bound, the estimate and the upper bound of another quantile, from the blocks scored so far."""
-        problem = copy.copy(self.problem)
-        problem.question = Quantile(alpha)
+        problem = self.problem.asking(Quantile(alpha))
         interval = EstimatedInterval(problem, self.confidence, "both", self.options.response)
         for block in self._records.blocks[: len(self.scored)]:
             interval = interval.after(block, self._outcomes)
@@ -210,13 +211,13 @@ class Sampling(Method):
         if len(self.to_repeat()):
             return None
         narrowest = min((self._width(standing) for _, standing in self.scored), default=math.inf)
-        if met := self.tolerance.met_by(narrowest, self.standing.value):
+        if met := self.tolerance.met_by(self.standing.lower, self.standing.upper, self.standing.value, narrowest):
             return met
         if self.calls >= self.budget:
             return "budget"
         if self._interval.bounds[0] == math.inf or self._interval.bounds[1] == -math.inf:
             return "failures"
-        return self._obstacle_to_tol() if self.has_no_budget and self.scored else None
+        return self._obstacle_to_tol() if self.has_no_budget and self.scored and self.tol else None
 
     def _obstacle_to_tol(self) -> str | None:
         """Inexact values or failures, if they leave more than `tol`, or four times the calls took under a tenth off."""
@@ -252,9 +253,13 @@ class Sampling(Method):
         horizon = left if left > 0 else records.scores
         if self.tol:
             horizon = int(min(horizon, np.clip(self.calls_needed() - self.calls, self.calls / 2, 3 * self.calls) + 100))
-        most = left if left > 0 else self._left()
-        size = unit * math.ceil(max(GROWTH * max(self.calls, records.scores), LEAST_SIZE, self.problem.d + 6) / unit)
-        size = most if most < size + LEAST_SIZE // 2 else size
+        most, done = left if left > 0 else self._left(), max(self.calls, records.scores)
+        if self.tolerance.limit:
+            horizon = min(horizon, max(done, VERDICT_HORIZON))
+            size = min(unit * math.ceil(max(VERDICT_GROWTH * done, VERDICT_SIZE) / unit), most)
+        else:
+            size = unit * math.ceil(max(GROWTH * done, LEAST_SIZE, self.problem.d + 6) / unit)
+            size = most if most < size + LEAST_SIZE // 2 else size
         horizon, nothing = max(horizon, size), np.empty((0, self.problem.d))
         firm, response = horizon == left, self.options.response
         empty = Block(records.stream, records.next_index, horizon, firm, nothing, response, records.ended())

@@ -7,6 +7,7 @@ import numpy as np
 from ...arrays import Floats
 from ...options import Options
 from ...problem.problem import Problem
+from ..envelope.choice import AnyEnvelope
 from ..envelope.envelope import Envelope
 from ..method import Standing
 from .sampling import Sampling
@@ -40,7 +41,7 @@ class SamplingWithSlopes(Sampling):
             points = super().ask(slots, count)
             if self.status != "exhausted":
                 return points
-            self._envelope = Envelope(self.problem, self.options)
+            self._envelope = AnyEnvelope.build(self.problem, self.options)
             self._envelope.learn(*self._outcomes.arrays())
         points = np.empty((0, self.problem.d)) if self._envelope.status else self._envelope.ask(slots, count)
         self._score()
