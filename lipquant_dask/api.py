@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from .cluster.placement import run_job
 from .display.progress import watchers_for
 from .options import DECLARED, Options, checked
-from .questions import Probability, Quantile, question_of
+from .questions import Quantile, Question, question_of
 from .result import Result
 from .run.job import Job
 
@@ -79,19 +79,38 @@ def quantile(f: Callable[..., Any], law: Any, alpha: float, **options: Any) -> R
 
 
 @_takes_options
-def probability(f: Callable[..., Any], law: Any, threshold: float, *, below: bool = False, **options: Any) -> Result:
-    """Bound ``P(f(X) > threshold)``. All else is as in `quantile`, and `tol` is a width in probability.
+def probability(
+    f: Callable[..., Any],
+    law: Any,
+    threshold: float | str | None = None,
+    *,
+    below: bool = False,
+    event: str | None = None,
+    **options: Any,
+) -> Result:
+    """Bound ``P(f(X) > threshold)``, or the probability of an event. All else is as in `quantile`.
 
     Parameters
     ----------
     f, law
         As in `quantile`.
-    threshold : float
+    threshold : float or str
+        Text is taken as an `event`.
     below : bool
         Bound ``P(f(X) <= threshold)`` instead, as for a limit state.
+    event : str
+        Comparisons of f's responses and the inputs, such as ``"stress > strength or not 3.1 <= gain <= 3.3"``.
     **options
     """
-    return _run(Job(f, law, Probability.of(threshold, below), Options.of(options)))
+    if threshold is None and event is None:
+        raise TypeError("Give a threshold, or an event.")
+    return _run(Job(f, law, _question(None, threshold, below, event), Options.of(options)))
+
+
+def _question(alpha: Any, threshold: Any, below: Any, event: Any) -> Question:
+    if isinstance(threshold, str) and event is None:
+        threshold, event = None, threshold
+    return question_of(alpha, threshold, below, event)
 
 
 def _run(job: Job) -> Result:
@@ -104,19 +123,20 @@ def submit(
     law: Any,
     alpha: float | None = None,
     *,
-    threshold: float | None = None,
+    threshold: float | str | None = None,
     below: bool = False,
+    event: str | None = None,
     name: str | None = None,
     **options: Any,
 ) -> Run:
-    """Start `quantile`, or with `threshold` `probability`, on a cluster, and return at once.
+    """Start `quantile`, or with `threshold` or `event` `probability`, on a cluster, and return at once.
 
     The run needs nothing more from this process or its files. A `journal` must be on storage that all
     workers share.
 
     Parameters
     ----------
-    f, law, alpha, threshold, below
+    f, law, alpha, threshold, below, event
         As in `quantile` and `probability`.
     name : str, optional
         The name by which `attach` finds the run. By default one is made up.
@@ -129,7 +149,7 @@ def submit(
     """
     from .cluster import detached
 
-    job = Job(f, law, question_of(alpha, threshold, below), Options.of(options))
+    job = Job(f, law, _question(alpha, threshold, below, event), Options.of(options))
     if job.options.workers or job.options.progress:
         raise ValueError("workers and progress would end with this process. Give a client, and use status().")
     return detached.start(job, _client(job.options.client), name)

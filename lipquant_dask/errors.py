@@ -86,12 +86,25 @@ class CommandError(RuntimeError):
     """A program failed, or wrote no number. The message says all; a traceback would add nothing."""
 
 
+class FormulaError(ValueError):
+    """A formula cannot be read, or names what the model does not give."""
+
+
 class JournalError(ValueError):
     """The journal is damaged, in use, or of another model. It has not been changed."""
 
 
 class NoiseError(ValueError):
     """f gave two values at one point, where one was to serve several draws."""
+
+    @classmethod
+    def at(cls, point: list[float], old: float, new: float) -> "NoiseError":
+        first, then = (f"gave {y!r}" if math.isfinite(y) else "failed" for y in (old, new))
+        return cls(
+            f"f does not repeat its values: at {point} it {first} and then {then}. "
+            "So one call cannot serve every draw of that point. Add a seed to the inputs, lq.Seed() or "
+            'law = "seed", and have f draw its noise from it. Or, if the noise is small, state f_error.'
+        )
 
 
 class ClusterError(RuntimeError):

@@ -87,6 +87,12 @@ def _finite(name: str, value: Any) -> float:
     return float(value)
 
 
+def _errors(name: str, value: Any) -> float | dict[str, float]:
+    if not isinstance(value, Mapping):
+        return _number(0)(name, value)
+    return {str(key): _number(0)(f"{name}[{key!r}]", each) for key, each in value.items()}
+
+
 COUNT, POSITIVE = _number(1, whole=True), _number(0, strict=True)
 
 
@@ -114,13 +120,14 @@ class Options:
         None,
         None,
         "One number (Euclidean, in the inputs' own units), d bounds on the size of df/dxj, or d pairs "
-        "(the range of each df/dxj). An entry may be increasing or decreasing. Entries may be a dict by name.",
+        "(the range of each df/dxj). An entry may be increasing or decreasing. Entries may be a dict by name. "
+        "For several responses, give a dict of these by response.",
     )
     method: str | None = _option(
         None,
         _name,
         "levels (the paper's), envelope (far fewer calls), sampling, or kriging (an estimate of a rare tail). "
-        "By default levels; but sampling with confidence, and envelope with signs or discrete.",
+        "By default levels; but sampling with confidence, and envelope with a formula, signs or discrete.",
         flag=str,
     )
     confidence: float | None = _option(
@@ -145,14 +152,16 @@ class Options:
     known_drawn: bool = _option(
         False, _switch, "With confidence: the rows of known are independent draws from the law, none left out."
     )
-    f_error: float | None = _option(
-        None, _number(0), "The values of f are right to within this. By default, to the digits that they show."
+    f_error: float | dict[str, float] | None = _option(
+        None,
+        _errors,
+        "The values of f are right to within this, or a dict by response. By default, to the digits that they show.",
     )
     tail_mass: float | None = _option(
         None, POSITIVE, "The mass of an unbounded law to leave outside the box, where f counts as unknown."
     )
     response: str | None = _option(
-        None, _name, "Which to bound, where f has several outputs. The journal keeps all.", flag=str
+        None, _name, "Which of f's outputs to bound, or a formula of them. The journal keeps all.", flag=str
     )
     discrete: bool = _option(
         False, _switch, "Call f only at the values that a discrete input can take. The level method cannot.", flag=bool

@@ -5,11 +5,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .arrays import Floats
 from .codes import Choices, decoded, texts_of
-from .errors import Failure
+from .errors import Failure, as_responses
 from .fields import Formats
+from .formulas.formula import THE_NUMBER, Formula, Wanted
 from .matching.order import law_in_order, slopes_in_order
+from .matching.parts import error_of, limit_state_of
 from .problem.accuracy import Accuracy
 from .problem.lipschitz import Constant
 from .problem.problem import Problem
@@ -84,6 +88,18 @@ class DesignPoint:
         )
 
 
+@dataclass(frozen=True)
+class Comparison:
+    """One of an event's, with its own probability. Its bounds have the result's guarantee, each pair by itself."""
+
+    text: str
+    value: float
+    lower: float
+    upper: float
+    #: That of its rarer side, if the calls show it.
+    design_point: DesignPoint | None
+
+
 class ReliabilityIndex(NamedTuple):
     """Minus the standard normal quantile of a probability. Its `lower` bound comes from the probability's upper."""
 
@@ -127,11 +143,17 @@ class Statement:
     below: bool = False
     at_most: float | None = None
     at_least: float | None = None
+    event: str | None = None
     response: str | None = None
+    #: The event, or the response if that is a formula, as it was read.
+    formula: str | None = None
+    #: The model's inputs; and those that only the formula uses, which follow them in `law` and `box`.
     names: tuple[str, ...]
+    formula_inputs: tuple[str, ...] = ()
     law: Any
     tail_mass: float | None
-    lipschitz: Constant | None
+    #: With a formula, a dict by its parts.
+    lipschitz: Any
     box: Floats
     outside: float
     samples: int | None
@@ -157,7 +179,8 @@ class Calls:
     failures: tuple[Failure, ...]
     #: The rows of `points` that came from `known`.
     known_rows: tuple[int, ...] = ()
-    f_error: float
+    #: With a formula, if it is stated, a dict by response.
+    f_error: Any
     f_error_stated: bool = False
     #: Whether a program printed the values.
     printed: bool = False
@@ -202,11 +225,28 @@ class Record(Draws, Course, Calls, Statement, Answer):
 
     def inputs(self, point: Iterable[float]) -> dict[str, float | str]:
         """A row of `points`, or a failure's `point`, by the inputs' names and with any text in place of its code."""
-        return dict(zip(self.names, decoded(map(float, point), texts_of(self.choices)), strict=True))
+        values = decoded(map(float, point), texts_of(self.choices))
+        return dict(zip(self.names if len(values) == len(self.names) else self.all_names, values, strict=True))
+
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        return self.names + self.formula_inputs
 
     @property
     def question(self) -> Question:
-        return question_of(self.alpha, self.threshold, self.below)
+        return question_of(self.alpha, None if self.event else self.threshold, self.below, self.event)
+
+    @property
+    def parsed(self) -> Formula | None:
+        return None if self.formula is None else Formula.of(self.formula, self.all_names)
+
+    @property
+    def wanted(self) -> Wanted:
+        """What each call had to give."""
+        formula = self.parsed
+        if formula and formula.is_of_the_number and list(self.responses or ()) == [THE_NUMBER]:
+            return None
+        return formula or self.response
 
     def counts(self, failure: Failure) -> bool:
         """Whether one of the `failures` is taken as in the tail."""
@@ -236,25 +276,44 @@ class Record(Draws, Course, Calls, Statement, Answer):
         question: Question,
         law: Any,
         lipschitz: Any,
-        f_error: float | None = None,
+        f_error: Any = None,
         usual_tail_mass: float | None = None,
     ) -> Problem:
         """A problem for these evaluations to answer."""
         if f_error is None and (self.f_error_stated or self.f_error):
             f_error = self.f_error
-        known = self.points[list(self.known_rows)], self.values[list(self.known_rows)]
-        law, lipschitz = law_in_order(law, self.names, "law"), slopes_in_order(lipschitz, self.names)
-        accuracy = Accuracy(f_error, self.printed, known)
+        law, formula, limit_state = law_in_order(law, self.all_names, "law"), self.parsed, None
+        if formula:
+            limit_state = limit_state_of(formula, self.all_names, len(self.names), lipschitz, f_error, self.printed)
+            lipschitz = f_error = None
         problem = Problem(
             question,
             law,
-            lipschitz,
-            accuracy,
+            slopes_in_order(lipschitz, self.names),
+            Accuracy(error_of(f_error, self.response), self.printed),
             self.tail_mass,
             formats=self.formats,
             usual_tail_mass=usual_tail_mass,
             counted=self.counted,
+            limit_state=limit_state,
         )
-        if problem.d != len(self.names):
+        if problem.d != len(self.all_names):
             raise ValueError(f"The law has {problem.d} input(s), and the evaluations {len(self.names)}.")
+        outputs, rows = self.outputs(formula) if formula else self.values[:, None], list(self.known_rows)
+        if limit_state:
+            limit_state.hear(self.points, outputs)
+        problem.take_known(self.points[rows], outputs[rows])
         return problem
+
+    def outputs(self, formula: Formula) -> Floats:
+        """A column for each of the formula's."""
+        columns = self.responses or {}
+        rows = (as_responses(dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True))
+        return np.reshape([formula.row(row) for row in rows], (len(self.points), len(formula.outputs)))
+
+    def as_told(self, problem: Problem) -> tuple[Floats, Floats]:
+        """All the calls, as a method for this problem knows them."""
+        points = problem.completed(self.points)
+        values = problem.limit_state.at(points) if problem.limit_state else self.values
+        failed = problem.completed(np.reshape([failure.point for failure in self.failures], (-1, len(self.names))))
+        return np.vstack([points, failed]), np.append(values, list(map(problem.value_for, self.failures)))

@@ -7,16 +7,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from .analysis.comparisons import comparisons_of
 from .analysis.influence import analyse
-from .analysis.rebound import of_response, rebound, sampled_quantiles
+from .analysis.rebound import rebound, sampled_quantiles
+from .analysis.restating import restated
 from .arrays import Floats
 from .display import words
 from .journal import results
 from .matching.order import notes_after_rebound
 from .methods.table import method_behind
-from .options import checked
+from .options import Options, checked
 from .questions import question_of
-from .record import DesignPoint, Influence, Record, Round
+from .record import Comparison, DesignPoint, Influence, Record, Round
 
 # Results pickled by release 0.1.0 look for `Round` here.
 __all__ = ["Result", "Round"]
@@ -44,6 +46,10 @@ class Result(Record):
         The probability with which the bounds hold, if they come from sampling. `side` says which bounds were sought.
     guarantee : {"certain", "confidence", "none"}
         Those two in one word.
+    verdict : {"holds", "fails", "undecided"} or None
+        On `at_most` or `at_least`. It has the guarantee of the bounds.
+    certain_up_to : float or None
+        With no stated constant: the multiple of the steepest slopes seen up to which the verdict would be certain.
     status : str
         Why the run stopped. `message` says it in words, and advises only the methods that are in `accepts`.
     calls, new_calls : int
@@ -52,6 +58,9 @@ class Result(Record):
         The evaluations that succeeded; `inputs(point)` gives one by `names`. The others are in `failures`.
     response : str or None
         Which of f's responses is bounded. `responses` then has all of their values at `points`, by name.
+    event, formula : str or None
+        With a formula, `values` are its own, where its `formula_inputs` are at their median. An event's are positive
+        just where it happens.
     history : tuple of Round
     lipschitz
         The constant, stated or assumed. It has to hold on `box`.
@@ -93,11 +102,14 @@ class Result(Record):
         *,
         alpha: float | None = None,
         threshold: float | None = None,
+        event: str | None = None,
         lipschitz: Any = None,
         law: Any = None,
-        f_error: float | None = None,
+        f_error: Any = None,
         response: str | None = None,
         below: bool | None = None,
+        at_most: float | None = None,
+        at_least: float | None = None,
     ) -> Result:
         """Bounds from the same evaluations for another question, constant, law or response. f is not called.
 
@@ -105,23 +117,44 @@ class Result(Record):
         A result with `confidence` keeps it for another question, and becomes certain if `lipschitz` is stated.
         So does kriging's, which otherwise gives a new estimate.
         The old constant holds only on `box`: if much mass lies beyond that, state `lipschitz` again to certify.
-        It says nothing of another `response`, and neither does a stated `f_error`.
+        It says nothing of another `response`, and neither does a stated `f_error`. A limit goes with its question.
 
         Raises
         ------
         LipschitzError
             If the evaluations refute the constant.
         """
-        if alpha is None and threshold is None:
-            alpha, threshold = self.alpha, self.threshold
-        question = question_of(alpha, threshold, self.below and alpha is None if below is None else below)
-        calls = self
-        if checked("response", response) not in (None, self.response):
-            if self.f_error_stated and f_error is None:
-                raise ValueError(f"f_error was stated for {self.response!r}. Give it for {response!r} too.")
-            calls = of_response(self, str(response))
-        calls = replace(calls, notes=notes_after_rebound(self.notes, self.names, law, lipschitz))
+        if alpha is None and threshold is None and event is None:
+            alpha, threshold, event = self.alpha, None if self.event else self.threshold, self.event
+        question = question_of(
+            alpha, threshold, self.below and threshold is not None if below is None else below, event
+        )
+        calls = self._for(event, checked("response", response), law, f_error)
+        if at_most is None and at_least is None and (question, calls.response) == (self.question, self.response):
+            at_most, at_least = self.at_most, self.at_least
+        options = Options.of({"budget": 1, "at_most": at_most, "at_least": at_least})
+        for name, limit in options.limits.items():
+            question.check_limit(name, limit)
+        notes = notes_after_rebound(self.notes, calls.all_names, law, lipschitz)
+        calls = replace(calls, notes=notes, at_most=options.at_most, at_least=options.at_least)
         return rebound(calls, question, law, lipschitz, checked("f_error", f_error))
+
+    def _for(self, event: str | None, response: str | None, law: Any, f_error: Any) -> Result:
+        """Its calls as those of this event or response."""
+        if event is not None and response is not None:
+            raise ValueError(
+                "An event names its own responses. Give alpha or threshold with response, or leave it out."
+            )
+        if event is None and response is None and (formula := self.event and self.parsed):
+            if len(formula.outputs) > 1 or formula.outputs[0].args:
+                raise ValueError(f"Say which response to bound, as in response={str(formula.outputs[0])!r}.")
+            response = formula.responses[0]
+        text = event or response or self.response
+        if text is None or (text == (self.event or self.response) and (law is None or not self.formula)):
+            return self
+        if response and self.f_error_stated and f_error is None and not self.formula and response.isidentifier():
+            raise ValueError(f"f_error was stated for {self.response!r}. Give it for {response!r} too.")
+        return restated(self, text, event is not None, law)
 
     def influence(self) -> tuple[Influence, ...]:
         """What drives the tail: each input's estimated `share` of it, the largest first.
@@ -138,6 +171,13 @@ class Result(Record):
         It is empty if the calls are too few to predict f.
         """
         return analyse(self).design_points
+
+    def comparisons(self) -> tuple[Comparison, ...]:
+        """Each comparison of the `event` by itself. The limit to mend first comes first.
+
+        Each has its `text`; its own probability, as `value`, `lower` and `upper`; and its `design_point`.
+        """
+        return comparisons_of(self)
 
     def sampled_quantiles(self, alphas: Sequence[float]) -> Floats:
         return sampled_quantiles(self, alphas)

@@ -15,7 +15,7 @@ PACKAGE = ROOT / "lipquant_dask"
 FILES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
 MODULES = {name.removesuffix(".__init__"): path for name, path in FILES.items()}
 
-BASE = {"arrays", "codes", "errors", "fields", "moved", "text", "threads"}
+BASE = {"arrays", "codes", "errors", "fields", "moved", "text", "threads", "formulas"}
 STATED = {"laws", "questions", "problem"}
 #: What each part may import, beside itself and the base. docs/architecture.md has the same table.
 ALLOWED = {
@@ -29,7 +29,7 @@ ALLOWED = {
     "bounds": STATED,
     "record": STATED | {"matching"},
     "methods": STATED | {"bounds", "record", "options"},
-    "analysis": STATED | {"bounds", "record", "options", "methods"},
+    "analysis": STATED | {"matching", "bounds", "record", "options", "methods"},
     "models": {"options", "matching"},
     "tables": {"matching", "models"},
     "calls": STATED | {"models"},
@@ -44,6 +44,8 @@ ALLOWED = {
 FACES = {"", "__main__", "api", "cli", "commands"}
 PURE = {"__future__", "abc", "collections", "concurrent", "contextlib", "copy", "copyreg", "dataclasses", "fractions"}
 PURE |= {
+    "ast",
+    "keyword",
     "functools",
     "hashlib",
     "heapq",
@@ -99,7 +101,7 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == MODULES.keys()
 
 
-@pytest.mark.parametrize("part", ["laws", "questions", "problem", "bounds", "methods", "analysis"])
+@pytest.mark.parametrize("part", ["formulas", "laws", "questions", "problem", "bounds", "methods", "analysis"])
 def test_the_mathematics_knows_nothing_of_dask_files_or_clocks(part):
     assert set().union(*(outside_packages(module) for module in MODULES if part_of(module) == part)) <= PURE
 

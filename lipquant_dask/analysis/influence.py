@@ -11,15 +11,14 @@ import numpy as np
 
 from ..arrays import LARGEST, Floats, row_keys
 from ..laws.base import Law
-from ..methods.kriging.assessment import regimes_of
-from ..methods.kriging.kriging import Kriging
+from ..methods.kriging.formula_fit import FormulaFit
 from ..methods.kriging.learning import on_the_boundary
 from ..methods.kriging.predictive import Predictive
 from ..methods.kriging.regimes import Regimes
 from ..methods.kriging.scores import inputs_at
 from ..methods.kriging.simulation import joined
-from ..methods.kriging.validation import Validation
-from ..methods.predictor.surface import Surface
+from ..methods.kriging.with_formula import AnyKriging
+from ..options import Options
 from ..problem.lipschitz import slope_range
 from ..problem.subset_simulation import Tail
 from ..questions import Probability
@@ -46,14 +45,14 @@ def analyse(result: Record) -> Analysis:
     if not abs(level) < LARGEST or not (regimes := _fitted(result)):
         return Analysis()
     space, law = regimes.space, regimes.space.law
-    predictive = Predictive(law, regimes.mixture, Probability(level).off_a_plateau(result.values), rng)
+    predictive = Predictive(law, regimes.mixture, regimes.question_for(Probability(level), result.values), rng)
     tails = [
         tail.at(predictive.rare.in_tail(tail.guess, tail.mass) & (predictive.excess(regime, tail.z) > 0))
         for regime, tail in enumerate(predictive.draw(DRAWS))
     ]
     if len((whole := joined(tails)).z) < FEWEST_IN_THE_TAIL:
         return Analysis()
-    count = min(PLAIN[0], PLAIN[1] // len(result.names))
+    count = min(PLAIN[0], PLAIN[1] // len(result.all_names))
     plain, shares, found = space.whole.draw(rng, count), np.zeros(whole.z.shape[1]), []
     for regime, tail in enumerate(tails):
         if (part := tail.mass.sum() / whole.mass.sum()) >= LEAST_SHARE:
@@ -62,7 +61,7 @@ def analyse(result: Record) -> Analysis:
             found += [
                 each._replace(share=part * each.share) for each in regions(law, tail, excess, space.narrowed(plain))
             ]
-    is_shown = dict(zip(result.names, ~space.whole.seeds | space.whole.seeds.all(), strict=True))
+    is_shown = dict(zip(result.all_names, ~space.whole.seeds | space.whole.seeds.all(), strict=True))
     in_tail = space.completed(whole.z[rng.choice(len(whole.z), count, p=whole.mass / whole.mass.sum())], 1.0, rng)
     influences = _influences(result, space.spread_over_all(shares / (shares.sum() or 1)), plain, in_tail)
     points = []
@@ -72,21 +71,19 @@ def analyse(result: Record) -> Analysis:
     return Analysis(tuple(each for each in influences if is_shown[each.name]), tuple(points))
 
 
-def _fitted(result: Record) -> Regimes | None:
-    values, earlier = result.values.clip(-LARGEST, LARGEST), Validation(len(result.names), result.response)
-    earlier.recall(result.plans)
-    if result.law is None or len(values) < 10 + (0 if earlier.state else len(result.names)):
+def _fitted(result: Record) -> Regimes | FormulaFit | None:
+    if result.law is None or len(result.values) < 10:
         return None
-    problem = result.problem(result.question, result.law, None, None, Kriging.own_tail_mass)
-    by_point = dict(zip(row_keys(result.points), values.tolist(), strict=True))
-    for failure in result.failures:
-        if result.counts(failure):
-            by_point[row_keys(np.array([failure.point]))[0]] = problem.value_for(failure)
-    if len(set(by_point.values())) == 1 or not problem.law.has_draws:
+    problem = result.problem(result.question, result.law, None, None, AnyKriging.own_tail_mass)
+    kriging = AnyKriging.build(problem, Options(response=result.response))
+    kriging.recall(result.plans)
+    points, values = result.as_told(problem)
+    values = np.where(np.isfinite(values), values.clip(-LARGEST, LARGEST), values)
+    by_point = {key: y for key, y in zip(row_keys(points), values.tolist(), strict=True) if not np.isnan(y)}
+    is_too_few = len(result.values) < 10 + len(result.names) and not kriging.has_fitted_before
+    if is_too_few or len(set(by_point.values())) == 1 or not problem.law.has_draws:
         return None
-    regimes = regimes_of(problem, by_point, earlier)
-    usual = regimes.mixture.regimes[0].surface
-    return None if isinstance(usual, Surface) and not usual.relative_error < WORST_ERROR else regimes
+    return fit if (fit := kriging.fit(by_point)).relative_error < WORST_ERROR else None
 
 
 def _importance(
@@ -125,7 +122,9 @@ def _influences(result: Record, shares: Floats, plain: Floats, in_tail: Floats) 
     usual, there = np.median(plain, axis=0), np.quantile(in_tail, 0.5, axis=0, method="inverted_cdf")
     for axis in (axis for axis, texts in enumerate(result.choices) if texts):
         usual[axis], there[axis] = _commonest(plain[:, axis]), _commonest(in_tail[:, axis])
-    rows = zip(result.names, shares.tolist(), result.inputs(usual).values(), result.inputs(there).values(), strict=True)
+    rows = zip(
+        result.all_names, shares.tolist(), result.inputs(usual).values(), result.inputs(there).values(), strict=True
+    )
     return sorted((Influence(*row) for row in rows), key=lambda each: -each.share)
 
 

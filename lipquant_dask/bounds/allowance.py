@@ -21,10 +21,11 @@ def arithmetic_errors(values: Floats) -> Floats:
 class Allowance:
     """The stated `f_error`, or else the rounding that f's values show, and the caller's known ones."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, is_a_part: bool = False) -> None:
+        """No rounding is negligible in a value that `is_a_part` of a formula."""
         self._f_error, printed, known = problem.accuracy
         rise = problem.on_inputs.unit if problem.constant is not None else math.inf
-        self._own = Rounding(printed, NEGLIGIBLE * rise)
+        self._own = Rounding(printed, 0.0 if is_a_part else NEGLIGIBLE * rise)
         points, values = known or (np.empty((0, problem.d)), np.empty(0))
         self._known_values, which = np.unique(values, return_inverse=True)
         of_points = value_errors_from_points(problem, points, values)
@@ -37,6 +38,11 @@ class Allowance:
     @property
     def settled(self) -> bool:
         return self._f_error is not None or self._own.settled
+
+    def at_most(self, values: Floats) -> tuple[float, float]:
+        """The most that is allowed for any of these values; and the same, if that is for the digits that they show."""
+        most = float(self(values).max(initial=0))
+        return most, most if self._f_error is None else 0.0
 
     def see(self, points: Floats, values: Floats) -> None:
         if self._f_error is None and not self._own.exact:

@@ -28,7 +28,7 @@ class Boxes:
     upper: Floats
     mass: Floats
     #: Four rows: the least and the most of l on each box, and the least and the most of u.
-    #: The outer two are certified, and enclose f. The inner two only guide the splitting.
+    #: The outer two are certified, and enclose f. The inner two only guide the splitting. A gauge may add more rows.
     ends: Floats
     #: Whether a box's list may lack cones near it.
     cut_short: Bools
@@ -58,6 +58,12 @@ class Gauge:
         self._bound, self._z, self._values, self._errors = bound, cones.z.T.copy(), cones.values, cones.errors
         #: The number of times that a cone has been measured over a box.
         self.pairs = 0
+        #: The number of cones; and the `Boxes.ends` of a box of which nothing is known.
+        self.count, self.first_ends = len(cones.values), np.array([[-np.inf], [-np.inf], [np.inf], [np.inf]])
+
+    def steepness(self, boxes: Boxes) -> Floats:
+        """How fast f can move along each axis, as a part of its rise across the law's box."""
+        return self._weights[:, None]
 
     def measure(self, boxes: Boxes, band: tuple[float, float], longest: int) -> Boxes:
         """The boxes with tighter ends, and with at most `longest` cones on each side that can reach the band."""

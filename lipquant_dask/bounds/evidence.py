@@ -12,6 +12,7 @@ from ..arrays import EPS, Floats, Ints
 from ..errors import LipschitzError
 from ..problem.problem import Problem
 from .allowance import Allowance, arithmetic_errors
+from .propagation import allowance_for
 
 #: Rounding inside f, in ulps of its values and inputs, that does not refute a constant.
 NOISE = 32 * EPS
@@ -38,7 +39,7 @@ class Evidence:
     """
 
     def __init__(self, problem: Problem, allowance: Allowance | None = None) -> None:
-        self._problem, self.allowance = problem, allowance or Allowance(problem)
+        self._problem, self.allowance = problem, allowance or allowance_for(problem)
         self.points, self.values = np.empty((0, problem.d)), np.empty(0)
         self.steepest = self.observed = 0.0
         self._steepest_pair = [0, -1]
@@ -155,8 +156,9 @@ class Evidence:
         (a, b), (fa, fb) = points.tolist(), values.tolist()
         slope = abs(fb - fa) / math.dist(a, b) if a != b else math.inf
         pair = f"f({a}) = {fa!r} and f({b}) = {fb!r}, a slope of {slope:.6g}"
+        of = f" for f = {self._problem.limit_state.root}" if self._problem.limit_state else ""
         error = LipschitzError(
-            f"The values refute lipschitz={self._problem.constant}: "
+            f"The values refute lipschitz={self._problem.constant}{of}: "
             f"{pair if self.steepest > 1 else 'the bounds that they give cross'}. State a wider bound or mend a sign, "
             "or set f_error if f's values are inexact."
         )

@@ -70,7 +70,7 @@ def point_errors(problem: Problem, points: Floats, values: Floats) -> Floats:
 def _from_one_source(problem: Problem, points: Floats, values: Floats, is_telling: bool) -> Floats:
     """`is_telling` says that the check of the values would show it if a design's round points had been rounded."""
     errors, has_atoms = np.zeros(points.shape), problem.law.has_atoms
-    atoms = problem.law.nearest_atoms(points) if has_atoms.any() else points
+    atoms = problem.law.nearest_atoms(problem.completed(points)) if has_atoms.any() else points
     for axis, column in enumerate(points.T):
         if has_atoms[axis] and np.array_equal(atoms[:, axis], column):
             continue
@@ -84,6 +84,11 @@ def _from_one_source(problem: Problem, points: Floats, values: Floats, is_tellin
             errors[:, axis] = rounding.errors_as_usual(column)
     # A deck's fields may round more coarsely still, and then f cannot tell the difference.
     return errors * (problem.lattice.written(points + 0.4 * errors) != points)
+
+
+def for_all_inputs(problem: Problem, errors: Floats) -> Floats:
+    """A formula's own inputs are in no table, and have no error."""
+    return np.pad(errors, [(0, 0), (0, problem.d - errors.shape[1])])
 
 
 def _most_digits(numbers: Floats) -> int:
@@ -105,7 +110,7 @@ def value_errors_from_points(problem: Problem, points: Floats, values: Floats) -
         return np.zeros(len(points))
     errors = point_errors(problem, points, values)
     if not problem.open_ended:
-        return problem.on_inputs.greatest_change(errors.T)
+        return problem.on_inputs.greatest_change(for_all_inputs(problem, errors).T)
     # Fifteen digits, as a spreadsheet keeps, are as good as all.
     if (coarse := errors > 1e-13 * np.abs(points)).any():
         row = int(coarse.any(axis=1).argmax())
@@ -122,6 +127,7 @@ def takes_round_points_as_meant(problem: Problem, points: Floats, values: Floats
     if problem.constant is None or problem.accuracy.f_error is not None or not len(points):
         return False
     shown, short = np.zeros(points.shape), is_short(points, values)
+    varies = has_room(*problem.box)[: points.shape[1]]
     for rows in (short, ~short):
-        shown[rows] = np.column_stack([last_digits(column) for column in points[rows].T]) * has_room(*problem.box)
+        shown[rows] = np.column_stack([last_digits(column) for column in points[rows].T]) * varies
     return bool((point_errors(problem, points, values) < shown / 2 - 1e-13 * np.abs(points)).any())

@@ -5,15 +5,19 @@ lower cone is l, and their quantiles are the tightest bounds that the data allow
 closes in on those quantiles from the safe side.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
+from ..formulas.tree import Node
 from ..problem.lipschitz import Lipschitz
 from ..problem.problem import Problem
 from ..questions.bracket import COMPUTED, Bracket
 from ..questions.limit import Limit
 from .boxes import PAIRS_AT_ONCE, Boxes, Gauge
 from .evidence import Cones
+from .joint_gauge import JointGauge
 from .open_ends import far_limits, without_its_skin
 
 #: How far, from a bound to its likely limit, lies the level at which boxes are split. Short runs save 4% of the calls.
@@ -47,14 +51,17 @@ class Partition:
         #: quantile is f's own, clipped.
         self.limits = far_limits(problem, cones.values)
         self.bracket = bracket or problem.question.bracket(problem.law)
-        self._gauge = Gauge(bound, cones, self.limits)
+        self._gauge = self._new_gauge()
         self.question, self.bracket.mass_unknown = problem.question, self.law.outside
         self._made, self._listed = 0, int(LISTED * work / self.law.dimension**3)
-        lower, upper, count = self.law.lower[:, None], self.law.upper[:, None], len(cones.values)
-        mass, ends = self.law.masses(lower.T, upper.T), np.array([[-np.inf], [-np.inf], [np.inf], [np.inf]])
+        lower, upper, count = self.law.lower[:, None], self.law.upper[:, None], self._gauge.count
+        mass, ends = self.law.masses(lower.T, upper.T), self._gauge.first_ends
         whole = Boxes(lower, upper, mass, ends, np.zeros(1, bool), np.array([count]), np.arange(count))
         self._narrow(self._measure(whole, 1))
         self.refine(work, slack=0.02)
+
+    def _new_gauge(self) -> Gauge | JointGauge:
+        return Gauge(self.bound, self.cones, self.limits)
 
     @property
     def work(self) -> int:
@@ -108,7 +115,7 @@ class Partition:
 
     def _gaps(self, slack: float) -> Floats:
         """An estimate of how far splitting can move the lower and the upper bound."""
-        low, most_low, least_high, high = self.boxes.ends
+        low, most_low, least_high, high = self.boxes.ends[:4]
         # The envelopes' mid-values give the better estimate, which saves a tenth of the calls in four dimensions.
         gaps = self._gaps_to(low / 2 + most_low / 2, least_high / 2 + high / 2)
         if gaps.min() > 0 and self._parts(gaps).sum() > slack:
@@ -129,7 +136,7 @@ class Partition:
 
     def _worth(self, gaps: Floats) -> Floats:
         """Each bound's gap, shared by mass among the boxes on which its envelope crosses the level ahead of it."""
-        bracket, (low, most_low, least_high, high) = self.bracket, self.boxes.ends
+        bracket, (low, most_low, least_high, high) = self.bracket, self.boxes.ends[:4]
         bottom, top = bracket.band(bracket.lower + LEAD * gaps[0], bracket.upper - LEAD * gaps[1])
         crosses_bottom = (low <= bottom) & (most_low > bottom)
         crosses_top = (high >= top) & (least_high < top)
@@ -147,7 +154,7 @@ class Partition:
         """How far f can move along each side, or zero for a side too short to halve."""
         sides = boxes.upper - boxes.lower
         halvable = sides > 2.0**-51 * (np.abs(boxes.upper) + self.law.magnitude[:, None]) + 1e-323
-        return sides * halvable * self.bound.steepness[:, None]
+        return sides * halvable * self._gauge.steepness(boxes)
 
     def _split(self, chosen: Bools) -> None:
         parts = self._halves(self.boxes.where(chosen))
@@ -174,3 +181,25 @@ class Partition:
 
     def _narrow(self, boxes: Boxes) -> None:
         self.boxes: Boxes = boxes.where(self.bracket.narrow(boxes.ends[0], boxes.ends[3], boxes.mass))
+
+
+class JointPartition(Partition):
+    """For a formula whose branches have partitions of their own. It takes their bounds on slopes, and their cones."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        tree: Node,
+        branches: Mapping[Node, tuple[Lipschitz, Cones]],
+        work: float,
+        limit: Limit | None,
+    ) -> None:
+        gauges = {
+            node: Gauge(bound, cones, far_limits(problem.of_a_part(node), cones.values))
+            for node, (bound, cones) in branches.items()
+        }
+        self._joint_gauge = JointGauge(tree, gauges, problem.question.level(np.nan))
+        super().__init__(problem, *next(iter(branches.values())), work, limit=limit)
+
+    def _new_gauge(self) -> JointGauge:
+        return self._joint_gauge

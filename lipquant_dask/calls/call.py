@@ -15,10 +15,12 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import CommandError, Responses, ServerError, suggestion
+from ..formulas.formula import Formula, Wanted, entry_of
 from ..models.command import Printed, in_a_run
 from ..models.function import output_names
 
 LONGEST_TEXT = 4_000
+ONE_NUMBER = "In a formula, a model's one number is called f"
 #: The cause of a fault that is no point's, and is never recorded.
 NO_SERVER = "server"
 #: What Python says of an f that needs the main thread of an ordinary process, as a notebook or a worker cannot give.
@@ -56,7 +58,7 @@ class Outcome(NamedTuple):
         return one._replace(seconds=self.seconds / len(self.values), responses=self.responses and [self.responses[k]])
 
 
-def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: str | None) -> Outcome:
+def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: Wanted) -> Outcome:
     """Call f once, on one point or if `vectorized` on all. Its rows count from zero."""
     start, nothing, token = time.perf_counter(), [math.nan] * len(points), in_a_run.set(True)
     try:
@@ -76,29 +78,36 @@ def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: str 
         return Outcome(0, nothing, seconds, Fault("exception", "f returned a square array, which has two readings"))
     returned = _by_name(returned, f, len(points) if vectorized else None, response) or returned
     if isinstance(returned, Mapping) and returned:
-        columns = {
-            str(name): _entries(each, len(points), vectorized, str(name) == response) for name, each in returned.items()
-        }
+        named = _with_entries(returned, response.arrays if isinstance(response, Formula) else (), vectorized)
+        columns = {name: _entries(each, len(points), vectorized, name == response) for name, each in named.items()}
         responses = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-        entries = columns.get(response or "") or [_not_among(response, list(columns))] * len(points)
-        source = "\n".join(f"{name}:\n{each.source}" for name, each in returned.items() if isinstance(each, Printed))
+        found = (entry_of(each, response) for each in responses)
+        entries = [_not_among(response, list(columns)) if entry is None else entry for entry in found]
+        source = "\n".join(f"{name}:\n{each.source}" for name, each in named.items() if isinstance(each, Printed))
+        bounded = named.get(response) if isinstance(response, str) else None
     else:
-        entries, responses = _entries(returned, len(points), vectorized, True), None
+        entries, responses, bounded = _entries(returned, len(points), vectorized, True), None, returned
         source = returned.source if isinstance(returned, Printed) else ""
         if response is not None:
             by_rows = ", nor an array with a row for each point" if vectorized else ""
-            entries = [f"f returned {returned!r:.200}, not a dict that holds {response!r}{by_rows}"] * len(points)
+            mend = f". {ONE_NUMBER}" if isinstance(response, Formula) and isinstance(entries[0], float) else ""
+            entries = [f"f returned {returned!r:.200}, not a dict that holds {response!r}{by_rows}{mend}"] * len(points)
     fault = next((Fault("value", entry) for entry in entries if isinstance(entry, str)), None)
     values = [math.nan if isinstance(entry, str) else entry for entry in entries]
-    bounded = (
-        next((y for name, y in returned.items() if str(name) == response), None)
-        if isinstance(returned, Mapping)
-        else returned
-    )
-    is_boolean = (
-        not isinstance(bounded, float) and not all(map(math.isnan, values)) and np.asarray(bounded).dtype == bool
-    )
+    has_a_value = not isinstance(bounded, float) and not all(map(math.isnan, values))
+    is_boolean = has_a_value and np.asarray(bounded).dtype == bool
     return Outcome(0, values, seconds, fault, source, responses, is_boolean=is_boolean)
+
+
+def _with_entries(returned: Mapping[Any, Any], arrays: Collection[str], vectorized: bool) -> dict[str, Any]:
+    """By name, with each of these `arrays` taken apart. Others may be far too large to keep."""
+    named: dict[str, Any] = {}
+    for name, each in returned.items():
+        if name in arrays and len(_shape(each)) == 1 + vectorized and np.size(each):
+            named |= {f"{name}[{k}]": entry for k, entry in enumerate(np.ma.asarray(each).T)}
+        else:
+            named[str(name)] = each
+    return named
 
 
 def _shape(returned: Any) -> tuple[int, ...]:
@@ -108,7 +117,7 @@ def _shape(returned: Any) -> tuple[int, ...]:
         return ()
 
 
-def _by_name(returned: Any, f: Any, rows: int | None, response: str | None) -> dict[str, Any] | None:
+def _by_name(returned: Any, f: Any, rows: int | None, response: Wanted) -> dict[str, Any] | None:
     """Several outputs as responses. `rows` are those of a vectorized call, whose outputs are columns or a tuple."""
     if isinstance(returned, float | Mapping):
         return None
@@ -129,9 +138,11 @@ def _by_name(returned: Any, f: Any, rows: int | None, response: str | None) -> d
     return dict(zip(labels if is_named else (f"y{k + 1}" for k in range(len(outputs))), outputs, strict=True))
 
 
-def _not_among(response: str | None, names: list[str]) -> str:
+def _not_among(response: Wanted, names: list[str]) -> str:
     if response is None:
         return f"f returned {', '.join(names):.200}. Say which to bound, as in response={names[0]!r}"
+    if isinstance(response, Formula):
+        return f"f returned {', '.join(names):.200}, and the formula needs {', '.join(response.responses):.200}"
     return f"f returned no {response!r}. {suggestion(response, names)}"
 
 

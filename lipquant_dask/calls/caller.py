@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import ClusterError
+from ..formulas.formula import Wanted
 from .call import NO_SERVER, Outcome, call
 from .child import Child
 from .folder import shared_folder, starting_folder
@@ -27,7 +28,7 @@ class Policy(NamedTuple):
     vectorized: bool
     retries: int
     timeout: float | None
-    response: str | None
+    response: Wanted
 
 
 class Caller:

@@ -18,6 +18,7 @@ from pathlib import Path
 
 from ..arrays import Floats
 from ..errors import ClusterError
+from ..formulas.formula import Wanted
 from .call import Fault, Outcome, call
 from .parcel import Parcel
 from .processes import describe_exit, kill_session
@@ -67,7 +68,7 @@ class Child:
     def exit_code(self) -> int | None:
         return self._process.poll()
 
-    def load(self, parcel: Parcel, vectorized: bool, response: str | None) -> None:
+    def load(self, parcel: Parcel, vectorized: bool, response: Wanted) -> None:
         try:
             self._channel.send((parcel, vectorized, response))
             with contextlib.suppress(TimeoutError):

@@ -64,6 +64,9 @@ def parser() -> argparse.ArgumentParser:
     result = add("result", "remote", "Show the result of a submitted run.")
     cancel = add("cancel", "remote", "End a submitted run.")
     forget = add("forget", "remote", "Free a submitted run that has ended from the scheduler's memory.")
+    for command in (check, run, report, submit, status):
+        text = "Ask for the probability of this event, in place of the study's question."
+        command.add_argument("--event", default=argparse.SUPPRESS, help=text)
     _add_options(demo, ["workers"])
     _add_options(status, SHAPING)
     _add_options(result, ["reconnect"])

@@ -27,7 +27,7 @@ BULKY |= {"scored", "repeats", "known_drawn", "accepts"}
 def study_of(args: Namespace, file: Path | None = None) -> Study:
     from ..study.study import load_study
 
-    overrides = {name: value for name, value in vars(args).items() if name in DECLARED}
+    overrides = {name: value for name, value in vars(args).items() if name in (*DECLARED, "event")}
     return load_study(file or args.study, overrides | ({"client": args.scheduler} if args.scheduler else {}))
 
 

@@ -20,10 +20,13 @@ from ..journal import file as journal
 from ..journal.results import plain, write_whole
 from ..methods.table import method_named
 from ..record import Round, Watcher
+from ..run.job import Job
 from ..run.signals import signals_as_interrupts
 from ..study.study import journal_of
 from .common import progress_file, scheduler_of, show, study_of
 from .export import as_csv
+
+MOST_LISTED = 100
 
 
 def init(args: Namespace, out: TextIO) -> None:
@@ -37,21 +40,31 @@ def init(args: Namespace, out: TextIO) -> None:
     print(f"Wrote {targets[0]} and {targets[1]}. Next: lipquant run {shlex.quote(str(targets[0]))}", file=out)
 
 
+def _inputs(job: Job) -> list[str]:
+    """The range of each, with its slopes; or, of very many, the first."""
+    problem, names = job.problem, job.problem.limit_state.names if job.problem.limit_state else job.names
+    lines = [
+        f"{name}: {span}" for name, span in zip(names, numbers.spans(problem.box, problem.law.choices), strict=True)
+    ]
+    if isinstance(problem.constant, tuple) and not problem.limit_state:
+        lines = [f"{line}, where {x}" for line, x in zip(lines, numbers.slopes(names, problem.constant), strict=True)]
+    lines[len(job.names) :] = [f"{line}, in the formula alone" for line in lines[len(job.names) :]]
+    return [*lines[:MOST_LISTED], f"and {len(lines) - MOST_LISTED:,} more"] if len(lines) > MOST_LISTED else lines
+
+
 def check(args: Namespace, out: TextIO) -> None:
     study = study_of(args)
     job, options, method = study.job, study.job.options, method_named(str(study.job.options.method))
     print(f"{args.study} is valid. The model will be called within:", file=out)
-    constant = job.problem.constant
-    slopes = numbers.slopes(job.names, constant) if isinstance(constant, tuple) else [""] * len(job.names)
-    for name, span, slope in zip(
-        job.names, numbers.spans(job.problem.box, job.problem.law.choices), slopes, strict=True
-    ):
-        print(f"  {name}: {span}, where {slope}" if slope else f"  {name}: {span}", file=out)
+    for line in _inputs(job):
+        print(f"  {line}", file=out)
+    if job.problem.limit_state:
+        print(f"The formula reads: {job.problem.limit_state.root}", file=out)
     for line in study.inputs.account:
         print(line, file=out)
     if not method.draws_points and not job.problem.discrete:
         codes = job.problem.lattice.formats or [()] * len(job.names)
-        between = job.problem.law.has_atoms & has_room(*job.problem.box) & [not each for each in codes]
+        between = (job.problem.law.has_atoms & has_room(*job.problem.box))[: len(codes)] & [not x for x in codes]
         if between.any() and job.problem.law.samples is None:
             names = ", ".join(itertools.compress(job.names, between))
             print(f"f will be called between the values of {names}. If it must not, set discrete = true.", file=out)
@@ -80,7 +93,7 @@ def check(args: Namespace, out: TextIO) -> None:
     calls = len(journal.stored(Path(options.journal), may_be_empty=True).evaluations.keys) if options.journal else 1
     each, source = result.seconds / max(calls, 1), "One call" if result.new_calls else "An earlier call"
     key, point = row_keys(result.points)[0], list(result.inputs(result.points[0]).values())
-    print(f"{source} gives f({point}) = {job.known.responses.get(key, float(result.values[0]))!r}.", file=out)
+    print(f"{source} gives f({point}) = {job.known.responses.get(key, job.known.values[key])!r}.", file=out)
     if read_from := job.known.sources.get(key):
         print(f"That was read from:\n{read_from}", file=out)
     count = options.budget or 1000

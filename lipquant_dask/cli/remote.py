@@ -22,7 +22,7 @@ def submit(args: Namespace, out: TextIO) -> None:
     if job.options.journal and not study.shared_journal:
         # This journal is on the submitter's disk. What it holds goes along, and the run does not write to it.
         path = Path(job.options.journal)
-        if contents := journal.read(path, job.options.response):
+        if contents := journal.read(path, job.wanted):
             journal.check_model(contents.header, fingerprint(job.f), job.names, path, job.options.same_model)
             job.carried = contents
         job.options = replace(job.options, journal=None)
@@ -61,7 +61,7 @@ def _study_status(args: Namespace, file: Path) -> detached.Status:
             return detached.Status(str(file), "running", round_of(json.loads(progress_file(str(path)).read_bytes())))
         except (OSError, ValueError):
             pass  # The run has only just begun, or is not the command line's.
-    contents = journal.read(path, job.options.response)
+    contents = journal.read(path, job.wanted)
     if contents is None or not (contents.evaluations.values or job.known.values):
         return detached.Status(str(file), "running" if running else "not started")
     result = job.replay()

@@ -104,7 +104,7 @@ class Run:
         if (packed := self._client.get_metadata([JOBS, self.name], None)) is None:
             return ClusterError(status.error)
         job: Job = pickle.loads(packed)
-        store = SchedulerStore(self._client, Holder(self.name), job.problem.d, job.options.response)
+        store = SchedulerStore(self._client, Holder(self.name), len(job.names), job.wanted)
         job.known.update(store.evaluations)
         if job.carried and not job.doubt(job.carried.header):
             job.known.update(job.carried.evaluations)

@@ -40,7 +40,7 @@ def drive(name: str, python: tuple[int, int]) -> None:
             if not reporter.wait_for_the_journal(job.options.journal):
                 return
             reporter.publish("running")
-            store = registry.SchedulerStore(client, reporter.holder, job.problem.d, job.options.response)
+            store = registry.SchedulerStore(client, reporter.holder, len(job.names), job.wanted)
             outcome = run_job(job, [reporter], [store], Heir(reporter.holder, reporter.is_leaving))
         except Exception as error:
             outcome = error

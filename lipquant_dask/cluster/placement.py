@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import sys
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..calls.backend import Backend, Serial
@@ -13,6 +14,7 @@ from ..record import Watcher
 from ..result import Result
 from ..run.job import Job
 from ..run.ledger import Store
+from ..run.translation import IsAName
 
 if TYPE_CHECKING:
     from .bag import Heir
@@ -21,13 +23,17 @@ if TYPE_CHECKING:
 def run_job(
     job: Job, watchers: Sequence[Watcher] = (), stores: Sequence[Store] = (), heir: Heir | None = None
 ) -> Result:
-    return job.run(_backend(job, heir), watchers, stores)
+    try:
+        return job.run(_backend(job, heir), watchers, stores)
+    except IsAName as found:
+        result = run_job(job.by_name(found.responses), watchers, (), heir)
+        return replace(result, new_calls=result.new_calls + found.new_calls)
 
 
 @contextlib.contextmanager
 def _backend(job: Job, heir: Heir | None) -> Iterator[Backend]:
     options = job.options
-    policy = Policy(options.vectorized, options.retries, options.timeout, options.response)
+    policy = Policy(options.vectorized, options.retries, options.timeout, job.wanted)
     target = _active_client() if options.client is None else options.client
     if target is None and not options.workers:
         if options.resources:

@@ -9,6 +9,7 @@ from typing import Any
 from distributed import Client
 
 from ..errors import ClusterError
+from ..formulas.formula import Wanted
 from ..journal.lines import Evaluations, read_lines
 from .scheduler import DRIVERS, Holder, forget, is_superseded, leave
 
@@ -23,7 +24,7 @@ KEPT = 16
 class SchedulerStore:
     """A journal's lines, in the scheduler's memory."""
 
-    def __init__(self, client: Client, holder: Holder, d: int, response: str | None) -> None:
+    def __init__(self, client: Client, holder: Holder, d: int, response: Wanted) -> None:
         self._client, self._holder, self.evaluations = client, holder, Evaluations(d, response)
         chunks = client.get_metadata([LINES, holder.run], {})
         damaged = list(read_lines(b"".join(chunks.values()).splitlines(), {}, self.evaluations))

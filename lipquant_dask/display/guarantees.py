@@ -56,12 +56,15 @@ class Certain:
     def _conditions(self) -> str:
         conditions = [] if self.result.lipschitz is None else [self._slopes_and_region()]
         if self.result.f_error:
-            conditions.append(f"the values of f are right to within {self.result.f_error!r}")
+            errors = self.result.f_error if isinstance(self.result.f_error, dict) else {"f": self.result.f_error}
+            conditions += [f"the values of {name} are right to within {error!r}" for name, error in errors.items()]
         return ", and ".join(conditions)
 
     def _slopes_and_region(self) -> str:
         """The slopes along inputs that do not vary are left out."""
         result, count, varies = self.result, len(self.result.names), has_room(*self.result.box)
+        if isinstance(result.lipschitz, dict):
+            return f"the slopes of {', '.join(result.lipschitz):.200} keep to lipschitz throughout the box"
         sides = zip(result.names, *result.box.tolist(), strict=True)
         region = f"for {', '.join(itertools.starmap(numbers.side, sides))}"
         if not isinstance(result.lipschitz, tuple):

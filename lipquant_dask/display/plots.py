@@ -42,6 +42,8 @@ def plot(result: Record, kind: str, ax: Any = None) -> Any:
     if kind == "distribution" and result.law is None:
         raise ValueError(NO_LAW)
     if kind not in kinds_for(result):
+        if result.formula:
+            raise ValueError(f"The plot {kind!r} is of one response, and not of a formula.")
         raise ValueError(f"The plot {kind!r} needs bounds from finite slopes. Use rebound(lipschitz=...) first.")
     if ax is None:
         from matplotlib import pyplot
@@ -62,7 +64,7 @@ def plot(result: Record, kind: str, ax: Any = None) -> Any:
 
 
 def kinds_for(result: Record) -> list[str]:
-    if method_behind(result).caveat or (result.confidence and result.law is None):
+    if method_behind(result).caveat or result.formula or (result.confidence and result.law is None):
         return ["bounds", "points"]
     if result.confidence:
         return ["bounds", "points", "distribution"]
@@ -103,7 +105,7 @@ def _views(result: Record) -> Views:
 def _bounds(result: Record, ax: Any) -> str:
     rows = [(each.calls, each.lower, each.value, each.upper) for each in result.history]
     from_slopes = result.law is not None and result.lipschitz and result.status != "refuted" and not result.confidence
-    if from_slopes and rows and rows[0][0] > 1:
+    if from_slopes and not result.formula and rows and rows[0][0] > 1:
         # A resumed run has no rounds for the evaluations that it took in, so bound some of their beginnings.
         for count in np.unique(np.geomspace(1, min(rows[0][0], len(result.values) + 1), 9)[:-1].astype(int)):
             if count <= len(result.values):
@@ -146,7 +148,7 @@ def _points(result: Record, ax: Any) -> str:
     points, failed = _with_places_for_texts(result, points), _with_places_for_texts(result, failed)
     level = result.question.level(result.value)
     size = float(np.clip(3000 / max(len(values), 1), 1, 14))
-    has_envelope = not result.confidence and not method_behind(result).caveat
+    has_envelope = not result.confidence and not result.formula and not method_behind(result).caveat
     if d == 1:
         if has_envelope:
             _fill(ax, result, *_views(result).envelope(), "where f can be")
@@ -191,7 +193,7 @@ def _points(result: Record, ax: Any) -> str:
 def _with_places_for_texts(result: Record, points: Any) -> Any:
     """A text that is no longer among the choices is left out."""
     points = points.copy()
-    for axis, texts in enumerate(result.choices):
+    for axis, texts in enumerate(result.choices[: len(result.names)]):
         places = {code_of(text): k for k, text in enumerate(texts)}
         points[:, axis] = [places.get(x, np.nan) for x in points[:, axis]] if texts else points[:, axis]
     return points
@@ -205,7 +207,8 @@ def _name_the_ticks(result: Record, axis: Any, column: int) -> None:
 
 def _driving_inputs(result: Record, count: int) -> list[int]:
     """The numbers of those with the largest shares of the tail, in order; or if these are not known, of the first."""
-    ranked = [result.names.index(each.name) for each in analyse(result).influences] if count < len(result.names) else []
+    influences = analyse(result).influences if count < len(result.names) else ()
+    ranked = [result.names.index(each.name) for each in influences if each.name in result.names]
     return sorted(list(dict.fromkeys([*ranked, *range(len(result.names))]))[:count])
 
 

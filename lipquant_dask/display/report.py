@@ -10,10 +10,11 @@ from importlib.metadata import version
 from typing import Any
 
 from .. import __version__
+from ..analysis.comparisons import comparisons_of
 from ..analysis.influence import analyse
 from ..laws.copula import KINDS
 from ..methods.table import method_behind
-from ..record import DesignPoint, Influence, Record
+from ..record import Comparison, DesignPoint, Influence, Record
 from . import numbers, plots, words
 from .guarantees import guarantee_of
 from .interfaces import COMMAND_LINE
@@ -54,9 +55,11 @@ def page(
     if (method := method_behind(result)).draws_points:
         effort.append(("Seed", result.seed))
     ranges = numbers.spans(result.box, result.choices)
-    inputs = {"Input": result.names, "Law": _with_correlations(result, laws), "Range": ranges}
+    inputs = {"Input": result.all_names, "Law": _with_correlations(result, laws), "Range": ranges}
     if isinstance(result.lipschitz, tuple):
         inputs["Slope"] = guarantee_of(result).slopes()
+    for part, slopes in result.lipschitz.items() if isinstance(result.lipschitz, dict) else ():
+        inputs[f"Slope of {part}"] = _slopes(result, slopes)
     failures = [
         (list(result.inputs(each.point).values()), each.cause, each.message) for each in result.failures[:MOST_FAILURES]
     ]
@@ -67,6 +70,7 @@ def page(
         "whenever it is called at the same point.</p>"
         + _table(zip(*inputs.values(), strict=True), list(inputs))
         + "".join(f"<p>{escape(line)}</p>" for line in account),
+        **({"Each comparison by itself": _comparisons(found)} if len(found := comparisons_of(result)) > 1 else {}),
         "What drives the tail": _drivers(drivers),
         "The likeliest point of failure": _design_points(analyse(result).design_points, drivers),
         "Plots": f'<div class="plots">{"".join(_image(result, kind) for kind in plots.kinds_for(result))}</div>'
@@ -92,9 +96,31 @@ def page(
 def _with_correlations(result: Record, laws: Sequence[str]) -> list[str]:
     texts = list(laws)
     for k, row in enumerate(getattr(result.law, "correlation", ())):
-        pairs = [f"{each:g} with {result.names[j]}" for j, each in enumerate(row) if each and j != k]
+        pairs = [f"{each:g} with {result.all_names[j]}" for j, each in enumerate(row) if each and j != k]
         texts[k] += f"; {KINDS[result.law.kind]} correlation {', '.join(pairs)}" if pairs else ""
     return texts
+
+
+def _slopes(result: Record, slopes: Any) -> list[str]:
+    """An entry for each input. A response has no slope along a formula's own."""
+    names = result.all_names
+    own = numbers.slopes(names[: len(slopes)], slopes) if isinstance(slopes, tuple) else [f"{slopes!r}, Euclidean"]
+    return own + [""] * (len(names) - len(own))
+
+
+def _comparisons(comparisons: Sequence[Comparison]) -> str:
+    points = [each.design_point for each in comparisons]
+    names = next((list(point.point)[:MOST_DRIVERS] for point in points if point), [])
+    rows = [
+        ("Probability", *(_short(each.value) for each in comparisons)),
+        ("Its bounds", *(numbers.interval(each.lower, each.upper, 2) for each in comparisons)),
+        ("Distance in normal scores", *(f"{each.distance:.2f}" if each else "" for each in points)),
+        *((name, *(_short(each.point[name]) if each else "" for each in points)) for name in names),
+    ]
+    return (
+        "<p>The limit to mend first comes first. Each pair of bounds has, by itself, the guarantee stated above. "
+        "Beneath them is each comparison's design point, which is an estimate.</p>"
+    ) + _table(rows, ("", *(each.text for each in comparisons)))
 
 
 def _drivers(drivers: Sequence[Influence]) -> str:
@@ -127,7 +153,7 @@ def _short(number: float | str) -> str:
 
 
 def _table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str:
-    head = "<tr>" + "".join(f"<th>{cell}</th>" for cell in header) + "</tr>" if header else ""
+    head = "<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>" if header else ""
     body = "".join("<tr>" + "".join(f"<td>{escape(str(cell))}</td>" for cell in row) + "</tr>" for row in rows)
     return f"<table>{head}{body}</table>"
 

@@ -4,6 +4,8 @@ import html
 import textwrap
 from collections.abc import Iterator
 
+import numpy as np
+
 from ..bounds.rounding import MOST_DIGITS, digits_of
 from ..methods.table import method_behind
 from ..record import Record, Round
@@ -52,9 +54,11 @@ def assumptions(result: Record) -> Iterator[str]:
         return
     yield from guarantee_of(result).assumptions()
     yield from _failed_calls(result)
-    values, has_one = result.values, result.guarantee != "none"
+    columns = result.outputs(formula).T if (formula := result.parsed) else [result.values]
+    values, has_one = np.ravel(columns), result.guarantee != "none"
     if result.rounding:
-        yield "The values show few digits, so those near the answer are taken as right to within"
+        whose = "the formula's values" if formula else "those"
+        yield f"The values show few digits, so {whose} near the answer are taken as right to within"
         yield f"{result.rounding:.2g}. To say otherwise, state f_error."
     elif has_one and not result.f_error_stated and len(values) and all(digits_of(y) <= MOST_DIGITS for y in values):
         yield "The values show few digits, and are taken as exact. If they are rounded, state f_error."

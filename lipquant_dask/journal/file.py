@@ -19,6 +19,7 @@ from ..arrays import Floats, row_keys
 from ..calls.call import Fault, Outcome
 from ..codes import texts_of
 from ..errors import JournalError, Responses, as_responses
+from ..formulas.formula import THE_NUMBER, Wanted
 from ..models.files import LINKED
 from ..models.reach import Reach
 from ..record import Record
@@ -45,7 +46,7 @@ class Contents(NamedTuple):
     sound_bytes: int
 
 
-def parse(content: bytes, path: Path, response: str | None) -> Contents | None:
+def parse(content: bytes, path: Path, response: Wanted) -> Contents | None:
     """None for a journal that was never begun: empty, or torn within its header."""
     first, newline, rest = content.partition(b"\n")
     if not newline and OPENING.startswith(first[: len(OPENING)]):
@@ -63,12 +64,12 @@ def parse(content: bytes, path: Path, response: str | None) -> Contents | None:
     return Contents(header, evaluations, len(content) - len(b"\n".join(lines[damaged:])))
 
 
-def read(path: Path, response: str | None = None) -> Contents | None:
+def read(path: Path, response: Wanted = None) -> Contents | None:
     """What a journal holds now. It needs no lock, since a line half written is just a torn last line."""
     return parse(path.read_bytes(), path, response) if path.exists() else None
 
 
-def stored(path: Path, response: str | None = None, may_be_empty: bool = False) -> Contents:
+def stored(path: Path, response: Wanted = None, may_be_empty: bool = False) -> Contents:
     contents = read(path, response) if path.is_file() else None
     if contents is None or not (contents.evaluations.keys or may_be_empty):
         raise JournalError(f"There are no evaluations in a journal at {path}. Run the study first, with a journal.")
@@ -114,7 +115,7 @@ class Journal:
     """Open for appending. The lock is the kernel's, on the file itself, so it ends with the process."""
 
     def __init__(
-        self, path: Path, model: dict[str, Any], names: tuple[str, ...], same_model: bool, response: str | None = None
+        self, path: Path, model: dict[str, Any], names: tuple[str, ...], same_model: bool, response: Wanted = None
     ) -> None:
         self.path, self._response = path, response
         #: The model as the file has it now, and the names of the inputs as it was begun with.
@@ -193,11 +194,11 @@ class Journal:
 
 def merge(path: Path, model: dict[str, Any], result: Record) -> None:
     """Add to a journal those of a result's evaluations that it lacks."""
-    with contextlib.closing(Journal(path, model, result.names, False, result.response)) as journal:
+    with contextlib.closing(Journal(path, model, result.names, False, result.wanted)) as journal:
         failed = np.array([failure.point for failure in result.failures]).reshape(-1, len(result.names))
         points, seconds = np.concatenate([result.points, failed]), result.seconds / max(result.calls, 1)
         entries: list[tuple[float, Fault | None, Responses | None]] = [
-            (value, None, _responses_at(result, row)) for row, value in enumerate(result.values.tolist())
+            (value, None, _responses_at(result, row)) for row, value in enumerate(_numbers(result).tolist())
         ]
         entries += [(math.nan, Fault(x.cause, x.message, x.traceback), x.responses) for x in result.failures]
         # The caller's known rows may have been rounded, which a journal could not tell.
@@ -215,7 +216,7 @@ def merge(path: Path, model: dict[str, Any], result: Record) -> None:
 
 def _agrees(stored: Evaluations, result: Record) -> bool:
     """Whether each stored response has values at some of the result's points, and all those are the result's."""
-    columns: dict[Any, Floats] = dict(result.responses or {}) | {None: result.values}
+    columns: dict[Any, Floats] = dict(result.responses or {}) | {None: _numbers(result)}
     for name in [None, *stored.names]:
         old, new = stored.values_of(name), columns.get(name, np.full(len(result.values), np.nan))
         same = [old[key] == y for key, y in zip(row_keys(result.points), new.tolist(), strict=True) if key in old]
@@ -224,8 +225,14 @@ def _agrees(stored: Evaluations, result: Record) -> bool:
     return True
 
 
+def _numbers(result: Record) -> Floats:
+    """The model's own, if it gives one number."""
+    return result.responses[THE_NUMBER] if result.responses and result.wanted is None else result.values
+
+
 def _responses_at(result: Record, row: int) -> Responses:
-    return as_responses({name: float(column[row]) for name, column in (result.responses or {}).items()})
+    columns = result.wanted and result.responses
+    return as_responses({name: float(column[row]) for name, column in (columns or {}).items()})
 
 
 def is_being_written(path: Path) -> bool:

@@ -15,6 +15,7 @@ from ..arrays import Floats, points_of, row_keys
 from ..calls.call import Outcome
 from ..codes import Texts, code_of, decoded
 from ..errors import Failure, JournalError, Responses
+from ..formulas.formula import Wanted, entry_of
 
 FORMAT, VERSION = "lipquant-journal", 3
 OPENING = json.dumps({"format": FORMAT})[:-1].encode()
@@ -28,7 +29,7 @@ class Evaluations:
 
     d: int
     #: None for an f that returns one number.
-    response: str | None = None
+    response: Wanted = None
     values: dict[bytes, float] = field(default_factory=dict)
     failures: dict[bytes, Failure] = field(default_factory=dict)
     seconds: float = 0.0
@@ -65,14 +66,14 @@ class Evaluations:
         """Every point that was called."""
         return list(self.values | self.unnamed | self.responses)
 
-    def values_of(self, name: str | None) -> dict[bytes, float]:
+    def values_of(self, name: Wanted) -> dict[bytes, float]:
         """The successes of any response; or with None, those that have no name."""
         if name == self.response:
             return {key: y for key, y in self.values.items() if key not in self.failures}
         if name is None:
             return {key: y for key, y in self.unnamed.items() if key not in self.responses}
-        entries = {key: responses.get(name, "") for key, responses in self.responses.items()}
-        return {key: y for key, y in entries.items() if not isinstance(y, str)}
+        entries = {key: entry_of(responses, name) for key, responses in self.responses.items()}
+        return {key: y for key, y in entries.items() if not isinstance(y, str | None)}
 
     @property
     def took_the_unnamed(self) -> bool:
@@ -227,9 +228,9 @@ def _take_evaluations(records: list[dict[str, Any]], into: Evaluations) -> None:
     into.copied_noise |= any("copied_noise" in record for record in records)
 
 
-def _entry(record: dict[str, Any], response: str | None) -> float | Failure | None:
+def _entry(record: dict[str, Any], response: Wanted) -> float | Failure | None:
     """What a line with an error or with responses says of this one, if anything."""
-    entry = record.get("responses", {}).get(response)
+    entry = entry_of(record.get("responses", {}), response)
     if isinstance(entry, str):
         return Failure(tuple(record["x"]), "value", entry)
     if entry is None and "error" in record and (response is not None or "responses" not in record):

@@ -60,7 +60,7 @@ def load(path: str | os.PathLike[str]) -> Record:
             box, named = np.array(record["box"], dtype=float), record.get("responses")
             rebuilt = {
                 "box": box,
-                "points": np.array(record["points"], dtype=float).reshape(-1, box.shape[1]),
+                "points": np.array(record["points"], dtype=float).reshape(-1, len(record["names"])),
                 "values": np.array(record["values"], dtype=float),
                 "failures": tuple(Failure(**_restored(failure)) for failure in record["failures"]),
                 "history": tuple(map(round_of, record["history"])),
@@ -80,6 +80,14 @@ def round_of(record: dict[str, Any]) -> Round:
 
 def _restored(record: dict[str, Any]) -> dict[str, Any]:
     restored = {key: NULLS.get(key) if value is None else as_tuples(value) for key, value in record.items()}
-    if isinstance(ranges := restored.get("lipschitz"), tuple) and isinstance(ranges[0], tuple):
-        restored["lipschitz"] = tuple((-math.inf if a is None else a, math.inf if b is None else b) for a, b in ranges)
+    if "lipschitz" in restored:
+        restored["lipschitz"] = _with_infinities(restored["lipschitz"])
     return restored
+
+
+def _with_infinities(slopes: Any) -> Any:
+    if isinstance(slopes, dict):
+        return {part: _with_infinities(each) for part, each in slopes.items()}
+    if isinstance(slopes, tuple) and isinstance(slopes[0], tuple):
+        return tuple((-math.inf if a is None else a, math.inf if b is None else b) for a, b in slopes)
+    return slopes

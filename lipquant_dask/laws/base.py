@@ -69,6 +69,14 @@ class Law(ABC):
         """About the points z that have the same ranks, along each axis, as these standard normals."""
         raise NotImplementedError
 
+    @property
+    def has_independent_inputs(self) -> bool:
+        return self.is_product and self.axes is None
+
+    def input_at(self, axis: int, scores: Floats) -> Floats:
+        """If so: one input with just its own law, from standard normals. It is not cut to the box."""
+        raise NotImplementedError
+
     def to_normal(self, z: Floats) -> Floats:
         raise NotImplementedError
 

@@ -62,6 +62,9 @@ class Independent(Law):
     def _at_normal_scores(self) -> Floats:
         return np.array([marginal.at_normal_scores for marginal in self._marginals])
 
+    def input_at(self, axis: int, scores: Floats) -> Floats:
+        return self._marginals[axis].distribution.from_normal(scores)
+
     def to_normal(self, z: Floats) -> Floats:
         pairs = zip(self._marginals, z.T, strict=True)
         return np.column_stack([np.interp(x, each.at_normal_scores, NORMAL_SCORES) for each, x in pairs])

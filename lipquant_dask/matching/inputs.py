@@ -1,40 +1,52 @@
 """The names of the inputs, their order, and how f is given them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..laws.conversion import as_law
 from ..laws.openturns_adapter import input_names
 from ..problem.problem import Problem
+from ..text import match_each
 from . import order, signature
 from .labels import columns_of, labels_of_a_law, refuse_transposed, shares_a_name
+from .parts import WIDENED, is_by_response
 
 
 class Inputs:
     """`function` is the model f itself, or the Python function that it holds.
 
-    The attributes `law` and `lipschitz` are in the order of the inputs.
+    The attribute `law` is in the order of the inputs. Those that are `mentioned` by a formula, and
+    that the model does not take, are the formula's `own`, and come last. A study has put them there already.
     """
 
-    def __init__(self, f: Any, function: Any, law: Any, lipschitz: Any) -> None:
-        self._function, self.given_law, self._given_lipschitz = function, law, lipschitz
-        self._labels = labels = labels_of_a_law(law) or ()
+    def __init__(
+        self, f: Any, function: Any, law: Any, mentioned: Collection[str] = (), own: Sequence[str] = ()
+    ) -> None:
+        self._function, self.given_law = function, law
         declared, is_a_dict = getattr(f, "input_names", None) or input_names(f), isinstance(law, Mapping)
+        labels = labels_of_a_law(law) or ()
+        self.own = tuple(own)
+        if declared and shares_a_name(declared, labels):
+            places = match_each(declared, labels)
+            self.own = self.own or tuple(x for k, x in enumerate(labels) if x in mentioned and k not in places)
+        elif not declared:
+            self.own = signature.not_taken(
+                function, labels, mentioned, "list those of its array: f.input_names = [...]"
+            )
+        self._labels = labels = tuple(label for label in labels if label not in self.own)
         taken = None if declared or is_a_dict else signature.inputs_among(function, labels)
         are_names = all(labels) and (columns_of(law) is not None or len(set(labels)) == len(labels))
         self._names = tuple(declared or taken or (labels if are_names else ()))
 
-        self.law = order.law_in_order(law, self._names, "The law")
-        self.lipschitz = order.slopes_in_order(lipschitz, self._names)
-        is_a_list = isinstance(self.lipschitz, list | tuple | np.ndarray)
-        refuse_transposed(self.law, len(self._names or (self.lipschitz if is_a_list else ())))
+        self.law = order.law_in_order(law, self._names + self.own, "The law")
         self._is_offered_names = bool(taken) or f is not function or (is_a_dict and not declared)
         #: Whether the function is called by name, though it could take one array and the law does not insist.
         self.could_be_an_array = bool(taken) and signature.takes_one_array(function)
 
     def names(self, d: int) -> tuple[str, ...]:
-        """`d` is the law's count of them."""
+        """Those of the model. `d` is the law's count of them."""
         if self._names and len(self._names) != d:
             raise ValueError(
                 f"The model has {len(self._names)} input(s), {self._names}, and the law has {d}. "
@@ -42,20 +54,38 @@ class Inputs:
             )
         return self._names or order.default_names(d)
 
+    def slopes(self, lipschitz: Any, response: str | None) -> Any:
+        """One response's, in the order of the inputs."""
+        if response and is_by_response(lipschitz, self._names, [response]) and response in lipschitz:
+            lipschitz = lipschitz[response]
+        lipschitz = order.slopes_in_order(lipschitz, self._names)
+        is_a_list = isinstance(lipschitz, list | tuple | np.ndarray)
+        refuse_transposed(self.law, len(self._names or (lipschitz if is_a_list else ())))
+        return lipschitz
+
+    def columns(self) -> dict[str, int]:
+        """Of all the inputs, by each name that a formula may give them: the model's, or the law's."""
+        refuse_transposed(self.law, len(self._names + self.own))
+        names = self._names + self.own or order.default_names(len(as_law(self.law, 1e-3).seeds))
+        pairs = zip(self._labels, match_each(self._labels, names), strict=True)
+        return {label: k for label, k in pairs if k is not None} | {name: k for k, name in enumerate(names)}
+
     def keywords(self, problem: Problem) -> tuple[str, ...] | None:
         """The parameter of the function that takes each input, unless it takes them as one array."""
         if self._is_offered_names or any(problem.law.choices):
-            return signature.keywords(self._function, self.names(problem.d))
+            return signature.keywords(self._function, self.names(problem.model_inputs))
         return None
 
-    def notes(self, problem: Problem, known: Any) -> list[str]:
+    def notes(self, problem: Problem, lipschitz: Any, known: Any) -> list[str]:
         """Each reading that was taken where there was another."""
-        names, keywords = self.names(problem.d), self.keywords(problem)
+        names, keywords = self.names(problem.model_inputs), self.keywords(problem)
         parameters = signature.parameters(self._function)
         has_two_orders = order.is_in_another_order(names, self._labels)
         has_two_orders |= bool(keywords) and order.is_in_another_order(names, parameters)
-        notes = order.notes_on_a_law(self.given_law, names) + order.notes_on_ties(problem, names)
-        notes += order.notes_on_slopes(self._given_lipschitz, names, has_two_orders)
+        notes = order.notes_on_a_law(self.given_law, names + self.own) + order.notes_on_ties(problem, names + self.own)
+        for slopes in lipschitz.values() if is_by_response(lipschitz, names + self.own, ()) else [lipschitz]:
+            notes += [note for note in order.notes_on_slopes(slopes, names, has_two_orders) if note not in notes]
+        notes += [WIDENED] if problem.limit_state and problem.limit_state.is_widened else []
         notes += order.notes_on_points(known, names, has_two_orders)
         if self.could_be_an_array:
             notes.append(f"f was given {order.listing(names)} one by one, by name, and not as one array.")

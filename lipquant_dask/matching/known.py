@@ -31,6 +31,8 @@ class Model(NamedTuple):
     response: str | None
     #: All of them, if they are known before a call.
     responses: tuple[str, ...] | None
+    #: Whether a formula takes several of them. Then `response` is None.
+    takes_several: bool = False
 
 
 class Known(NamedTuple):
@@ -102,6 +104,8 @@ def _of_a_pair(points: Any, values: Any, model: Model) -> Known:
         points = points.reshape(-1, len(model.names))
     if table := columns_of(values):
         return Known(points, _responses(table, model))
+    if model.takes_several:
+        raise ValueError("The formula takes several responses. Give the values of known as a dict or a DataFrame.")
     return Known(points, {model.response: _values(values, "The values of known")})
 
 
@@ -144,6 +148,10 @@ def _responses(table: Labelled, model: Model) -> dict[str | None, Floats]:
     if len(set(labels)) < len(labels):
         raise ValueError(f"known has two columns of one name, among {list(labels)}. Rename one.")
     numeric = [k for k, label in enumerate(labels) if _is_numeric(table.parts[k], label)]
+    if model.takes_several:
+        names = list(model.responses or (from_cell(labels[k]) for k in numeric))
+        found = [(name, k) for name, k in zip(names, places_of(names, labels), strict=True) if k is not None]
+        return {name: _values(table.parts[k], f"The column {labels[k]!r} of known") for name, k in found}
     names = [response or VALUE, *(model.responses or (from_cell(labels[k]) for k in numeric) if response else ())]
     places = dict(zip(names := list(dict.fromkeys(names)), places_of(names, labels), strict=True))
     if places[names[0]] is None and model.responses is None:  # Its column may be spelt in another way.
@@ -184,7 +192,7 @@ def _checked(known: Known, model: Model) -> Known:
             raise ValueError(
                 f"known must have the shapes (n, {d}) and (n,), not {known.points.shape} and {values.shape}."
             )
-    if len(known.points) and np.isnan(known.columns[model.response]).all():
+    if len(known.points) and not model.takes_several and np.isnan(known.columns[model.response]).all():
         raise ValueError(
             f"known has no value at all for {model.response or 'f'}. Check its column, or leave known out."
         )

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from ..text import match_each
@@ -46,6 +46,11 @@ def takes_one_array(f: Any) -> bool:
     return signature is None or _binds(signature, None)
 
 
+def takes_any_keyword(f: Any) -> bool:
+    signature = _signature(f, of_the_wrapped=True)
+    return signature is not None and any(each.kind is Parameter.VAR_KEYWORD for each in signature.parameters.values())
+
+
 def inputs_among(f: Any, labels: Sequence[str]) -> tuple[str, ...] | None:
     """The inputs that f takes by name, in its own order, of a law with these labels. None if it takes one array."""
     signature, needs_names = _signature(f, of_the_wrapped=True), not takes_one_array(f)
@@ -59,9 +64,25 @@ def inputs_among(f: Any, labels: Sequence[str]) -> tuple[str, ...] | None:
     if signature is None or not (needs_names or is_meant):
         return None
     names = [each.name for each in named if each.name in needed or each.name in offered]
-    if any(each.kind is Parameter.VAR_KEYWORD for each in signature.parameters.values()) and (offered or not needed):
+    if takes_any_keyword(f) and (offered or not needed):
         names += [label for k, label in enumerate(labels) if label and k not in places]
     return tuple(names) or None
+
+
+def not_taken(f: Any, labels: Sequence[str], mentioned: Collection[str], mend: str) -> tuple[str, ...]:
+    """The labels that a formula has `mentioned`, and that are no inputs of f's."""
+    if not any(label in mentioned for label in labels) or (takes_any_keyword(f) and inputs_among(f, labels)):
+        return ()
+    places = match_each(parameters(f), labels)
+    own = tuple(label for k, label in enumerate(labels) if label in mentioned and k not in places)
+    others = [label for label in labels if label not in own]
+    takes_the_other = len(others) == 1 and any(place is not None for place in places)
+    if own and not inputs_among(f, others) and not takes_the_other:
+        raise ValueError(
+            f"f takes one array, so nothing says whether that is to hold {own[0]}, which the formula names. "
+            f"Have f take its inputs by name, or {mend}."
+        )
+    return own
 
 
 def keywords(f: Any, names: Sequence[str], reference: str = "f") -> tuple[str, ...] | None:

@@ -25,7 +25,7 @@ def types_of(
 ) -> tuple[Types, list[str]]:
     """With a note on those that had to be inferred. `law` is as it was given, and `constants` are among its columns."""
     whole, is_small = problem.lattice.whole_inputs(), np.abs(problem.box).max(axis=0) < LARGEST_COUNT
-    parts = problem.marginals or _columns(law, names)
+    parts = problem.marginals[: len(names)] or _columns(law, names)
     listed: dict[int, dict[float, int | str]] = {}
     counts, inferred = [], []
     for k, (name, part) in enumerate(zip(names, parts, strict=True)):

@@ -13,6 +13,8 @@ import numpy as np
 from ..arrays import Floats
 from ..bounds.evidence import Evidence
 from ..bounds.known_points import takes_round_points_as_meant
+from ..formulas.formula import name_of
+from ..formulas.tree import Node
 from ..options import LIMITS, Options
 from ..problem.lipschitz import Constant
 from ..problem.problem import Problem
@@ -157,10 +159,7 @@ class Method(ABC):
         given = {name: getattr(result, name) for name in ("confidence", "side", "seed", "response", *LIMITS)}
         method = cls.build(problem, Options(budget=result.calls, on_error="skip", **given))
         method.recall(result.plans)
-        failed = np.reshape([failure.point for failure in result.failures], (-1, problem.d))
-        method.learn(
-            np.vstack([result.points, failed]), np.append(result.values, list(map(problem.value_for, result.failures)))
-        )
+        method.learn(*result.as_told(problem))
         return method
 
     def check_rebound(self, result: Record) -> None:  # noqa: B027
@@ -274,7 +273,26 @@ class Method(ABC):
             "law": problem.source,
             "tail_mass": problem.tail_mass,
             "counted": problem.counted,
+            "formula": None,
+            "formula_inputs": (),
+        } | self._of_the_formula()
+
+    def _of_the_formula(self) -> dict[str, Any]:
+        if (state := self.problem.limit_state) is None:
+            return {}
+        slopes = state.stated or self._guessed_slopes()
+        errors = {name_of(node): each.f_error for node, each in state.accuracy.items() if each.f_error is not None}
+        return {
+            "formula": state.formula.text,
+            "formula_inputs": state.names[state.count :],
+            "lipschitz": {str(part): each for part, each in slopes.items()} or None,
+            "f_error": errors or 0.0,
+            "f_error_stated": bool(errors),
         }
+
+    def _guessed_slopes(self) -> dict[Node, Constant]:
+        state, guess = self.problem.limit_state, self.standing.lipschitz
+        return {state.root: guess} if state and guess is not None else {}
 
     def useful_slots(self) -> int:
         """How many calls at once it could make good use of. With fewer than four rounds it could learn little."""
@@ -294,18 +312,28 @@ class Method(ABC):
 
     def rounding(self) -> float:
         """What is allowed for the rounding that the values show."""
-        return self._allowance() if self.problem.accuracy.f_error is None else 0.0
+        return self._allowances()[1]
 
     def _allowance(self) -> float:
         """What is allowed for the error of the values that decide the answer."""
+        return self._allowances()[0]
+
+    def _allowances(self) -> tuple[float, float]:
         values = self.evidence.values_near(self.problem.question.level(self.standing.value))
-        return float(self.evidence.allowance(values).max(initial=0))
+        return self.evidence.allowance.at_most(values)
+
+    def stand(self, new: Standing) -> None:
+        """Earlier certain bounds under the same constant still hold."""
+        lower, upper = new.lower, new.upper
+        if new.lipschitz == self.standing.lipschitz:
+            lower, upper = max(lower, self.standing.lower), min(upper, self.standing.upper)
+        self.standing = Standing(min(max(new.value, lower), upper), lower, upper, new.lipschitz)
 
     def _count(self, values: Floats) -> None:
         self.calls += len(values)
         self.failures += int(np.isnan(values).sum())
 
-    def _may_stop(self) -> bool:
+    def may_stop(self) -> bool:
         return self.problem.constant is not None or self.evidence.steepest > 0 or self.calls >= FLAT_CALLS
 
     def _judge(self, floor: float, rounding: float, grids: float = 0.0) -> None:
@@ -322,7 +350,7 @@ class Method(ABC):
         if self.problem.constant is None and len(self.evidence) < 2:
             # One value shows no slope, and bounds for a constant of zero would only mislead.
             self.standing = replace(self._ignorance, value=self.standing.value)
-        if not self._may_stop() or not len(self.evidence):
+        if not self.may_stop() or not len(self.evidence):
             return
         rounding = self.problem.question.rounding(rounding, self.standing.upper)
         if met := self.tolerance.met_by(self.standing.lower, self.standing.upper, self.standing.value):

@@ -1,7 +1,7 @@
 """One call, which shows that a model runs."""
 
 from ..arrays import Floats
-from ..bounds.betting.stream import first_draw, name_by_draws
+from ..bounds.betting.source import Source
 from ..options import Options
 from ..problem.problem import Problem
 from .method import Method
@@ -19,7 +19,7 @@ class Probe(Method):
     def ask(self, slots: int, count: int | None) -> Floats:
         problem = self.problem
         if self._seed is not None:
-            return problem.lattice.written(first_draw(problem.law, name_by_draws(problem.law, self._seed)))
+            return problem.to_call(Source(problem).first_input(self._seed))
         return problem.points_at(problem.law.centre[None])
 
     def tell(self, points: Floats, values: Floats) -> None:

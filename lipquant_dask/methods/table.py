@@ -5,7 +5,7 @@ from ..options import DECLARED, Options
 from ..problem.problem import Problem
 from ..record import Record
 from .envelope.choice import AnyEnvelope
-from .kriging.kriging import Kriging
+from .kriging.with_formula import AnyKriging
 from .levels.known import Levels
 from .method import Method
 from .sampling.with_slopes import SamplingWithSlopes
@@ -14,7 +14,7 @@ METHODS: dict[str, type[Method]] = {
     "levels": Levels,
     "envelope": AnyEnvelope,
     "sampling": SamplingWithSlopes,
-    "kriging": Kriging,
+    "kriging": AnyKriging,
 }
 
 
@@ -31,9 +31,15 @@ def method_behind(result: Record) -> type[Method]:
 
 
 def usual_method(options: Options, problem: Problem | None = None) -> str:
-    """The one that an option selects; or else the paper's, unless the problem has signs or is discrete."""
+    """The one that an option selects; or else the paper's, but for a formula, signs or a discrete problem."""
     selected = [name for name, method in METHODS.items() if any(getattr(options, each) for each in method.needs)]
-    return selected[0] if selected else "envelope" if problem and Levels.why_not(problem) else "levels"
+    return (
+        selected[0]
+        if selected
+        else "envelope"
+        if problem and (problem.limit_state or Levels.why_not(problem))
+        else "levels"
+    )
 
 
 def not_taken_by(name: str) -> list[str]:

@@ -5,7 +5,7 @@ import importlib
 import json
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from ..codes import Types
 from ..errors import suggestion
-from ..matching.signature import keywords
+from ..matching.signature import keywords, not_taken
 from ..text import digest, narrow
 from . import imports
 from .files import Files, listed
@@ -62,11 +62,16 @@ class Function:
 
 
 class NamedFunction(Function):
-    """``file.py:function`` or ``module:function``, run in the study's folder and in a process of its own."""
+    """``file.py:function`` or ``module:function``, run in the study's folder and in a process of its own.
+
+    Of the `names` that a formula has `mentioned`, it is given only those that it takes.
+    """
 
     isolate = True
 
-    def __init__(self, reference: str, names: tuple[str, ...], folder: Path, files: Files) -> None:
+    def __init__(
+        self, reference: str, names: tuple[str, ...], folder: Path, files: Files, mentioned: Collection[str] = ()
+    ) -> None:
         place, _, attribute = reference.rpartition(":")
         if not place or not attribute:
             raise ValueError(f'{reference!r} must read "file.py:function" or "module:function".')
@@ -77,6 +82,8 @@ class NamedFunction(Function):
         if not callable(function := getattr(module, attribute, None)):
             choices = [name for name, thing in vars(module).items() if callable(thing)]
             raise ValueError(f"{place} has no function {attribute!r}. {suggestion(attribute, choices)}")
+        own = not_taken(function, names, mentioned, "list those of its array under [model]: inputs = [...]")
+        names = tuple(name for name in names if name not in own)
         super().__init__(function, names, keywords(function, names, reference))
         sources = {
             f"module {name}": narrow(x.read_bytes()) for name, x in imports.closure([module.__name__])[0].items()

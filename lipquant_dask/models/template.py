@@ -18,6 +18,14 @@ _HALF_CLOSED = rb"\}(?=[^{}\n]*$)"
 BOTCHED = re.compile(rb"\{\{([^{}\n]{1,200}?)(?:%s|%s)" % (_MORE, _HALF_CLOSED), re.MULTILINE)
 
 
+class UnusedInput(ValueError):
+    """No placeholder names it, or comes near to."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 def _parsed(word: bytes, names: Sequence[str]) -> tuple[int, str] | None:
     """The input that a placeholder names, and its code."""
     text = decode(word)
@@ -60,9 +68,8 @@ def formats(templates: Iterable[bytes], names: Sequence[str]) -> Formats:
         near = difflib.get_close_matches(name, strays, n=1, cutoff=0.7 if own else 0.5)
         hint = f" Is {{{{{near[0]}}}}} meant for it?" if near else ""
         if not own:
-            raise ValueError(
-                f"The input {name!r} is used nowhere: write {{{{{name}}}}} in a template or argument.{hint}"
-            )
+            message = f"The input {name!r} is used nowhere: write {{{{{name}}}}} in a template or argument.{hint}"
+            raise ValueError(message) if near else UnusedInput(message, name)
         if near:
             log.warning("{{%s}} names no input, and is left as it is. Is it meant for %r?", near[0], name)
     found_formats = tuple(tuple(dict.fromkeys(filter(None, own))) for own in codes)

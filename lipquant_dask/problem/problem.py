@@ -9,11 +9,13 @@ import numpy as np
 from ..arrays import Bools, Floats, has_room, hull, just_below
 from ..errors import Failure
 from ..fields import Formats
+from ..formulas.tree import Node
 from ..laws.choice import Choice
 from ..laws.conversion import as_law, marginals_in, private_copy
 from ..questions.question import Question
 from .accuracy import Accuracy
 from .lattice import Lattice
+from .limit_state import LimitState
 from .lipschitz import Constant, Lipschitz, as_constant, is_open_ended
 from .signs import OpenEnded
 
@@ -26,6 +28,8 @@ class Problem:
 
     Attributes
     ----------
+    limit_state : LimitState or None
+        With a formula, f is this function of the model's responses, and `lipschitz` is in it.
     constant
         The stated constant, or None.
     on_inputs, on_cells : Lipschitz
@@ -45,6 +49,7 @@ class Problem:
         discrete: bool = False,
         usual_tail_mass: float | None = None,
         counted: tuple[str, ...] = (),
+        limit_state: LimitState | None = None,
     ) -> None:
         self.question, self.accuracy, self.tail_mass = question, accuracy, tail_mass
         #: The causes of failure with which a call counts as in the tail.
@@ -76,10 +81,20 @@ class Problem:
         self.discrete = discrete or any(isinstance(each, Choice) for each in self.marginals)
         formats = tuple(() if texts else codes for codes, texts in zip(formats, self.law.choices, strict=False))
         self.lattice = Lattice(self.law, formats if any(formats) else (), self.discrete)
-        sides = self.box[1] - self.box[0]
-        self.d = len(sides)
-        if lipschitz is not None and (need := self.why_no_slopes()):
+        self.d, self.limit_state = self.box.shape[1], limit_state
+        if (lipschitz is not None or (limit_state and limit_state.readings)) and (need := self.why_no_slopes()):
             raise ValueError(f"With lipschitz, {need}. The bounds cannot be certain: leave it out, and use confidence.")
+        if limit_state:
+            limit_state.settle(self.law)
+        #: How many of the inputs, the first, the model takes; and the median of each other one.
+        self.model_inputs = limit_state.count if limit_state else self.d
+        self._medians = limit_state.own_values[0] if limit_state else np.empty(0)
+        self._state_slopes(lipschitz, euclidean)
+
+    def _state_slopes(self, lipschitz: Any, euclidean: bool = False) -> None:
+        sides = self.box[1] - self.box[0]
+        if self.limit_state:
+            lipschitz = self.limit_state.constant_on(self.box)
         self.constant = None if lipschitz is None else as_constant(lipschitz, self.d)
         self._shape = _unknown_shape(self.box, euclidean) if self.constant is None else self.constant
         self.open_ended = is_open_ended(self.constant)
@@ -90,7 +105,7 @@ class Problem:
         else:
             self.on_inputs = Lipschitz.of(self._shape, sides)
         self.on_cells = self.on_inputs
-        if self.law.axes is not None and not self.open_ended:
+        if self.law.axes is not None and not self.open_ended and self.d == len(self.law.axes):
             self.on_cells = self.on_inputs.through(self.law.axes, self.law.upper - self.law.lower)
 
     def asking(self, question: Question) -> Self:
@@ -98,6 +113,50 @@ class Problem:
         other = copy.copy(self)
         other.question = question
         return other
+
+    def of_a_part(self, node: Node) -> Self:
+        """The same question of one part of the formula."""
+        assert self.limit_state is not None
+        other = copy.copy(self)
+        other.limit_state = self.limit_state.part(node)
+        other._state_slopes(None)
+        return other
+
+    def parts(self) -> list[Self]:
+        """Those of the formula that have slopes stated. Its own may hold where theirs do not."""
+        state = self.limit_state
+        return [self.of_a_part(part) for part in state.stated if part != state.root] if state else []
+
+    def values_at(self, points: Floats) -> Floats:
+        """The formula's, from the calls so far."""
+        assert self.limit_state is not None
+        return self.limit_state.at(points)
+
+    def of_an_output(self, node: Node) -> Self:
+        """In the model's inputs alone and with no slopes, for judging how exact its values are."""
+        assert self.limit_state is not None
+        other = copy.copy(self)
+        other.limit_state, other.accuracy, other.d = None, self.limit_state.accuracy[node], self.model_inputs
+        other.box, other.domain = self.box[:, : other.d], self.domain[:, : other.d]
+        other.f_error = other.accuracy.f_error or 0.0
+        other._state_slopes(None)
+        return other
+
+    def take_known(self, points: Floats, outputs: Floats) -> None:
+        """The caller's own calls, with a column for each of a formula's outputs."""
+        self.accuracy = self.accuracy._replace(known=(points, outputs[:, 0]))
+        if state := self.limit_state:
+            columns = zip(state.accuracy.items(), outputs.T, strict=True)
+            state.accuracy = {node: each._replace(known=(points, column)) for (node, each), column in columns}
+
+    def completed(self, points: Floats) -> Floats:
+        """The one point by which a method knows each call, whatever the formula's own inputs were."""
+        if not len(self._medians):
+            return points
+        return np.hstack([points[:, : self.model_inputs], np.tile(self._medians, (len(points), 1))])
+
+    def to_call(self, draws: Floats) -> Floats:
+        return self.completed(self.lattice.written(draws))
 
     def value_for(self, failure: Failure) -> float:
         """What a method is told of a failed call: an infinity if it counts, and else NaN."""
@@ -131,6 +190,8 @@ class Problem:
         if cut is not None and fits:
             self.law, self.box = cut, cut.input_box()
         self.domain = domain if fits else hull(self.box, domain)
+        if self.limit_state:  # Its slopes were derived on the box.
+            self.domain = self.box
         return fits
 
     def is_in_domain(self, points: Floats) -> Bools:

@@ -130,6 +130,17 @@ class Probability(Question):
         return "f_error" if f_error > 0 else "precision"
 
 
+@dataclass(frozen=True, kw_only=True)
+class Event(Probability):
+    """P(event). Here f is the event's formula, which is positive just where it happens."""
+
+    threshold: float = 0.0
+    event: str
+
+    def name(self, response: str) -> str:
+        return f"P({' '.join(self.event.split())})"
+
+
 class ProbabilityBracket(Bracket):
     """P(f > threshold) is at least the mass of the lows above it, and at most that of the highs.
 

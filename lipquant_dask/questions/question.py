@@ -39,7 +39,7 @@ class Question(Protocol):
 
     @property
     def fields(self) -> dict[str, Any]:
-        return {"alpha": None, "threshold": None, "below": False} | vars(self)
+        return {"alpha": None, "threshold": None, "below": False, "event": None} | vars(self)
 
     def name(self, response: str) -> str: ...
 

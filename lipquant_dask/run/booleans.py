@@ -8,7 +8,7 @@ from ..problem.problem import Problem
 
 REFUSED = (
     "f returned True or False, not a number. That serves only a probability with a threshold such as 0.5, "
-    "with no lipschitz, and of an f that returns nothing else"
+    "with no lipschitz or formula, and of an f that returns nothing else"
 )
 MIXED = (
     "f returned True or False, and then a number. So False may have meant 0 or a failure. Have f return one kind, "
@@ -20,7 +20,7 @@ class Booleans:
     """`earlier` are the values that f is known to have given."""
 
     def __init__(self, problem: Problem, response: str | None, earlier: Iterable[float]) -> None:
-        is_asked = problem.constant is None and 0 <= problem.question.level(math.nan) < 1
+        is_asked = problem.constant is None and not problem.limit_state and 0 <= problem.question.level(math.nan) < 1
         self._are_welcome = is_asked and all(y in (0, 1) or math.isnan(y) for y in earlier)
         self._response, self._were_taken = response, False
 

@@ -15,7 +15,7 @@ from ..arrays import Floats, row_keys
 from ..calls.backend import Backend
 from ..calls.call import Outcome
 from ..codes import decoded
-from ..errors import EvaluationError, Failure, LipschitzError
+from ..errors import EvaluationError, Failure, FormulaError, LipschitzError
 from ..methods.method import Method
 from ..methods.table import accepted_by
 from ..options import Options
@@ -23,9 +23,10 @@ from ..record import Round, Watcher
 from ..result import Result
 from ..threads import in_a_thread
 from .booleans import Booleans
-from .journal_vs_f import values_at
+from .journal_vs_f import outcomes_at, values_in
 from .ledger import Ledger
 from .pace import Pace
+from .translation import IsAName, translation_for
 
 log = logging.getLogger("lipquant_dask")
 
@@ -64,6 +65,7 @@ class Driver:
         self._retractions = self._failures_checked = 0
         self._started, self._ticked = time.monotonic(), -math.inf
         self._slots, self._most_busy, self._largest_round = 1, 0, 1
+        self._translation = translation_for(method.problem, ledger.all)
         self._pace, self._booleans = Pace(), Booleans(method.problem, options.response, ledger.all.values.values())
 
     def run(self) -> Result:
@@ -81,6 +83,8 @@ class Driver:
             return self._cut_short(self._method.status) if self._ledger.arrived else self._result(self._method.status)
         except Stop as stop:
             return self._cut_short(str(stop))
+        except IsAName:
+            raise
         except BaseException as error:
             partial = self._result("refuted") if isinstance(error, LipschitzError) else self._cut_short("unfinished")
             failure: Any = error
@@ -122,7 +126,7 @@ class Driver:
         points = self._thinking(lambda: method.ask(self._slots, count))
         ledger.keep_plans(method.plans)
         if not method.status:
-            self._send(points)
+            self._send(self._translation.to_call(points))
             self._wait(for_all=False)
             self._check_failures(HOPELESS)
             pace.thoughts.append(0.0)
@@ -148,8 +152,9 @@ class Driver:
             self._wait(for_all=True)
             method.tell(*self._take())
         if len(points := method.to_repeat()):
-            names, keys = ledger.all.names, row_keys(points)
-            own, *others = values_at(points, [self._options.response, *names], self._backend).T
+            names, keys = ledger.all.names, row_keys(called := points[:, : len(self._names)])
+            outcomes = outcomes_at(called, self._backend)
+            own, others = self._translation.repeated(points, outcomes), values_in(outcomes, names).T
             before = ([ledger.all.responses.get(key, {}).get(name) for key in keys] for name in names)
             method.repeated(points, own, [x for x, a, b in zip(names, others, before, strict=True) if a.tolist() == b])
         ledger.keep_plans(method.plans)
@@ -196,19 +201,14 @@ class Driver:
             self._backend.collect(self)
 
     def _take(self) -> tuple[Floats, Floats]:
-        return self._as_told(*self._ledger.take())
+        return self._translation.as_asked(*self._ledger.take())
 
-    def _as_told(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
-        failed = np.isnan(values)
-        failures = (self._ledger.all.failures[key] for key in row_keys(points[failed]))
-        values[failed] = list(map(self._method.problem.value_for, failures))
-        return points, values
-
-    def _values(self, points: Floats) -> Floats:
+    def _values(self, points: Floats) -> tuple[Floats, Floats]:
+        """At points of the model's that the method did not ask for."""
         self._send(points)
         self._wait(for_all=True)
         self._check_failures(HOPELESS)
-        return self._take()[1]
+        return self._translation.of_calls(*self._ledger.take())
 
     def _resume(self) -> None:
         method, ledger, options = self._method, self._ledger, self._options
@@ -216,6 +216,7 @@ class Driver:
             ledger.begin(points, again=True)
         self._wait(for_all=True)
         ledger.disown()
+        self._translation.check(self._names, ledger.new_calls)
         method.recall(ledger.all.plans)
         if options.retry_failed or options.on_error == "raise":
             kept = set() if options.retry_failed else method.tolerated() | ledger.known_failures
@@ -226,7 +227,7 @@ class Driver:
             self._confirm_failures()
         points, values = ledger.all.arrays()
         if len(points):
-            method.learn(points, self._values(points) if method.uses_any_point else values)
+            method.learn(*self._values(points) if method.uses_any_point else self._translation.of_calls(points, values))
             self._repeat()
             if method.uses_any_point:
                 earlier = [(calls, standing) for calls, standing in method.scored if calls < method.calls]
@@ -251,6 +252,7 @@ class Driver:
 
     def _check_failures(self, hopeless: int) -> None:
         self._booleans.check()
+        self._translation.check(self._names, self._ledger.new_calls)
         failures = self._ledger.new_failures
         if len(failures) > self._failures_checked and self._options.on_error == "raise":
             self._failures_checked, tolerated = len(failures), self._method.tolerated()
@@ -307,15 +309,17 @@ class Driver:
     def _cut_short(self, status: str) -> Result:
         """The method has not seen the last round's values, and they may refute the constant."""
         try:
-            self._method.verify(*self._as_told(*self._ledger.all.arrays(self._ledger.used_keys())))
+            self._method.verify(*self._translation.of_calls(*self._ledger.all.arrays(self._ledger.used_keys())))
         except LipschitzError:
             return self._result("refuted")
+        except FormulaError:
+            pass  # It is what has ended the run.
         return self._result(status)
 
     def _result(self, status: str) -> Result:
         points, values, failures = self._ledger.used()
         known = self._method.problem.accuracy.known
-        return Result(
+        result = Result(
             **self._method.answer(status),
             calls=len(values) + len(failures),
             new_calls=self._ledger.new_calls,
@@ -332,6 +336,7 @@ class Driver:
             notes=(*self._ledger.notes, *self._method.notes),
             known_rows=tuple(np.flatnonzero(np.isin(values, known[1])).tolist()) if known else (),
         )
+        return replace(result, **self._translation.for_a_result(points, values))
 
     def _error(self, failure: Failure, advice: str) -> EvaluationError:
         inputs = zip(self._names, decoded(failure.point, self._ledger.all.texts), strict=True)

@@ -8,21 +8,23 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..arrays import Floats, has_room
-from ..bounds.known_points import value_errors_from_points
+from ..bounds.propagation import allowance_for
 from ..calls.backend import Backend, Sink
 from ..calls.folder import coming_back
 from ..calls.parcel import Parcel, fingerprint
 from ..codes import texts_of
-from ..errors import JournalError, LipschitzError, suggestion
+from ..errors import JournalError, LipschitzError, Responses, suggestion
+from ..formulas.formula import Formula, Wanted, elements_of, entry_of
 from ..journal import file as journal
 from ..journal.lines import Evaluations
 from ..matching.inputs import Inputs
 from ..matching.known import Model, as_known
+from ..matching.parts import error_of, limit_state_of
 from ..matching.types import types_of
 from ..methods.method import Method
 from ..methods.probe import Probe
@@ -32,6 +34,7 @@ from ..models.reach import Reach
 from ..models.server import UMBridge
 from ..options import Options
 from ..problem.accuracy import Accuracy
+from ..problem.limit_state import LimitState
 from ..problem.problem import Problem
 from ..questions import Question
 from ..record import Watcher
@@ -39,11 +42,13 @@ from ..result import Result
 from ..text import digest
 from . import model_interface as interface
 from .driver import Driver, Stop
+from .formulas import formula_in
 from .journal_vs_f import name_values, recheck
 from .known_vs_f import check_known, evaluations_of
 from .ledger import Ledger, Store
 from .model_watcher import ModelWatcher
 from .signals import signals_as_interrupts
+from .translation import IsAName
 
 AT_ITS_WORD = "The journal is of release 0.1.0, which recorded too little of its model to tell whether f has changed."
 
@@ -51,7 +56,8 @@ AT_ITS_WORD = "The journal is of release 0.1.0, which recorded too little of its
 class Job:
     """Making one checks every argument, and calls nothing.
 
-    `constants` are those that a study has put among the columns of its table, as it gave them.
+    `constants` are those that a study has put among the columns of its table, as it gave them. And `own` are the
+    last inputs of its law, which only its formula uses.
     """
 
     #: The contents of a journal that the run may use but cannot write to, since it is on the submitter's disk.
@@ -59,42 +65,93 @@ class Job:
     #: Whether to make one trial call, in place of the run.
     probing = False
 
-    def __init__(self, f: Any, law: Any, question: Question, options: Options, constants: Any = ()) -> None:
+    def __init__(
+        self, f: Any, law: Any, question: Question, options: Options, constants: Any = (), own: Sequence[str] = ()
+    ) -> None:
         if not callable(f) and not isinstance(f, Parcel):
             raise TypeError(f"f must be a function of one point, or a Command, not {f!r:.80}.")
         #: f may change the working folder, and no path of ours may follow it.
         self._folder, path = Path.cwd(), options.journal and str(Path(options.journal).absolute())
-        self.options = replace(options, response=interface.response_of(f, options.response), journal=path)
+        self.options = replace(options, journal=path)
         self.isolate = options.isolate or options.timeout is not None or getattr(f, "isolate", False) is True
-        inputs = Inputs(f, function_in(f), law, options.lipschitz)
-        self._state_the_problem(question, inputs, f)
+        self._arguments = f, law, question, constants, own
+        try:
+            self._take_in(formula_in(question, options.response, f))
+        except IsAName:
+            self._take_in(None)
+
+    def by_name(self, responses: dict[bytes, Responses]) -> Self:
+        """The same job, with its `response` taken as a name. These calls have been made."""
+        job = copy.copy(self)
+        job._take_in(None)
+        for key, each in responses.items():
+            job.known.put_responses(key, each)
+            if isinstance(y := entry_of(each, job.wanted), float):
+                job.known.values.setdefault(key, y)
+        return job
+
+    def _take_in(self, formula: Formula | None) -> None:
+        (f, law, question, constants, own), options = self._arguments, self.options
+        if formula is None:
+            self.options = options = replace(options, response=interface.response_of(f, options.response))
+        inputs = Inputs(f, function_in(f), law, formula.places if formula else (), own)
+        self._state_the_problem(question, inputs, f, formula)
         self._tell_the_model(f, inputs, dict(constants))
         self._choose_the_method()
         self._read_known(interface.responses_of(f))
 
-    def _state_the_problem(self, question: Question, inputs: Inputs, f: Any) -> None:
+    def _state_the_problem(self, question: Question, inputs: Inputs, f: Any, formula: Formula | None) -> None:
         options, formats = self.options, interface.formats_of(f)
         method = method_named(options.method or usual_method(options))
+        uses_slopes = method.uses_slopes and (formula is None or not method.draws_points)
+        lipschitz, f_error, limit_state = options.lipschitz, options.f_error, None
+        accuracy = Accuracy(printed=getattr(f, "prints", False) is True or bool(formats))
+        #: What each call must give.
+        self.wanted: Wanted = options.response
+        if formula:
+            limit_state = self._limit_state(question, inputs, formula, lipschitz if uses_slopes else None, accuracy)
+            lipschitz = None
+        else:
+            accuracy = accuracy._replace(f_error=error_of(f_error, options.response))
+            lipschitz = inputs.slopes(lipschitz, options.response)
         self.problem = problem = Problem(
             question,
             inputs.law,
-            inputs.lipschitz if method.uses_slopes else None,
-            Accuracy(options.f_error, printed=getattr(f, "prints", False) is True or bool(formats)),
+            lipschitz if uses_slopes else None,
+            accuracy,
             options.tail_mass or method.kept_tail_mass,
             euclidean=options.first_candidate is not None,
             formats=formats,
             discrete=options.discrete,
             usual_tail_mass=method.own_tail_mass,
             counted=options.counted,
+            limit_state=limit_state,
         )
-        self.names = inputs.names(problem.d)
+        self.names = inputs.names(problem.model_inputs)
         problem.lattice.check_fields(self.names)
         if problem.constant is None or problem.open_ended:
             problem.lattice.check_atoms(self.names)
         #: What the result must say of how the problem was read.
-        self.notes = inputs.notes(problem, options.known)
-        if options.lipschitz is not None and not method.uses_slopes:
-            self.notes.append(f"The {options.method} method makes no use of lipschitz.")
+        self.notes = inputs.notes(problem, options.lipschitz, options.known)
+        if options.lipschitz is not None and not uses_slopes:
+            reason = " with a formula" if method.uses_slopes else ""
+            self.notes.append(f"The {options.method or 'sampling'} method makes no use of lipschitz{reason}.")
+
+    def _limit_state(
+        self, question: Question, inputs: Inputs, formula: Formula, lipschitz: Any, accuracy: Accuracy
+    ) -> LimitState:
+        columns, declared = inputs.columns(), interface.responses_of(self._arguments[0])
+        formula = Formula.of(formula.text, columns)
+        formula.check_kind(is_an_event=question.fields["event"] is not None)
+        if declared is not None:
+            formula.check_names(declared, list(columns))
+        names = inputs.names(max(columns.values()) + 1 - len(inputs.own))
+        if (root := formula.root.with_inputs(names + inputs.own)) != formula.root:  # The law spells one otherwise.
+            formula = Formula.of(str(root), names + inputs.own)
+        self.wanted = None if formula.is_of_the_number and not declared else formula
+        return limit_state_of(
+            formula, names + inputs.own, len(names), lipschitz, self.options.f_error, accuracy.printed
+        )
 
     def _tell_the_model(self, f: Any, inputs: Inputs, constants: dict[str, float]) -> None:
         problem, vectorized = self.problem, self.options.vectorized
@@ -115,18 +172,31 @@ class Job:
             raise ValueError("The bounds cannot come closer than twice f_error. Raise tol, or give a budget.")
 
     def _read_known(self, responses: tuple[str, ...] | None) -> None:
-        problem, known, response = self.problem, self.options.known, self.options.response
-        constants = np.where(has_room(*problem.box), np.nan, problem.box[1])
-        model = Model(self.names, problem.law.choices, constants, response, responses)
+        problem, known, wanted, count = self.problem, self.options.known, self.wanted, len(self.names)
+        constants = np.where(has_room(*problem.box), np.nan, problem.box[1])[:count]
+        several = isinstance(wanted, Formula) and (len(wanted.outputs) > 1 or bool(wanted.arrays))
+        response = wanted if not isinstance(wanted, Formula) else None if several else wanted.responses[0]
+        model = Model(self.names, problem.law.choices[:count], constants, response, responses, several)
         # A study gives a function, which reads its table once the inputs are known.
         self._given = as_known(known(model) if callable(known) else known, model)
-        self.known = evaluations_of(self._given, response)
+        if isinstance(wanted, Formula) and len(self._given.points):
+            if wanted.text in self._given.columns:
+                raise IsAName
+            if wanted.row(dict.fromkeys(map(str, self._given.columns), 0.0)) is None:
+                raise ValueError(f"known must have a column for each of {', '.join(wanted.responses)}.")
+        self.known = evaluations_of(self._given, wanted)
+        if self.options.known_drawn and count < problem.d:
+            raise ValueError("known_drawn has no draws of the formula's own inputs. Leave it out.")
         if self.options.known_drawn and any(math.isinf(problem.value_for(x)) for x in self.known.failures.values()):
             raise ValueError('The failed rows of known_drawn cannot be counted. Leave it out, or give on_error="skip".')
         self.known.texts = texts_of(problem.law.choices)
-        if successes := self.known.values_of(response):
-            problem.accuracy = problem.accuracy._replace(known=self.known.arrays(successes))
-            value_errors_from_points(problem, *self.known.arrays(successes))  # It may refuse them.
+        if successes := self.known.values_of(wanted):
+            points, values = self.known.arrays(successes)
+            rows: Any = (
+                [wanted.row(self.known.responses[key]) for key in successes] if isinstance(wanted, Formula) else values
+            )
+            problem.take_known(points, np.reshape(rows, (len(points), -1)))
+            allowance_for(problem)  # It may refuse them.
 
     def run(
         self, place: contextlib.AbstractContextManager[Backend], watchers: Sequence[Watcher], stores: Sequence[Store]
@@ -141,17 +211,17 @@ class Job:
             book = None
             if options.journal:
                 path = Path(options.journal)
-                book = journal.Journal(path, self.model(), self.names, options.same_model, options.response)
+                book = journal.Journal(path, self.model(), self.names, options.same_model, self.wanted)
                 stores = [stack.enter_context(contextlib.closing(book)), *stores]
             backend = stack.enter_context(place)
             notes = list(self.notes)
             if self.carried:
                 notes += self._vouch_for(self.carried.header, self.carried.evaluations, backend)
-                name_values(self.carried.evaluations, self.problem.f_error, backend)
+                name_values(self.carried.evaluations, self._first_output.f_error, backend)
                 self.known.update(self.carried.evaluations)
             if book:
                 notes += self._vouch_for(book.header, book.evaluations, backend)
-                book.append(name_values(book.evaluations, self.problem.f_error, backend), sync=True)
+                book.append(name_values(book.evaluations, self._first_output.f_error, backend), sync=True)
                 watcher = ModelWatcher(book, self.f, self.reach, self._folder)
                 watchers = [stack.enter_context(contextlib.closing(watcher)), *watchers]
             checks = self._check_known([self.known, *(store.evaluations for store in stores)], backend)
@@ -162,10 +232,16 @@ class Job:
 
     def replay(self, evaluations: Evaluations | None = None) -> Result:
         """The run as far as these evaluations, or its journal's, go. This calls nothing and writes nothing."""
+        try:
+            return self._replay(evaluations)
+        except IsAName:
+            return self.by_name({}).replay()
+
+    def _replay(self, evaluations: Evaluations | None) -> Result:
         notes = list(self.notes)
         if evaluations is None:
             path = Path(self.options.journal or "")
-            header, stored, _ = journal.stored(path, self.options.response, may_be_empty=bool(self.known.values))
+            header, stored, _ = journal.stored(path, self.wanted, may_be_empty=bool(self.known.values))
             journal.check_model(header, fingerprint(self.f), self.names, path)
             doubt = self.doubt(header)
             self._check_response(stored, doubt)
@@ -217,9 +293,11 @@ class Job:
         if not doubt:
             return [] if "reach" in header["model"] else [AT_ITS_WORD]
         question = self.problem.question
-        level = question.level(self.replay(stored).value if question.seeks_its_level else np.nan)
+        level = np.nan
+        if not self.problem.limit_state:
+            level = question.level(self.replay(stored).value if question.seeks_its_level else np.nan)
         gone = stored.texts.keys() - texts_of(self.problem.law.choices).keys()
-        return [recheck(stored, level, self.problem.f_error, backend, doubt, gone)]
+        return [recheck(stored, level, self._first_output.f_error, backend, doubt, gone)]
 
     def _stored_check(self, stored: Sequence[Evaluations]) -> dict[str, Any] | None:
         name = self._given.name
@@ -231,11 +309,27 @@ class Job:
             return []
         if check := self._stored_check(stored):
             return [check]
-        note = "" if self.options.same_model else check_known(self._given, self.options.response, self.problem, backend)
+        response, arrays = self.wanted, set[str]()
+        if isinstance(response, Formula):
+            first, arrays, names = response.responses[0], response.arrays, list(map(str, self._given.columns))
+            response = first if first in names else elements_of(first, names)[0]
+        note = (
+            "" if self.options.same_model else check_known(self._given, response, self._first_output, backend, arrays)
+        )
         return [{"stream": self._given.name, "index": 0, "note": note}]
 
+    @property
+    def _first_output(self) -> Problem:
+        """The problem of the values that the ledger holds."""
+        state = self.problem.limit_state
+        return self.problem.of_an_output(state.outputs[0]) if state else self.problem
+
     def _check_response(self, stored: Evaluations, doubt: str | None) -> None:
-        response, names = self.options.response, stored.names
+        response, names = self.wanted, stored.names
+        if isinstance(response, Formula):
+            if response.text in names and not response.root.is_event:
+                raise IsAName
+            return
         if names and response is None:
             raise JournalError(
                 f"The journal holds {', '.join(names)}. Say which to bound, as in response={names[0]!r}."
@@ -254,8 +348,10 @@ class Job:
         options, method = self.options, method_named(str(self.options.method))
         if self.probing:
             return Probe(self.problem, options.seed if method.draws_points else None)
-        rows = self._given.points, self._given.columns[options.response]
-        return method.build(self.problem, replace(options, known=rows if len(rows[1]) else None))
+        points, state = self._given.points, self.problem.limit_state
+        # A formula's values are worked out from the responses, once the method has heard of those.
+        rows = points, np.full(len(points), np.nan) if state else self._given.columns[options.response]
+        return method.build(self.problem, replace(options, known=rows if len(points) else None))
 
 
 class _Nowhere(Backend):

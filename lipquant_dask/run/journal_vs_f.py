@@ -1,6 +1,7 @@
 """Calling f again at a few stored points, to see whether a journal's values are still its own."""
 
 import logging
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..arrays import REORDERING, Floats, Ints, points_of
 from ..calls.backend import Backend
 from ..calls.call import Outcome
 from ..errors import JournalError
+from ..formulas.formula import Formula, Wanted, entry_of
 from ..journal.lines import Evaluations, outcome_lines
 
 log = logging.getLogger("lipquant_dask")
@@ -63,6 +65,8 @@ def name_values(stored: Evaluations, f_error: float, backend: Backend) -> bytes:
     response, values = stored.response, stored.values_of(None)
     if response is None or not values:
         return b""
+    if isinstance(response, Formula):
+        raise JournalError("The journal's values have no name. Run it first with the response that they are.")
     if difference := _difference(_telling(values, np.nan), {response: values}, response, f_error, backend):
         raise JournalError(
             f"The journal's values have no name, and are not those of {response!r}: {difference}. Run it first with "
@@ -77,7 +81,7 @@ def name_values(stored: Evaluations, f_error: float, backend: Backend) -> bytes:
 
 
 def _difference(
-    keys: list[bytes], tables: dict[str | None, Values], response: str | None, f_error: float, backend: Backend
+    keys: list[bytes], tables: dict[Wanted, Values], response: Wanted, f_error: float, backend: Backend
 ) -> str | None:
     """Where f most plainly differs from the stored values, in words."""
     points, names = _points(keys), list(tables)
@@ -97,21 +101,32 @@ def _difference(
     return f"at {points[k].tolist()} it holds {held} where f now {now}"
 
 
-def values_at(points: Floats, names: list[str | None], backend: Backend) -> Floats:
-    """A row for each point, and a column for each response."""
-    values, outcomes = np.full((len(points), len(names)), np.nan), _Outcomes()
+def values_at(points: Floats, names: Sequence[Wanted], backend: Backend) -> Floats:
+    return values_in(outcomes_at(points, backend), names)
+
+
+def outcomes_at(points: Floats, backend: Backend) -> list[Outcome]:
+    """In the order of the points. They are not kept."""
+    outcomes = _Outcomes()
     backend.send(0, points)
     try:
         while sum(len(outcome.values) for outcome in outcomes) < len(points):
             backend.collect(outcomes)
     finally:
         backend.abandon(outcomes)
+    return sorted(outcomes, key=lambda outcome: outcome.first_row)
+
+
+def values_in(outcomes: list[Outcome], names: Sequence[Wanted]) -> Floats:
+    """A row for each point, and a column for each response."""
+    rows = []
     for outcome in outcomes:
         for k, y in enumerate(outcome.values):
-            responses = outcome.responses[k] if outcome.responses else {}
-            entries = [y if name is None else responses.get(name, "") for name in names]
-            values[outcome.first_row + k] = [np.nan if isinstance(entry, str) else entry for entry in entries]
-    return values
+            entries = [
+                y if x is None else entry_of(outcome.responses[k] if outcome.responses else {}, x) for x in names
+            ]
+            rows.append([np.nan if isinstance(entry, str | None) else entry for entry in entries])
+    return np.array(rows, float)
 
 
 def _points(keys: list[bytes]) -> Floats:

@@ -1,6 +1,7 @@
 """Taking in the caller's known rows, and calling f at a few to see whether their values are its own."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -8,18 +9,20 @@ from ..arrays import REORDERING, Floats, row_keys
 from ..bounds.known_points import CHECKS, is_short, known_errors, point_errors
 from ..bounds.rounding import Rounding
 from ..calls.backend import Backend
-from ..errors import Failure
+from ..errors import Failure, Responses
+from ..formulas.formula import Formula, Wanted, elements_of, entry_of
 from ..journal.lines import Evaluations
 from ..matching.known import Known
 from ..problem.problem import Problem
-from .journal_vs_f import telling_rows, values_at
+from .journal_vs_f import outcomes_at, telling_rows, values_at, values_in
 
 #: With no slopes stated, f is taken to be at most so many times as steep as its known values show overall.
 STEEPER = 30
 
 
-def evaluations_of(known: Known, response: str | None) -> Evaluations:
+def evaluations_of(known: Known, response: Wanted) -> Evaluations:
     found, keys = Evaluations(known.points.shape[1], response), row_keys(known.points)
+    is_a_formula = isinstance(response, Formula)
     for name, column in known.columns.items():
         values: dict[bytes, float] = {}
         for key, point, y in zip(keys, known.points, column.tolist(), strict=True):
@@ -29,8 +32,12 @@ def evaluations_of(known: Known, response: str | None) -> Evaluations:
                 )
         if name == response:
             found.values = {key: values.get(key, math.nan) for key in keys}
-        for key, y in values.items() if name is not None and len(known.columns) > 1 else ():
+        for key, y in values.items() if name is not None and (is_a_formula or len(known.columns) > 1) else ():
             found.put_responses(key, {str(name): y})
+    if is_a_formula:
+        gaps: Responses = dict.fromkeys(map(str, known.columns), "")
+        entries = {key: entry_of(gaps | found.responses.get(key, {}), response) for key in keys}
+        found.values = {key: y if isinstance(y, float) else math.nan for key, y in entries.items()}
     for k, key in enumerate(keys):
         if math.isnan(found.values[key]):
             cause, message = known.reasons[k] if known.reasons else ("", "")
@@ -39,8 +46,10 @@ def evaluations_of(known: Known, response: str | None) -> Evaluations:
     return found
 
 
-def check_known(known: Known, response: str | None, problem: Problem, backend: Backend) -> str:
-    """Raises if f differs from them. Returns a note for the result if the check could not be made."""
+def check_known(
+    known: Known, response: str | None, problem: Problem, backend: Backend, arrays: Iterable[str] = ()
+) -> str:
+    """Raises if f differs from them, or has more entries in its `arrays`. Returns a note if none was checked."""
     values = known.columns[response]
     usable = np.flatnonzero(~np.isnan(values) & (problem.is_in_domain(known.points) | (not problem.law.has_masses)))
     if not len(usable):
@@ -50,8 +59,11 @@ def check_known(known: Known, response: str | None, problem: Problem, backend: B
     sources = [rows for rows in (usable[short[usable]], usable[~short[usable]]) if len(rows)]
     rows = np.concatenate([each[telling_rows(known.points[each], values[each], level)[:CHECKS]] for each in sources])
     points = problem.lattice.written(known.points[rows])
-    names = [None if name == response else name for name in known.columns]
-    new = values_at(points, names, backend)
+    names, outcomes = list(known.columns), outcomes_at(points, backend)
+    given = {name for each in outcomes for row in each.responses or () for name in row}
+    if lacking := [name for array in arrays for name in elements_of(array, given) if name not in names]:
+        raise ValueError(f"known has no column for {lacking[0]!r}, which the formula takes. Add it.")
+    new = values_in(outcomes, names)
     if np.isnan(new[:, list(known.columns).index(response)]).all():
         return f"The rows of known could not be checked: f failed at the {len(rows)} that were tried."
     old = np.column_stack(list(known.columns.values()))[rows]

@@ -144,7 +144,7 @@ class Ledger:
         rows = [self.all.responses.get(key, {}) for key in row_keys(points)]
         columns = {name: [row.get(name, "") for row in rows] for name in self.all.names}
         numbers = {name: np.array([math.nan if isinstance(y, str) else y for y in ys]) for name, ys in columns.items()}
-        return numbers | {self.all.response: values}
+        return numbers | {self.all.response: values} if isinstance(self.all.response, str) else numbers
 
     def _keep_responses(self, key: bytes, responses: Responses) -> None:
         """One that is not being bounded fails no call. But its user would wish to know before the calls are spent."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import suggestion
-from ..laws.copula import KINDS
+from ..laws.copula import KINDS, Joint
 from ..problem.lipschitz import slope_range
 from ..tables.table import MOST_INPUTS, read_table
 from ..text import match
@@ -25,6 +25,17 @@ class Inputs(NamedTuple):
     #: Whether one has the law "integer".
     counts: bool
     constants: dict[str, float]
+
+    def in_order(self, names: tuple[str, ...]) -> "Inputs":
+        """These alone."""
+        if names == self.names:
+            return self
+        order, law = list(map(self.names.index, names)), self.law
+        if isinstance(law, Joint):
+            law = law.for_inputs(names)
+        else:
+            law = law[:, order] if isinstance(law, np.ndarray) else [law[k] for k in order]
+        return self._replace(names=names, law=law, written=[self.written[k] for k in order])
 
 
 def inputs_of(top: Section, folder: Path) -> Inputs:
@@ -53,8 +64,8 @@ def inputs_of(top: Section, folder: Path) -> Inputs:
     return Inputs(names, law, [_as_written(tables[name]) for name in names], [], counts, constants)
 
 
-def lipschitz_of(top: Section, own: Section, names: tuple[str, ...]) -> Any:
-    """`own` holds the keys of the chosen response, which come first."""
+def lipschitz_of(top: Section, own: Section, names: tuple[str, ...], others: tuple[str, ...] = ()) -> Any:
+    """`own` holds the keys of the chosen response, which come first. The formula's `others` need have no slopes."""
     tables = _tables(top)
     bounds = {name: table.entries["lipschitz"] for name, table in tables.items() if "lipschitz" in table.entries}
     if bounds and "lipschitz" in top.entries:
@@ -63,10 +74,11 @@ def lipschitz_of(top: Section, own: Section, names: tuple[str, ...]) -> Any:
         place = own if "lipschitz" in own.entries else top
         if not isinstance(stated := place.entries.get("lipschitz"), dict):
             return stated
-        bounds, places = _by_input(stated, names, place), dict.fromkeys(names, place)
+        bounds, places = _by_input(stated, names + others, place), dict.fromkeys(names + others, place)
     else:
         places = tables
-    bounds = {name: 0 for name, table in tables.items() if "value" in table.entries} | bounds
+    names += others if bounds.keys() & others else ()
+    bounds = {name: 0 for name, table in tables.items() if "value" in table.entries and name in names} | bounds
     pairs = []
     for name in names:
         with places[name].blame("lipschitz"):

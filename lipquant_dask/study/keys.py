@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from ..options import DECLARED
+from ..options import DECLARED, LIMITS
 
 OPTIONS = [name for name, option in DECLARED.items() if option.metadata["study"]]
-TOP_KEYS = ["title", "alpha", "threshold", "below", "model", "inputs", "samples", "decimal", "correlation"]
+TOP_KEYS = ["title", "alpha", "threshold", "below", "event", "model", "inputs", "samples", "decimal", "correlation"]
 TOP_KEYS += ["correlation_kind", "known", "responses", "cluster", *OPTIONS]
 #: Those that may differ from one response to the next.
-RESPONSE_KEYS = ["title", "alpha", "threshold", "below", "lipschitz", "tol", "rtol", "f_error", "side"]
+RESPONSE_KEYS = ["title", "alpha", "threshold", "below", "lipschitz", "tol", "rtol", "f_error", "side", *LIMITS]
 
 
 def path_of(text: str) -> str:

@@ -1,26 +1,30 @@
 """A study's model: a function, a command or a server."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from ..errors import suggestion
 from ..models.command import Command
 from ..models.function import NamedFunction
 from ..models.server import UMBridge
+from ..models.template import UnusedInput
 from .keys import TOP_KEYS, path_of
 from .section import Section
 
 #: The key that tells each kind of model, with the others that it takes.
 KINDS = {
-    "function": ["files"],
-    "url": ["name", "config", "responses", "patience"],
+    "function": ["files", "inputs"],
+    "url": ["name", "config", "responses", "patience", "inputs"],
     "command": ["templates", "files", "output", "pattern", "json_key", "decimal", "workdir"],
 }
 
 
-def model_of(top: Section, names: tuple[str, ...], folder: Path) -> Any:
+def model_of(top: Section, names: tuple[str, ...], folder: Path, mentioned: Collection[str] = ()) -> Any:
+    """It is not given those of the `names` that a formula has `mentioned`, and that it does not take."""
     if isinstance(reference := top.entries.get("model"), str):
         with top.blame("model"):
-            return NamedFunction(reference.replace("\\", "/"), names, folder, ())
+            return NamedFunction(reference.replace("\\", "/"), names, folder, (), mentioned)
     model = top.child("model")
     kind = next((kind for kind in KINDS if kind in model.entries), None)
     model.allow([kind, *KINDS[kind]] if kind else [key for each in KINDS for key in (each, *KINDS[each])], TOP_KEYS)
@@ -29,9 +33,11 @@ def model_of(top: Section, names: tuple[str, ...], folder: Path) -> Any:
             'Name the model: model = "file.py:function", or a [model] table with a command or a url.', "model"
         )
     files, templates = ([path_of(path) for path in model.typed(key, tuple, ())] for key in ("files", "templates"))
+    if "inputs" in model.entries:
+        names, mentioned = _listed(model, names, mentioned), ()
     if kind == "function":
         with model.blame("function"):
-            return NamedFunction(model.typed("function", str).replace("\\", "/"), names, folder, files)
+            return NamedFunction(model.typed("function", str).replace("\\", "/"), names, folder, files, mentioned)
     if kind == "url":
         if "name" not in model.entries:
             raise model.error('Give the name of the model on that server, as in name = "forward".', "url")
@@ -45,7 +51,25 @@ def model_of(top: Section, names: tuple[str, ...], folder: Path) -> Any:
         "decimal", str, None if {"samples", "known"} & top.entries.keys() else top.typed("decimal", str)
     )
     with model.blame():
-        return Command(model.entries["command"], names, templates=templates, files=files, folder=folder, **texts)
+        while True:
+            try:
+                return Command(
+                    model.entries["command"], names, templates=templates, files=files, folder=folder, **texts
+                )
+            except UnusedInput as unused:
+                if unused.name not in mentioned:
+                    raise
+                names = tuple(name for name in names if name != unused.name)
+
+
+def _listed(model: Section, names: tuple[str, ...], mentioned: Collection[str]) -> tuple[str, ...]:
+    listed = model.typed("inputs", tuple)
+    for name in listed:
+        if name not in names:
+            raise model.error(f"There is no input {name!r}. {suggestion(name, names)}", "inputs")
+    if unused := [name for name in names if name not in listed and name not in mentioned]:
+        raise model.error(f"The input {unused[0]!r} is used neither by the model nor by a formula.", "inputs")
+    return listed
 
 
 def _text_or_table(model: Section, key: str) -> Any:

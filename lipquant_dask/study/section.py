@@ -69,6 +69,10 @@ class Section:
         entries = self.names[key] if key in self.names else self.entries.get(key, {})
         return Section(entries, self.file, self._lines, (*self._path, key))
 
+    def as_the_key(self, name: str, key: str) -> Section:
+        """A table whose one `key` has this entry's value."""
+        return Section({key: self.names[name]}, self.file, self._lines, self._path)
+
     def allow(self, keys: Iterable[str], top_keys: Iterable[str] = ()) -> None:
         keys = list(keys)
         if len(self.entries) < len(self.names):

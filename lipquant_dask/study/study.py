@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import partial
 from pathlib import Path
@@ -10,14 +11,18 @@ from typing import Any
 from ..cluster.batch import BatchCluster
 from ..cluster.systems import KINDS
 from ..errors import suggestion
+from ..formulas.formula import THE_NUMBER, elements_of
 from ..matching.known import Model
+from ..matching.parts import is_by_response
 from ..methods.table import method_named, not_taken_by
-from ..options import COUNT, Options, checked
+from ..options import COUNT, LIMITS, Options, checked
 from ..questions import Question, question_of
+from ..run.formulas import formula_in
 from ..run.job import Job
 from ..run.model_interface import responses_of
 from ..tables.known import read_known
 from ..text import match
+from .formulas import names_in, stated_by_part
 from .inputs import Inputs, inputs_of, lipschitz_of
 from .keys import OPTIONS, RESPONSE_KEYS, TOP_KEYS, path_of
 from .model import model_of
@@ -40,19 +45,32 @@ class Study:
 
 
 def load_study(file: Path, overrides: dict[str, Any]) -> Study:
-    """`overrides` are options from the command line, which win over the file's."""
+    """`overrides` are options from the command line, which win over the file's. They may hold an `event`."""
     top, folder = Section.read(file), file.absolute().parent
     top.allow(TOP_KEYS)
-    options, inputs = _options(top), inputs_of(top, folder)
-    model = model_of(top, inputs.names, folder)
+    options, inputs, overrides = _options(top), inputs_of(top, folder), dict(overrides)
+    usual, event = options.get("response"), overrides.pop("event", None)
+    is_as_written = event is None and overrides.get("response", usual) == usual
+    response = None if event is not None else overrides.get("response", usual)
+    model = model_of(top, inputs.names, folder, names_in(event, response, usual, top.entries.get("event")))
     options.setdefault("discrete", inputs.counts)
-    usual = options.get("response")
-    own = _own_keys(top, response := overrides.get("response", usual), responses_of(model))
-    question = _question(top, own)
-    options |= _options(own) | {"journal": _journal(top), "lipschitz": lipschitz_of(top, own, inputs.names)}
-    if usual not in (None, response) and "lipschitz" not in own.entries and options["lipschitz"] is not None:
-        log.warning("The study's lipschitz is %s's, and is not used. State one under [responses.%s].", usual, response)
-        options["lipschitz"] = None
+    own = _own_keys(top, response, responses_of(model), is_an_event=event is not None or "event" in top.entries)
+    question = _question(top, own) if event is None else question_of(None, None, event=event)
+    with top.blame("event" if question.fields["event"] else "response"):
+        formula = formula_in(question, response, model)
+    names = tuple(model.input_names)
+    others = tuple(name for name in inputs.names if name not in names and formula and name in formula.places)
+    inputs = inputs.in_order(names + others)
+    # A limit goes with its question, and one that is nearer to the user sets aside the other.
+    if not is_as_written or own.entries.keys() & LIMITS:
+        options = _without(options, LIMITS)
+    options |= _options(own) | {"journal": _journal(top), "response": response}
+    if overrides.keys() & LIMITS:
+        options = _without(options, LIMITS)
+    if formula:
+        options |= stated_by_part(top, formula, usual if usual != formula.text else None, names, others)
+    else:
+        options["lipschitz"] = _lipschitz(top, own, usual, response, names)
     if file_of_runs := top.typed("known", str):
         options["known"] = partial(_known, top, folder / path_of(file_of_runs), inputs.account)
         if not {"method", "confidence"} & options.keys():  # The level method would use only those on its grid.
@@ -61,14 +79,32 @@ def load_study(file: Path, overrides: dict[str, Any]) -> Study:
     if "confidence" in overrides:
         options.pop("method", None)
     if "method" in overrides:
-        options = {key: value for key, value in options.items() if key not in not_taken_by(overrides["method"])}
+        options = _without(options, not_taken_by(overrides["method"]))
     if overrides.get("client"):
         options.pop("workers", None)
     cluster = _cluster(top.child("cluster"), folder) if "cluster" in top.entries else None
     with top.blame():
-        job = Job(model, inputs.law, question, Options.of(options | overrides), inputs.constants)
+        job = Job(model, inputs.law, question, Options.of(options | overrides), inputs.constants, others)
     shared = "journal" in overrides or str(top.entries.get("journal")).startswith("/")
     return Study(own.typed("title", str, top.typed("title", str, file.stem)), job, cluster, shared, inputs)
+
+
+def _without(options: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if key not in keys}
+
+
+def _lipschitz(top: Section, own: Section, usual: str | None, response: str | None, names: tuple[str, ...]) -> Any:
+    """That of one response."""
+    stated = top.entries.get("lipschitz", {})
+    if "lipschitz" not in own.entries and response and is_by_response(stated, names, [response]) and response in stated:
+        return lipschitz_of(top, top.child("lipschitz").as_the_key(response, "lipschitz"), names)
+    lipschitz = lipschitz_of(top, own, names)
+    is_anothers = usual not in (None, response) or "event" in top.entries
+    if is_anothers and "lipschitz" not in own.entries and lipschitz is not None:
+        whose = usual or "the event"
+        log.warning("The study's lipschitz is %s's, and is not used. State one under [responses.%s].", whose, response)
+        return None
+    return lipschitz
 
 
 def journal_of(file: Path) -> str | None:
@@ -94,12 +130,11 @@ def _question(top: Section, own: Section) -> Question:
     if "threshold" in own.entries and "below" not in own.entries and top.entries.get("below"):
         raise own.error("The study has below = true. Say below = true or false for this threshold too.", "threshold")
     side = own if "below" in own.entries else asking
-    with asking.blame("alpha" if "alpha" in asking.entries else "threshold"):
-        question_of(asking.entries.get("alpha"), asking.entries.get("threshold"))
+    alpha, threshold, event = map(asking.entries.get, ("alpha", "threshold", "event"))
+    with asking.blame(next((key for key in ("alpha", "event") if key in asking.entries), "threshold")):
+        question_of(alpha, threshold, event=event)
     with side.blame("below"):
-        return question_of(
-            asking.entries.get("alpha"), asking.entries.get("threshold"), side.entries.get("below", False)
-        )
+        return question_of(alpha, threshold, side.entries.get("below", False), event)
 
 
 def _options(section: Section) -> dict[str, Any]:
@@ -113,14 +148,19 @@ def _options(section: Section) -> dict[str, Any]:
     return options
 
 
-def _own_keys(top: Section, response: str | None, of_the_model: tuple[str, ...] | None) -> Section:
+def _own_keys(top: Section, response: str | None, of_the_model: tuple[str, ...] | None, is_an_event: bool) -> Section:
     """The table ``[responses.NAME]`` of the response, which may be empty."""
     tables = top.child("responses")
     for name in tables.names:
         tables.child(name).allow(RESPONSE_KEYS, TOP_KEYS)
-        if of_the_model is not None and match(name, of_the_model) is None:
+        is_a_part = not {*(of_the_model or [THE_NUMBER])}.isdisjoint(names_in(name)) or (
+            is_an_event and (name == THE_NUMBER or elements_of(name, of_the_model or ()))
+        )
+        if of_the_model is not None and match(name, of_the_model) is None and not is_a_part:
             hint = suggestion(name, of_the_model) if of_the_model else "It gives one number."
             raise tables.error(f"The model has no response {name!r}. {hint}", name)
+    if response is None and is_an_event:
+        return tables.child("")
     if response is None and of_the_model and len(of_the_model) == 1:
         response = of_the_model[0]
     place = match(response or "", written := list(tables.names))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -85,6 +85,9 @@ class Block:
     #: The stratum of each call; and in each stratum, the count of the draws that were not called.
     called: Ints = field(default_factory=_nothing)
     uncalled: Ints = field(default_factory=_nothing)
+    #: A formula's own inputs, and a row of the calls' normal scores for each. See `Source`.
+    own: Sequence[str] = ()
+    scores: Floats = field(default_factory=_nothing)
     #: Further points to call, only for what they settle. They are not scored.
     helpers: Floats = field(default_factory=_nothing)
     #: Where the caller made the draws and the calls: the values, and what is allowed for their errors.

@@ -16,7 +16,7 @@ from .block import ERROR_SCORES, Block, Strata
 from .outcomes import Outcomes
 from .sequential import SequentialWealth
 from .stakes import Bet, likely_values, rates_at
-from .stream import slopes_names, writing_errors
+from .stream import slopes_names
 from .wealth import Wealth
 
 #: The signs of y that each choice of `side` bets on: f for the upper bound, and -f for the lower.
@@ -113,9 +113,7 @@ class Interval:
             if self._problem.accuracy.f_error is None:  # The rows may come from a journal, and no longer from `known`.
                 errors = np.maximum(errors, known_errors(self._problem.accuracy.printed, block.draws, values))
             return values, np.maximum(errors, outcomes.errors(values))
-        draws = block.draws.reshape(-1, self._problem.d)
-        values = outcomes.at(self._problem.lattice.written(draws))
-        return values, outcomes.errors(values) + writing_errors(self._problem, draws)
+        return outcomes.at_draws(block.draws.reshape(-1, self._problem.d))
 
     def _after_strata(
         self, wealth: Wealth, sign: int, block: Block, tops: Floats, outcomes: Outcomes

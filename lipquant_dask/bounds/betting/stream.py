@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,6 +11,10 @@ from ...laws.base import Law
 from ...laws.definition import in_digits
 from ...problem.problem import Problem
 from ..upper_envelope import UpperEnvelope
+
+
+class Drawable(Protocol):
+    def draw(self, rng: np.random.Generator, count: int) -> Floats: ...
 
 
 def digest_of(*parts: Any) -> str:
@@ -46,7 +50,7 @@ def generator(source: str, index: int, seen: str, use: str) -> np.random.Generat
     return np.random.default_rng(int(digest_of(source, index, seen, use), 16))
 
 
-def first_draw(law: Law, source: str) -> Floats:
+def first_draw(law: Drawable, source: str) -> Floats:
     """A row with which the stream begins, if nothing else is known. A trial call there is not wasted."""
     return law.draw(generator(source, 0, "", "first"), 2)[:1]
 
@@ -60,7 +64,7 @@ class Drawn(NamedTuple):
 
 
 def draw_in_strata(
-    law: Law,
+    law: Drawable,
     stratum_of: Callable[[Floats], Ints],
     chances: Floats,
     calls: int,

@@ -14,7 +14,7 @@ from ...bounds.by_law import MANY_INPUTS, ByLaw, bounds_by_law, has_bounds_by_la
 from ...bounds.evidence import Cones
 from ...bounds.partition import Partition
 from ...options import Options
-from ...problem.lipschitz import Lipschitz
+from ...problem.lipschitz import Lipschitz, slope_range
 from ...problem.problem import Problem
 from ...questions.limit import Limit
 from ..method import STALLED, Method, Standing
@@ -40,6 +40,8 @@ DRAWS, SPARE_DRAWS, MOST_DRAWS = 360, 3_000, 120_000
 FINAL_DRAWS = 4
 #: In many inputs, the draws at each step of subset simulation: for each call so far and 100 more, and the most.
 TAIL_DRAWS, MOST_TAIL_DRAWS = 25, 10_000
+#: The evaluations of a formula that are made of each call, where one does not serve.
+COMPLETIONS = 8
 #: With no stated constant: the factor on the steepest slope seen, and the part of the calls that explores.
 MARGIN, EXPLORATION = 2.0, 0.1
 
@@ -62,6 +64,7 @@ class Envelope(Method):
         self._forecast: Forecast | None = None
         #: How much of the width is the partition's, not the envelope's, once all the work is done.
         self._loss = 0.0
+        self._is_finishing = False
 
     def learn(self, points: Floats, values: Floats) -> None:
         self._count(values)
@@ -69,7 +72,7 @@ class Envelope(Method):
         points, values = self.problem.in_domain(points, values)
         self._failed = np.concatenate([self._failed, points[np.isnan(values)]])
         retractions = self.retractions
-        self.evidence.take(points, values)
+        self.evidence.take(*self._as_evidence(points, values))
         if self.retractions > retractions:
             self.standing = self._ignorance
         if len(self.evidence):
@@ -77,6 +80,27 @@ class Envelope(Method):
             self._assess()
         if not self.status and self.calls >= self.budget:
             self.status = "budget"
+
+    def _as_evidence(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """A call gives a formula at any values of its own inputs. One serves if the slopes along those are exact."""
+        problem, state = self.problem, self.problem.limit_state
+        if state is None:
+            return points, values
+        ranges = problem.constant if isinstance(problem.constant, tuple) else (1.0,) * problem.d
+        ends = [slope_range(each) for each in ranges[state.count :]]
+        is_exact = all(most - least <= 1e-9 * abs(most) < math.inf for least, most in ends)
+        points = state.scattered(points[~np.isnan(values)], 1 if is_exact else COMPLETIONS)
+        return problem.in_domain(points, state.at(points))
+
+    def finish(self) -> None:
+        """Work on the bounds as in a last round."""
+        self._is_finishing = True
+        self._assess()
+        self._is_finishing = False
+
+    @property
+    def forecast(self) -> Forecast | None:
+        return self._forecast
 
     def tell(self, points: Floats, values: Floats) -> None:
         for key in row_keys(points):
@@ -88,7 +112,7 @@ class Envelope(Method):
         size = min(count or self._batch_size(), self.budget - self.calls - len(self._pending))
         if size <= 0:
             return self._failed[:0]
-        if self._forecast is None or not self._may_stop() or not len(self._forecast.z):
+        if self._forecast is None or not self.may_stop() or not len(self._forecast.z):
             choices = self._spread(size)
         else:
             choices, size = self._choose(self._forecast, size)
@@ -111,12 +135,15 @@ class Envelope(Method):
             return None
         return greatest_multiple(self._decides_with, MARGIN if self.status == "verdict" else None)
 
+    def cones_at(self, multiple: float) -> tuple[Lipschitz, Cones]:
+        """If f were so many times as steep as it was seen to be."""
+        factor = multiple * self.evidence.steepest
+        return self.problem.on_cells.times(factor), self.evidence.cones(factor)
+
     def _decides_with(self, multiple: float) -> bool:
-        cones = self.evidence.cones(factor := multiple * self.evidence.steepest)
+        bound, cones = self.cones_at(multiple)
         work = effort.work_for(len(cones.values), self._d, effort.ROUND_WORK)
-        partition = Partition(
-            self.problem, self.problem.on_cells.times(factor), cones, work, limit=self.tolerance.limit
-        )
+        partition = Partition(self.problem, bound, cones, work, limit=self.tolerance.limit)
         effort.try_to_decide(partition)
         return bool(partition.side)
 
@@ -127,7 +154,7 @@ class Envelope(Method):
         return final / effort.work_for(self.calls, self._d, effort.ROUND_WORK)
 
     def _fresh(self, z: Floats) -> dict[bytes, Floats]:
-        points = self.problem.points_at(z)
+        points = self.problem.completed(self.problem.points_at(z))
         return {key: x for key, x in zip(row_keys(points), points, strict=True) if key not in self._seen}
 
     def _batch_size(self) -> int:
@@ -184,7 +211,7 @@ class Envelope(Method):
 
     @property
     def _is_last(self) -> bool:
-        return self.calls >= self.budget
+        return self.calls >= self.budget or self._is_finishing
 
     def _final_width(self, forecast: BoxForecast) -> float:
         """The width to aim for: `tol` less what the boxes lose, or what the budget is likely to buy."""
@@ -203,11 +230,11 @@ class Envelope(Method):
         z = spread(self.problem, len(self._seen) + count)
         if self.problem.lattice.discrete or any(self.problem.lattice.formats):  # Many may become the same point.
             z = spread(self.problem, 10 * len(z))
-        return z[[key not in self._seen for key in row_keys(self.problem.points_at(z))]]
+        return z[[key not in self._seen for key in row_keys(self.problem.completed(self.problem.points_at(z)))]]
 
-    def _may_stop(self) -> bool:
+    def may_stop(self) -> bool:
         explored = self.problem.constant is not None or self.calls >= 4 + 8 * self._d
-        return explored and super()._may_stop()
+        return explored and super().may_stop()
 
     @property
     def _factor(self) -> float:
@@ -287,6 +314,8 @@ class Envelope(Method):
     def _predictor_of(self, cones: Cones, trend: Floats | None = None) -> Predictor:
         """It begins from nothing in each round, so that it too depends on the evaluations alone."""
         problem = self.problem
+        if problem.model_inputs < problem.d and problem.constant is not None:
+            trend = problem.on_cells.finite_part().drift
         sparse = problem.constant is None and len(cones.values) <= CENTRES and self._d > 1
         weights = None if sparse else axis_weights(problem.law, problem.on_cells)
         level = problem.question.level(float(np.median(cones.values)))
@@ -336,10 +365,3 @@ class Envelope(Method):
         values = self.evidence.values
         is_blind = len(values) <= 2 * self._d + 2 and (values == self.problem.question.level(math.nan)).all()
         return not is_blind and super()._is_near(floor, rounding)
-
-    def stand(self, new: Standing) -> None:
-        """Earlier bounds under the same constant still hold."""
-        lower, upper = new.lower, new.upper
-        if new.lipschitz == self.standing.lipschitz:
-            lower, upper = max(lower, self.standing.lower), min(upper, self.standing.upper)
-        self.standing = Standing(min(max(new.value, lower), upper), lower, upper, new.lipschitz)

@@ -36,7 +36,7 @@ class QuantileVerdict(Envelope):
         if side := probability.tolerance.limit.side(probability.standing.lower, probability.standing.upper):
             lower, upper = self._own_limit.nearest(side * probability.problem.question.direction)
             self.stand(replace(self.standing, lower=lower, upper=upper))
-        is_decided = self._own_limit.side(self.standing.lower, self.standing.upper) and self._may_stop()
+        is_decided = self._own_limit.side(self.standing.lower, self.standing.upper) and self.may_stop()
         self.status = "verdict" if is_decided else self.status or probability.status
 
     def certain_up_to(self) -> float | None:

@@ -5,37 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import LARGEST, Floats, points_of
+from ...arrays import LARGEST, Floats
 from ...problem.problem import Problem
 from ..method import Tolerance
 from .estimation import Estimate
+from .formula_fit import FormulaFit
 from .learning import about_a_gate, about_the_doubt
-from .mixture import Constant, Mixture, Regime
-from .regimes import COUNTED, Calls, Regimes
+from .mixture import Constant, Regime
+from .regimes import COUNTED, Regimes
 from .validation import Validation
 
 #: The posterior's band may take up this part of the tolerance.
 SHARE = 0.92
-#: This part of the calls, the latest, is checked against a fit without them.
-RECENT = 0.15
 #: Calls that fail and do not count are looked into until the tail's mass, if they did, is known to this factor; or
 #: until so many have failed, and two more for each input.
 ROUGHLY, MOST_FAILURES = 2.5, 8
-
-
-def regimes_of(problem: Problem, values: Mapping[bytes, float], validation: Validation) -> Regimes:
-    """It does not depend on the order of the `values`."""
-    keys, chances, far = sorted(values), validation.chances(values), validation.marked("far")
-    z, y = points_of(keys, problem.d), np.array([values[key] for key in keys])
-    recent = validation.latest(int(RECENT * len(keys)))
-    is_recent = np.array([key in recent for key in keys])
-    is_far = np.array([key in far and chances[key] > 0.5 for key in keys])
-    finite = y[np.isfinite(y)].clip(-LARGEST, LARGEST)
-    level = problem.question.off_a_plateau(finite).level_among(finite)
-    regimes = Regimes(problem.law, Calls(z, y, is_far, is_recent), level, validation.state)
-    usual = {key: values[key] for key, label in zip(keys, regimes.labels, strict=True) if label == 0}
-    regimes.mixture = Mixture(regimes.mixture.regimes, validation.inflation(usual))
-    return regimes
 
 
 class Assessment:
@@ -54,14 +38,15 @@ class Assessment:
     def __init__(
         self,
         problem: Problem,
+        regimes: Regimes | FormulaFit,
         values: Mapping[bytes, float],
         validation: Validation,
         tolerance: Tolerance,
         seed: int,
     ) -> None:
-        self.regimes = regimes = regimes_of(problem, values, validation)
+        self.regimes = regimes
         y, rng = np.array(list(values.values())), np.random.default_rng([seed, len(values)])
-        law, question = regimes.space.law, problem.question.off_a_plateau(y[np.isfinite(y)].clip(-LARGEST, LARGEST))
+        law, question = regimes.space.law, regimes.question_for(problem.question, y)
         error, miscounts = problem.f_error, validation.miscounts(values)
         if question != problem.question and np.nanmin(y) == problem.question.level(np.nan):
             error += 0.99 * (question.level(np.nan) - np.nanmin(y))  # The plateau may end anywhere in between.

@@ -53,6 +53,7 @@ class Doubt:
         self.z, self.mass = tail.z[rows], mass[rows] / taken[rows]
         self.scores = None if tail.scores is None else tail.scores[rows]
         self.gaps, self.deviations, self.chances = gaps[:, rows], deviations[:, rows], of_each[:, rows]
+        self._noise = mixture.inflations[:, None] * np.sqrt([each.noise_at(self.z) for each in mixture.processes])
         weights = mass * chance**8
         self.typical = tail.z[rng.choice(len(mass), 8, p=weights / weights.sum())] if chance.max() > 0.5 else tail.z[:0]
 
@@ -91,12 +92,9 @@ class Doubt:
         )
         return np.abs(yes - no)
 
-    def _noise(self, k: int) -> float:
-        return self.mixture.inflations[k] * self.mixture.processes[k].noise ** 0.5
-
     def _curable(self, k: int) -> Floats:
         """The deviation that is not noise."""
-        return np.sqrt((self.deviations[k] ** 2 - self._noise(k) ** 2).clip(0))
+        return np.sqrt((self.deviations[k] ** 2 - self._noise[k] ** 2).clip(0))
 
     def _chances_drawn(self, k: int, rng: np.random.Generator) -> Floats:
         """A row for each function. Its variance is drawn too."""
@@ -109,4 +107,6 @@ class Doubt:
             half = rng.normal(size=(FUNCTIONS // 2, len(root))) @ root.T
             errors[:, rows] = np.vstack([half, -half])
         widths = np.sqrt(process.freedom / rng.chisquare(process.freedom, (FUNCTIONS, 1)))
-        return special.ndtr((self.gaps[k] / widths + errors) / max(self._noise(k), 1e-6 * self.deviations[k].min()))
+        return special.ndtr(
+            (self.gaps[k] / widths + errors) / np.maximum(self._noise[k], 1e-6 * self.deviations[k].min())
+        )

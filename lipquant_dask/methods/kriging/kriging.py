@@ -1,7 +1,7 @@
 """The kriging method: learn the limit state where it matters, and test the answer before stopping."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -17,6 +17,8 @@ from ...record import Record
 from ..method import FLAT_CALLS, Method, Standing
 from .assessment import Assessment
 from .exploration import explorers, initial_design, wide_draws
+from .formula_fit import FormulaFit
+from .regimes import Regimes, regimes_of
 from .search import STALE, Search, index_sought
 from .validation import SURPRISING, Predictions, Validation
 
@@ -32,6 +34,8 @@ GROWTH, EXPLORATION, EXPLORING_TESTS = 0.1, 0.2, 0.34
 ROUGHLY, LATEST = 3.0, 0.4
 #: The most tests: where the search for unseen regions can be relied on, and where it cannot.
 FEW_TESTS, MANY_TESTS = 6, 36
+#: The usual error of a surface that is all but exact, as a part of the values' spread.
+ALL_BUT_EXACT = 0.005
 #: After so many times their number, the tests make do with earlier calls on each side of the level.
 PATIENCE = 4
 
@@ -105,13 +109,23 @@ class Kriging(Method):
         fresh = sorted(k for key, k in rows.items() if key not in self._values and key not in self._pending)[:size]
         points, explores = points[fresh], np.append(np.ones(len(due), bool), explores)[fresh]
         if fresh:
-            self._validation.add(self._predictions(points, np.less(fresh, len(due)), explores, index))
+            self._record(self._predictions(points, np.less(fresh, len(due)), explores, index))
         self._pending |= dict.fromkeys(row_keys(points))
         if not self._pending:
             self._is_exhausted = True
             self._assess()
             self.status = self.status or "exhausted"
         return points
+
+    def fit(self, values: Mapping[bytes, float]) -> Regimes | FormulaFit:
+        return regimes_of(self.problem, values, self._validation)
+
+    @property
+    def has_fitted_before(self) -> bool:
+        return bool(self._validation.state)
+
+    def _record(self, predictions: Predictions) -> None:
+        self._validation.add(predictions)
 
     def answer(self, status: str) -> dict[str, Any]:
         own = {"seed": self._seed, "plans": tuple(self.plans), **(self._now.fields() if self._now else {})}
@@ -168,7 +182,7 @@ class Kriging(Method):
     @property
     def _is_plain(self) -> bool:
         """Whether the search can be relied on. Far from its calls, an inexact surface expects anything."""
-        return bool(self._search and self._now and self._now.regimes.is_all_but_exact)
+        return bool(self._search and self._now and self._now.regimes.relative_error < ALL_BUT_EXACT)
 
     def _tests_left(self) -> int:
         """They must fall on both sides of the level, if the tail can be reached."""
@@ -242,7 +256,9 @@ class Kriging(Method):
         if (known := values[~np.isnan(values)]).min() == known.max():
             self._stand_on_one_value(float(known[0]))
             return
-        self._now = now = Assessment(self.problem, self._values, self._validation, self.tolerance, self._seed)
+        self._now = now = Assessment(
+            self.problem, self.fit(self._values), self._values, self._validation, self.tolerance, self._seed
+        )
         self._is_narrow = now.is_narrow
         is_searched = not len(self._follow(self._index_to_search())[0])
         is_tested = now.is_narrow and not self._pending and is_searched and self._tests_left() <= 0

@@ -9,7 +9,7 @@ from ...laws.base import Law
 from ...problem.subset_simulation import Tail
 from ..predictor.classifier import Classifier
 from .doubt import Doubt
-from .mixture import Process
+from .process import Process
 from .scores import inputs_at, moving
 from .screening import Subspace
 
@@ -36,7 +36,7 @@ def about_the_doubt(doubt: Doubt, space: Subspace, count: int, pending: Floats, 
 
 
 def about_a_gate(
-    gate: Classifier, tail: Tail, space: Subspace, count: int, pending: Floats, rng: np.random.Generator
+    gate: Process, tail: Tail, space: Subspace, count: int, pending: Floats, rng: np.random.Generator
 ) -> Floats:
     """However little mass seems to lie beyond it. `tail` is a simulation that went towards it."""
     targets = tail.at(np.argsort(gate(tail.z))[-max(CANDIDATES, 4 * count) :])
@@ -60,7 +60,7 @@ def most_instructive(
     z = np.vstack([candidates, pending] if candidates is targets else [candidates, pending, targets])
     columns = slice(len(targets)) if candidates is targets else slice(-len(targets), None)
     covariance, noise, own = process.covariance(z), process.call_noise(z), len(candidates)
-    before, chosen = (np.diag(covariance).clip(0) + process.noise).clip(1e-300), list[int]()
+    before, chosen = (np.diag(covariance).clip(0) + process.noise_at(z)).clip(1e-300), list[int]()
     for k in range(len(pending) + min(count, own)):
         variance = np.maximum(np.diag(covariance), 1e-9 * before)
         if k < len(pending):

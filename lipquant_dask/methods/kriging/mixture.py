@@ -7,15 +7,14 @@ import numpy as np
 from scipy import special
 
 from ...arrays import Floats
-from ..predictor.classifier import Classifier
-from ..predictor.surface import Surface
+from .process import Process, Regression
 from .validation import UNTRIED
 
 
 class Constant:
     """The surface of a regime that has one value, or too few to fit."""
 
-    noise, freedom, skewness, start = 0.0, 1e6, (0.0, 0.0), np.empty(0)
+    freedom, skewness, start = 1e6, (0.0, 0.0), np.empty(0)
 
     def __init__(self, value: float) -> None:
         self.value = value
@@ -27,22 +26,25 @@ class Constant:
         return self(z)
 
     def margins(self, z: Floats, level: Floats | float) -> tuple[Floats, Floats]:
-        return np.where(self(z) > level, 1e3, -1e3), np.full(len(z), 1e-9)
+        return np.where(self(z) > level, 1e3, -1e3), self.deviations(z)
 
     def covariance(self, z: Floats) -> Floats:
         return np.zeros((len(z), len(z)))
+
+    def deviations(self, z: Floats) -> Floats:
+        return np.full(len(z), 1e-9)
+
+    def noise_at(self, z: Floats) -> Floats:
+        return np.zeros(len(z))
 
     def call_noise(self, z: Floats) -> Floats:
         return np.ones(len(z))
 
 
-Process = Surface | Constant | Classifier
-
-
 class Regime(NamedTuple):
-    surface: Surface | Constant
+    surface: Regression
     #: None for the usual regime.
-    gate: Classifier | None = None
+    gate: Process | None = None
 
 
 class Mixture:
@@ -65,6 +67,13 @@ class Mixture:
         values = self.regimes[0].surface(z)
         for regime, gate in zip(self.regimes[1:], self.gates, strict=True):
             values = np.where(gate(z) > 0, regime.surface(z), values)
+        return values
+
+    def shifted(self, z: Floats, deviations: Floats) -> Floats:
+        """The same, moved by so many of its inflated deviations."""
+        values = self.regimes[0].surface.shifted(z, self.inflations[0] * deviations)
+        for regime, gate in zip(self.regimes[1:], self.gates, strict=True):
+            values = np.where(gate(z) > 0, regime.surface.shifted(z, UNTRIED * deviations), values)
         return values
 
     def margins(self, z: Floats, level: float) -> tuple[Floats, Floats]:

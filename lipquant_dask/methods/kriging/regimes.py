@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ...arrays import LARGEST, Bools, Floats, Ints
+from ...arrays import LARGEST, Bools, Floats, Ints, points_of
 from ...laws.base import Law
+from ...problem.problem import Problem
+from ...questions import Question
 from ..predictor.classifier import Classifier
 from ..predictor.scales import Robust
 from ..predictor.surface import Surface
@@ -16,6 +18,7 @@ from .mixture import Constant, Mixture, Regime
 from .scores import inputs_at
 from .screening import Subspace, screen
 from .selection import OUTLYING, fit_surface
+from .validation import Validation
 
 #: A call may be of another regime if it lies so many deviations from the usual surface.
 DEVIATIONS = 5.0
@@ -30,8 +33,8 @@ PRICE, PRICE_OF_A_CALL, HOPELESS = 12.0, 1.0, 30.0
 RECURRING = 1e-6
 #: A surprise is explained once its regime has a call for each input, up to so many; or so many times that were made.
 MOST_NEEDED, PATIENCE = 40, 3
-#: The usual error of a surface that is all but exact, as a part of the values' spread.
-ALL_BUT_EXACT = 0.005
+#: This part of the calls, the latest, is checked against a fit without them.
+RECENT = 0.15
 #: Plain draws, for the middle and the spread of the law.
 PLAIN = 1_000
 #: The labels of calls that failed and count, and that failed and do not. They override those of jumps.
@@ -50,6 +53,8 @@ class Calls(NamedTuple):
 class Regimes:
     """`state` is what the next fit needs to begin from this one, as plain data.
 
+    With `inputs`, it is fitted to so many of the law's, the first, and takes points of them all.
+
     Attributes
     ----------
     space : Subspace
@@ -60,7 +65,9 @@ class Regimes:
         Where calls fail that do not count.
     """
 
-    def __init__(self, law: Law, calls: Calls, level: float, state: Mapping[str, Any]) -> None:
+    def __init__(
+        self, law: Law, calls: Calls, level: float, state: Mapping[str, Any], inputs: int | None = None
+    ) -> None:
         self._calls, self._level, self._values = calls, level, calls.values.clip(-LARGEST, LARGEST)
         failures = np.select([np.isnan(calls.values), np.isinf(calls.values)], [SKIPPED, COUNTED])
         self._has_value = failures == 0
@@ -71,7 +78,9 @@ class Regimes:
         jumps[self._has_value] = beyond_gaps(self._values[self._has_value], usual, level)
         plain = np.where(self._is_fitted & (jumps == 0), self._values, np.nan)
         regimes = [jumps + failures == label for label in np.unique(jumps + failures) if label]
-        self.space = Subspace(law, screen(law, calls.z, plain, level, regimes))
+        kept = screen(law, calls.z, plain, level, regimes)
+        kept[inputs or len(kept) :] = False
+        self.space = Subspace(law, kept, narrows=inputs is None)
         self._z = self.space.narrowed(calls.z)
         self.state: dict[str, Any] = {"left out": np.packbits(~self.space.kept).tobytes().hex().rstrip("0")}
         self._earlier = state if state.get("left out") == self.state["left out"] else {}
@@ -85,20 +94,26 @@ class Regimes:
         fitted = [each for each in surfaces.values() if isinstance(each, Surface)]
         of_inputs, hints = self._gates_inputs(fitted), len(fitted)
         self._gates = gates = {int(k): self._gate(k, of_inputs, hints) for k in np.unique(self.labels) if k > 0}
-        self.mixture = Mixture([Regime(surfaces[label], gates.get(label)) for label in surfaces], 1.0)
+        self.surfaces = surfaces
+        self.by_label = {label: Regime(surfaces[label], gates.get(label)) for label in surfaces}
+        self.mixture, self.usual = Mixture(list(self.by_label.values()), 1.0), surfaces[0]
         self.skipped = gates.get(SKIPPED)
 
     @property
-    def is_all_but_exact(self) -> bool:
-        usual = self.mixture.regimes[0].surface
-        return isinstance(usual, Constant) or usual.relative_error < ALL_BUT_EXACT
+    def relative_error(self) -> float:
+        """That of the usual surface."""
+        return 0.0 if isinstance(self.usual, Constant) else self.usual.relative_error
+
+    def question_for(self, question: Question, values: Floats) -> Question:
+        """What to ask of the mixture."""
+        return question.off_a_plateau(values[np.isfinite(values)].clip(-LARGEST, LARGEST))
 
     def unexplained(self, level: float, rounds: Sequence[tuple[Mapping[str, Any], int]]) -> list[Classifier]:
         """The gates that have too few calls to say where a surprise lies. `rounds` are the earlier states and sizes.
 
         A few far calls fit a small region far away as well as they fit a plane that is near.
         """
-        usual, needed = self.mixture.regimes[0].surface, min(self.space.law.dimension, MOST_NEEDED) + 2
+        usual, needed = self.usual, min(self.space.law.dimension, MOST_NEEDED) + 2
         is_news = (self.labels == SKIPPED) | ((usual(self._z) > level) != (self._values > level))
         return [
             gate
@@ -192,6 +207,23 @@ class Regimes:
         gate = Classifier(self._z[rows], self.labels[rows] == label, of_inputs, self._start(f"gate {label}"), hints)
         self.state[f"gate {label}"] = tuple(gate.start.round(4).tolist())
         return gate
+
+
+def regimes_of(
+    problem: Problem, values: Mapping[bytes, float], validation: Validation, inputs: int | None = None
+) -> Regimes:
+    """It does not depend on the order of the `values`. `inputs` is as in `Regimes`."""
+    keys, chances, far = sorted(values), validation.chances(values), validation.marked("far")
+    z, y = problem.completed(points_of(keys, problem.d)), np.array([values[key] for key in keys])
+    recent = validation.latest(int(RECENT * len(keys)))
+    is_recent = np.array([key in recent for key in keys])
+    is_far = np.array([key in far and chances[key] > 0.5 for key in keys])
+    finite = y[np.isfinite(y)].clip(-LARGEST, LARGEST)
+    level = problem.question.off_a_plateau(finite).level_among(finite)
+    regimes = Regimes(problem.law, Calls(z, y, is_far, is_recent), level, validation.state, inputs)
+    usual = {key: values[key] for key, label in zip(keys, regimes.labels, strict=True) if label == 0}
+    regimes.mixture = Mixture(regimes.mixture.regimes, validation.inflation(usual))
+    return regimes
 
 
 def _most_central(law: Law, z: Floats, among: Bools) -> int:

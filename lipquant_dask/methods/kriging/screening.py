@@ -22,9 +22,9 @@ MOST = 300
 class Subspace:
     """The inputs that are `kept`. Its `law` is theirs alone where that can be had, and else that of all."""
 
-    def __init__(self, whole: Law, kept: Bools) -> None:
+    def __init__(self, whole: Law, kept: Bools, narrows: bool = True) -> None:
         self.whole, self.kept = whole, kept
-        self._part = None if kept.all() else whole.part(kept)
+        self._part = None if kept.all() or not narrows else whole.part(kept)
         self.law = self._part or whole
 
     def narrowed(self, x: Floats) -> Floats:

@@ -2,13 +2,16 @@
 
 import numpy as np
 
-from ...arrays import Bools, Floats
+from ...arrays import Bools, Floats, row_keys
 from ...bounds.grid import Reach
 from ...options import Options
 from ...problem.problem import Problem
 from ..method import Standing
 from .base import LevelByLevel
 from .candidates import Candidates
+
+#: The most cells of a level, where they cost fewer calls than that.
+MOST_FREE_CELLS = 300_000
 
 
 class Levels(LevelByLevel):
@@ -30,13 +33,16 @@ class Levels(LevelByLevel):
 
     def _start(self) -> None:
         self._begin_at_level_zero()
+        self._called: set[bytes] = set()
         self._abandoned, self._costs, self.standing = self._costs, [], self._ignorance
         #: The cells that cannot bear on a verdict, and are cut no further: `low`, the value, `high`, and the masses.
         self._kept_whole = np.empty((6, 0))
 
     def tell(self, points: Floats, values: Floats) -> None:
-        self._count(values)
-        self._costs.append(len(values))
+        new = self._new_calls(points)
+        self._called.update(new)
+        self._count(values[list(new.values())] if self._has_free_inputs else values)
+        self._costs.append(self.calls - sum(self._costs))
         retractions = self.retractions
         reach = self._grid.tell(points, values)
         if self.retractions > retractions:
@@ -46,6 +52,16 @@ class Levels(LevelByLevel):
         live = self._filter(reach, low, high) if reach else np.ones(len(low), bool)
         if not self.status:
             self._cut(live)
+
+    @property
+    def _has_free_inputs(self) -> bool:
+        """Whether a formula has inputs of its own. Cells that differ only in those share a call."""
+        return self.problem.model_inputs < self.problem.d
+
+    def _new_calls(self, points: Floats) -> dict[bytes, int]:
+        """A row for each, if cells share them."""
+        keys = row_keys(points[:, : self.problem.model_inputs]) if self._has_free_inputs else []
+        return {key: row for row, key in enumerate(keys) if key not in self._called}
 
     def _filter(self, reach: Reach, low: Floats, high: Floats) -> Bools:
         """The paper's quantile and filter step. Returns the cells that stay live."""
@@ -71,7 +87,14 @@ class Levels(LevelByLevel):
             self.status = "precision"
             return
         spent_deeper = sum(self._abandoned[len(self._costs) + 1 :])
-        children = grid.children(live, self.budget - self.calls - spent_deeper)
+        room = self.budget - self.calls - spent_deeper
+        children = grid.children(live, max(room, MOST_FREE_CELLS) if self._has_free_inputs else room)
+        if self._has_free_inputs and isinstance(children, int):
+            self.status = "precision"
+            return
+        if self._has_free_inputs and not isinstance(children, int):
+            cost = len(self._new_calls(self.problem.points_at(children[0].centre[~children[0].central])))
+            children = cost if cost > room else children
         if isinstance(children, int):
             self.status, self.next_budget = "budget", self.calls + spent_deeper + children
             return

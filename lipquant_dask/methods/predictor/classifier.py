@@ -68,6 +68,9 @@ class Classifier:
     def covariance(self, z: Floats) -> Floats:
         return self._posterior.covariance(self._of_inputs(z))
 
+    def noise_at(self, z: Floats) -> Floats:
+        return np.full(len(z), self.noise)
+
     def call_noise(self, z: Floats) -> Floats:
         """The variance of a measurement that would tell as much as the sign at each point."""
         mean, deviation = self.margins(z)

@@ -84,12 +84,19 @@ class Surface:
         mean, deviation = self._posterior.moments(self._of_inputs(z))
         return mean - self._of_values(np.atleast_1d(level)), deviation
 
+    def deviations(self, z: Floats) -> Floats:
+        return self._posterior.moments(self._of_inputs(z))[1]
+
     def covariance(self, z: Floats) -> Floats:
         """That of the errors at these points, on the same scale and without the noise."""
         return self._posterior.covariance(self._of_inputs(z))
 
     def call_noise(self, z: Floats) -> Floats:
         """The variance of what a call at each point would tell."""
+        return self.noise_at(z)
+
+    def noise_at(self, z: Floats) -> Floats:
+        """The variance that no number of calls can remove."""
         return np.full(len(z), self.noise)
 
     @property

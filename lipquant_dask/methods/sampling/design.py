@@ -11,10 +11,12 @@ from scipy import stats
 from ...arrays import LARGEST, Floats, row_keys
 from ...bounds.betting.block import Block
 from ...bounds.betting.outcomes import Outcomes
+from ...bounds.betting.source import Source
 from ...bounds.betting.stream import digest_of, draw_in_strata, first_draw, generator
 from ...problem.problem import Problem
 from . import allocation
 from .estimate import EstimatedInterval
+from .formula_surrogate import FormulaSurrogate
 from .settling import settling_points
 from .stratification import Stratification, shortened
 from .surrogate import Surrogate
@@ -37,29 +39,35 @@ def next_block(
     interval: EstimatedInterval,
 ) -> Block:
     """`empty` has all but the draws. `earlier` are the blocks before it, of which `interval` has scored some."""
-    law, first = problem.law, first_draw(problem.law, source)
-    if not empty.index and outcomes.by_point.keys() <= set(row_keys(problem.lattice.written(first))):
+    first = first_draw(law := Source(problem), source)
+    if not empty.index and outcomes.by_point.keys() <= set(row_keys(problem.to_call(law.inputs(first)))):
         others = law.draw(generator(source, 0, "", "stream"), size)[1:]
         return replace(empty, draws=np.vstack([first, others]))
     points, values = outcomes.successes()
-    limits = _limits(problem, values)
-    values = values.clip(*limits)
     rng, trial_rng = (generator(source, empty.index, digest_of(points), use) for use in ("stream", "trial"))
-    if len(values) < problem.d + 5:
+    if len(values) < problem.model_inputs + 5:
         return replace(empty, draws=law.draw(rng, size))
 
     own = [block for block in earlier if block.response == empty.response]
     start = next((block.fit for block in reversed(own) if len(block.fit)), None)
-    surrogate = Surrogate(problem, points, values, np.clip(_level(problem, interval, values), *limits), start)
-    block, tests = replace(empty, fit=surrogate.fit.round(3)), _tests(problem, own, outcomes, limits)
+    limits = _limits(problem, values)
+    level = _level(problem, interval, values.clip(*limits))
+    if not problem.limit_state:
+        surrogate = Surrogate(problem, points, values.clip(*limits), np.clip(level, *limits), start)
+    elif np.isfinite(values).sum() < problem.model_inputs + 5:
+        return replace(empty, draws=law.draw(rng, size))
+    else:
+        surrogate = FormulaSurrogate(problem, points, values, np.clip(level, *limits), start, trial_rng)
+    block, tests = replace(empty, fit=surrogate.fit.round(3)), _tests(own, outcomes, surrogate, limits)
     design = _design(problem, block, earlier, surrogate, tests, outcomes.largest_error, interval, trial_rng)
     if design is None:
         block = replace(block, draws=law.draw(rng, size))
     else:
         helpers = settling_points(problem, surrogate, design, interval.signs, block.horizon, size // 2, trial_rng)
         block = stratified(problem, replace(block, helpers=helpers), surrogate, design, size - len(helpers), rng)
-    spread = float(np.subtract(*np.quantile(values / 2, [0.9, 0.1])))
-    return replace(block, predictions=shortened(surrogate.guess(problem.lattice.written(block.draws)), spread, 3))
+    spread = float(np.subtract(*np.quantile(surrogate.values / 2, [0.9, 0.1])))
+    guesses = surrogate.guess(problem.lattice.written(law.inputs(block.draws)))
+    return replace(block, predictions=shortened(guesses, spread, 3))
 
 
 def _design(
@@ -97,11 +105,11 @@ def stratified(
     most: int = 0,
 ) -> Block:
     """The block with the stream up to its `size`-th call. `lots` and `most` say how an earlier release drew it."""
-    strata = design.strata
+    strata, source = design.strata, Source(problem)
     per_call = len(design.trials) / max(float(strata.expected @ strata.all_chances), 1e-9)
     drawn = draw_in_strata(
-        problem.law,
-        lambda draws: surrogate(draws).strata(strata.edges, design.open_range, strata.slack),
+        source,
+        lambda rows: surrogate(source.inputs(rows)).strata(strata.edges, design.open_range, strata.slack),
         strata.all_chances,
         size,
         lots or itertools.repeat(int(np.clip(size * per_call / 4, 500, DRAWS_AT_ONCE))),
@@ -128,13 +136,15 @@ def _level(problem: Problem, interval: EstimatedInterval, values: Floats) -> flo
 
 
 def _tests(
-    problem: Problem, blocks: Sequence[Block], outcomes: Outcomes, limits: tuple[float, float]
+    blocks: Sequence[Block], outcomes: Outcomes, surrogate: Surrogate, limits: tuple[float, float]
 ) -> list[tuple[Floats, Floats]]:
     """For each block that shows how its fit did: the values at its calls, and what had been predicted there."""
     tests = []
     for block in blocks:
         if len(block.predictions):
-            values = outcomes.at(problem.lattice.written(block.draws)).clip(*limits).clip(-LARGEST, LARGEST)
+            values = surrogate.on_its_scale(block.draws, outcomes.at_draws(block.draws)[0], limits).clip(
+                -LARGEST, LARGEST
+            )
             if np.count_nonzero(good := ~np.isnan(values)) > 3:
                 tests.append((values[good], block.predictions[good]))
     return tests

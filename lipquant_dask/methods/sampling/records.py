@@ -1,6 +1,5 @@
 """The records of one stream's blocks, and which of them can be scored."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +10,8 @@ from ...arrays import REORDERING, Bools, Floats, points_of, row_keys
 from ...bounds.betting.block import Block
 from ...bounds.betting.interval import latest
 from ...bounds.betting.outcomes import Outcomes
-from ...bounds.betting.stream import first_draw, is_defined, name_by_draws, stream_name
+from ...bounds.betting.source import Source
+from ...bounds.betting.stream import is_defined, name_by_draws, stream_name
 from ...errors import NoiseError
 from ...problem.problem import Problem
 from . import release_0_2
@@ -46,7 +46,8 @@ class Records:
     def __init__(self, problem: Problem, outcomes: Outcomes, seed: int, response: str | None) -> None:
         self._problem, self._outcomes, self._seed, self._response = problem, outcomes, seed, response
         #: The name of the blocks, and that which seeds their draws.
-        self.stream, self.source = stream_name(problem.law, seed), name_by_draws(problem.law, seed)
+        self._source = Source(problem)
+        self.stream, self.source = stream_name(self._source.law, seed), name_by_draws(self._source.law, seed)
         self.plans: list[dict[str, Any]] = []
         self._clear()
 
@@ -65,6 +66,8 @@ class Records:
 
     def take_in(self, plans: Sequence[dict[str, Any]]) -> None:
         """Those of other seeds and laws are passed over."""
+        if self._problem.limit_state:  # That release's strata were of f's own values, and are not recorded.
+            plans = [plan for plan in plans if not release_0_2.is_plan(plan)]
         has_old = any(map(release_0_2.is_plan, plans))
         old_name = release_0_2.stream_name(self._problem.law, self._seed) if has_old else ""
         records = [dict(each) for each in latest(plans, (self.stream, self.source, old_name))]
@@ -80,12 +83,12 @@ class Records:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        if not is_defined(self._problem.law):
+        if not is_defined(self._source.law):
             return (LAW_IS_CODE,)
         return (OLD_DRAWS,) if any(plan["stream"] != self.stream for plan in self.plans) else ()
 
     def add(self, block: Block) -> None:
-        self._keep(block, block.as_plain_data())
+        self._keep(record := self._source.to_record(block), record.as_plain_data())
 
     def _keep(self, block: Block | None, record: dict[str, Any]) -> None:
         """A block that is None cannot be scored. Its record is kept, and its index is not used again."""
@@ -93,11 +96,13 @@ class Records:
         self.next_index = max(self.next_index, record["index"] + 1)
         if block is None:
             return
-        draws = self._problem.lattice.written(block.draws.reshape(-1, self._problem.d))
+        block = self._source.to_score(block)
+        draws = self._problem.to_call(block.draws.reshape(-1, self._problem.d))
         keys, known_before = row_keys(draws), len(self._draws_at)
         self._draws_at.update(keys)
         new = len(self._draws_at) - known_before
-        every = np.vstack([block.helpers.reshape(-1, self._problem.d), draws[: 0 if len(block.given) else None]])
+        helpers = self._problem.completed(block.helpers.reshape(-1, block.helpers.shape[-1] or self._problem.d))
+        every = np.vstack([helpers, draws[: 0 if len(block.given) else None]])
         points = dict(zip(row_keys(every), every, strict=True))
         if new < len(block) and not len(block.given) and not release_0_2.is_plan(record):
             self._repeating.add(len(self.blocks))
@@ -167,7 +172,7 @@ class Records:
         """1 if the only call so far is a trial at the first draw of the stream."""
         if self.next_index:
             return 0
-        first = row_keys(self._problem.lattice.written(first_draw(self._problem.law, self.source)))
+        first = row_keys(self._problem.to_call(self._source.first_input(self._seed)))
         return int(list(self._outcomes.by_point) == first)
 
     def to_repeat(self, scored: int) -> Floats:
@@ -184,12 +189,7 @@ class Records:
         differs |= np.isnan(values) & ~counted & bool(self._problem.counted)
         if differs.any() or (np.isnan(values) & ~counted).all():
             k = int(differs.argmax())
-            first, then = (f"gave {y!r}" if math.isfinite(y) else "failed" for y in (float(old[k]), float(values[k])))
-            raise NoiseError(
-                f"f does not repeat its values: at {points[k].tolist()} it {first} and then {then}. "
-                "So one call cannot serve every draw of that point. Add a seed to the inputs, lq.Seed() or "
-                'law = "seed", and have f draw its noise from it. Or, if the noise is small, state f_error.'
-            )
+            raise NoiseError.at(points[k].tolist(), float(old[k]), float(values[k]))
         self._repeated = list(dict.fromkeys([*self._repeated, self._response, *others]))
         self.plans[:] = [each for each in self.plans if each["index"] != REPEATS]
         self.plans.append({"stream": self.stream, "index": REPEATS, "repeated": tuple(self._repeated)})

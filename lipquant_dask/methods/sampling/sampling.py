@@ -9,8 +9,8 @@ import numpy as np
 
 from ...arrays import Floats
 from ...bounds.betting.block import Block
-from ...bounds.betting.outcomes import Outcomes
-from ...bounds.betting.stream import stream_name
+from ...bounds.betting.outcomes import outcomes_for
+from ...bounds.betting.stream import digest_of, stream_name
 from ...options import Options
 from ...problem.problem import Problem
 from ...questions import Quantile
@@ -26,6 +26,13 @@ GROWTH, LEAST_SIZE = 0.2, 16
 VERDICT_GROWTH, VERDICT_SIZE, VERDICT_HORIZON = 0.1, 8, 40
 #: A finite law can run out of new points. Blocks then cost no call, and go on for up to so many, or so many scores.
 FREE_BLOCKS, FREE_SCORES = 40, 10_000
+
+
+def name_of_formula(problem: Problem) -> str:
+    """With the law of its own inputs, if it has any, since a block's predictions rest on that."""
+    assert problem.limit_state is not None
+    root = problem.limit_state.root
+    return f"{root} {digest_of(*problem.law.definition)}" if problem.model_inputs < problem.d else str(root)
 
 
 class Sampling(Method):
@@ -52,13 +59,13 @@ class Sampling(Method):
 
     @classmethod
     def restored(cls, problem: Problem, result: Record) -> Method:
-        problem.domain = result.box
+        problem.domain = problem.domain if problem.limit_state else result.box
         return super().restored(problem, result)
 
     def check_rebound(self, result: Record) -> None:
         law = self.problem.law
         # The blocks of an earlier release may bear the name of another law's too.
-        old_law = law if result.law is None else result.problem(result.question, result.law, None).law
+        old_law = law if result.law is None or result.formula else result.problem(result.question, result.law, None).law
         if not self.plans or stream_name(old_law, 0) != stream_name(law, 0):
             raise ValueError(
                 "These calls were not sampled, or from another law. For bounds from them, state lipschitz."
@@ -71,8 +78,10 @@ class Sampling(Method):
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
         assert options.confidence is not None
-        self.confidence, self._batch, self._outcomes = options.confidence, options.batch, Outcomes(problem)
-        self._records = Records(problem, self._outcomes, options.seed, options.response)
+        self.confidence, self._batch, self._outcomes = options.confidence, options.batch, outcomes_for(problem)
+        #: The name of what its blocks predict.
+        self._response = name_of_formula(problem) if problem.limit_state else options.response
+        self._records = Records(problem, self._outcomes, options.seed, self._response)
         self.plans = self._records.plans
         self._pending: set[bytes] = set()
         self._retractions = 0
@@ -81,7 +90,7 @@ class Sampling(Method):
         self._start()
 
     def _start(self) -> None:
-        side, response = self.options.side, self.options.response
+        side, response = self.options.side, self._response
         self._interval = EstimatedInterval(self.problem, self.confidence, side, response, self.tolerance.limit)
         self.scored, self.standing = [], self._ignorance
         #: The points that were scored as the worst case for want of a value.
@@ -105,6 +114,7 @@ class Sampling(Method):
             if self.options.known and self.options.known_drawn:
                 firm = not self.may_stop_early or self.budget <= self.calls
                 rows, known_values = self.options.known
+                known_values = self._outcomes.at(rows) if self.problem.limit_state else known_values
                 self._records.begin_with(rows, known_values, max(self.budget - self.calls, 0) if firm else 0, firm)
             elif self.options.known:
                 self._records.withdraw_given()
@@ -174,13 +184,13 @@ class Sampling(Method):
     def for_another(self, alpha: float) -> tuple[float, float, float]:
         """The lower bound, the estimate and the upper bound of another quantile, from the blocks scored so far."""
         problem = self.problem.asking(Quantile(alpha))
-        interval = EstimatedInterval(problem, self.confidence, "both", self.options.response)
+        interval = EstimatedInterval(problem, self.confidence, "both", self._response)
         for block in self._records.blocks[: len(self.scored)]:
             interval = interval.after(block, self._outcomes)
         return interval.bounds[0], interval.value, interval.bounds[1]
 
-    def _allowance(self) -> float:
-        return float(self._outcomes.errors(np.array([self.problem.question.level(self.standing.value)]))[0])
+    def _allowances(self) -> tuple[float, float]:
+        return self._outcomes.errors_near(self.problem.question.level(self.standing.value))
 
     def _score(self) -> None:
         """The blocks that have ended, for good; and for now the next one, with the worst case for what it lacks."""
@@ -258,10 +268,10 @@ class Sampling(Method):
             horizon = min(horizon, max(done, VERDICT_HORIZON))
             size = min(unit * math.ceil(max(VERDICT_GROWTH * done, VERDICT_SIZE) / unit), most)
         else:
-            size = unit * math.ceil(max(GROWTH * done, LEAST_SIZE, self.problem.d + 6) / unit)
+            size = unit * math.ceil(max(GROWTH * done, LEAST_SIZE, self.problem.model_inputs + 6) / unit)
             size = most if most < size + LEAST_SIZE // 2 else size
         horizon, nothing = max(horizon, size), np.empty((0, self.problem.d))
-        firm, response = horizon == left, self.options.response
+        firm, response = horizon == left, self._response
         empty = Block(records.stream, records.next_index, horizon, firm, nothing, response, records.ended())
         records.add(
             next_block(self.problem, empty, size, records.blocks, records.source, self._outcomes, self._interval)

@@ -48,7 +48,7 @@ class Surrogate:
     def __init__(
         self, problem: Problem, points: Floats, values: Floats, level: float, start: Floats | None, smooth: bool = True
     ) -> None:
-        self._problem, self._points, self._values, self.level = problem, points, values, level
+        self._problem, self._points, self.values, self.level = problem, points, values, level
         self._features = (features := problem.law.features(points)).shape[1]
         self.predictor = Predictor(features, values, level, start=start, smooth=smooth)
         self.largest = float(np.abs(values).max())
@@ -56,7 +56,7 @@ class Surrogate:
         self._cones: dict[int, tuple[Floats, Floats]] = {}
 
     def __len__(self) -> int:
-        return len(self._values)
+        return len(self.values)
 
     def __call__(self, draws: Floats) -> Prediction:
         x = self._problem.lattice.written(draws)
@@ -70,10 +70,14 @@ class Surrogate:
         guess = self.predictor(self._problem.law.features(x))
         return np.nan_to_num(guess, posinf=0, neginf=0)
 
+    def on_its_scale(self, draws: Floats, values: Floats, limits: tuple[float, float]) -> Floats:
+        """These values of f as it would predict them. A failure that counts is at one of the `limits`."""
+        return values.clip(*limits)
+
     def choose_cones(self, rng: np.random.Generator) -> None:
         """From now on use the stated slopes, with the evaluations that settle most."""
         problem = self._problem
-        points, values = problem.in_domain(self._points, self._values)
+        points, values = problem.in_domain(self._points, self.values)
         trial = problem.law.draw(rng, 6 * TRIAL_DRAWS)
         below = self.guess(trial) <= self.level
         for sign, spots in ((1, trial[below][:TRIAL_DRAWS]), (-1, trial[~below][:TRIAL_DRAWS])):

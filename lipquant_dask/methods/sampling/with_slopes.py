@@ -9,7 +9,7 @@ from ...options import Options
 from ...problem.problem import Problem
 from ..envelope.choice import AnyEnvelope
 from ..envelope.envelope import Envelope
-from ..method import Standing
+from ..method import Method, Standing
 from .sampling import Sampling
 
 #: The certain bounds are worked out in full if they seem within this factor of the sampled width.
@@ -22,7 +22,7 @@ class SamplingWithSlopes(Sampling):
     Once the slopes settle every draw, as they soon do for a rare tail, the envelope method places the other calls.
     """
 
-    _envelope: Envelope | None = None
+    _envelope: Method | None = None
 
     @classmethod
     def build(cls, problem: Problem, options: Options) -> Sampling:

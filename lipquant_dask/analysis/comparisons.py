@@ -1,0 +1,22 @@
+"""Each comparison of an event by itself, from the same calls."""
+
+from dataclasses import replace
+
+from ..formulas.tree import COMPARISONS
+from ..questions import Event
+from ..record import Comparison, Record
+from .influence import analyse
+from .rebound import rebound
+from .restating import restated
+
+
+def comparisons_of(result: Record) -> tuple[Comparison, ...]:
+    """Those that have a response. First comes the one whose rarer side is the likeliest."""
+    formula, found = result.parsed, []
+    if not result.event or not formula or result.status == "refuted" or not len(result.values):
+        return ()
+    for text in (str(node) for node in formula.root.having(*COMPARISONS) if node.outputs):
+        calls = replace(restated(result, text, True, None), at_most=None, at_least=None)
+        own = rebound(calls, Event(event=text), None, None, None)
+        found.append(Comparison(text, own.value, own.lower, own.upper, next(iter(analyse(own).design_points), None)))
+    return tuple(sorted(found, key=lambda each: -min(each.value, 1 - each.value)))

@@ -1,0 +1,92 @@
+"""A result's calls as those of another response or formula, before any bounds are worked out from them."""
+
+import math
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..errors import Failure, as_responses, suggestion
+from ..formulas.formula import THE_NUMBER, Formula, entry_of
+from ..matching.labels import labels_of_a_law
+from ..record import Record
+from ..text import match_each
+
+AnyRecord = TypeVar("AnyRecord", bound=Record)
+
+
+def restated(result: AnyRecord, text: str, is_an_event: bool, law: Any) -> AnyRecord:
+    """`law` is None if it stays as it was. Slopes and `f_error` stay with the responses that they are of."""
+    columns = result.responses or {THE_NUMBER: result.values}
+    own, labels = result.formula_inputs, labels_of_a_law(law)
+    if not is_an_event and text in columns:
+        text = text if not own or text.isidentifier() else f"`{text}`"
+    elif not is_an_event and text.isidentifier():
+        hint = suggestion(text, columns) if result.responses else "f returned one number."
+        raise ValueError(f"This result has no response {text!r}. {hint}")
+    formula = None
+    if is_an_event or own or text not in columns:
+        if labels:
+            taken, mentioned = match_each(result.names, labels), {*Formula.of(text).places, *own}
+            own = tuple(label for k, label in enumerate(labels) if label in mentioned and k not in taken)
+        formula = Formula.of(text, result.names + own)
+        formula.check_kind(is_an_event)
+        formula.check_names(columns, result.names + own)
+    is_the_number = result.wanted is None and formula is None
+    name = None if is_an_event or is_the_number else text
+    f_error, slopes = _by_response(result, result.f_error), _by_response(result, result.lipschitz)
+    slopes = (
+        {}
+        if not result.certified
+        else {key: x for key, x in slopes.items() if law is None or _is_of_the_model(result, key)}
+    )
+    carried = (slopes if formula else slopes.get(text, slopes.get(f"`{text}`"))) or None
+    calls = _with_calls_for(result, formula or text, columns)
+    return replace(
+        calls,
+        responses=None if is_the_number else calls.responses,
+        response=name,
+        formula=text if formula else None,
+        formula_inputs=own,
+        f_error=f_error if result.f_error_stated or result.f_error else 0.0,
+        lipschitz=carried,
+        certified=carried is not None,
+        lower=-math.inf,
+        upper=math.inf,
+        status="rebound",
+    )
+
+
+def _by_response(result: Record, stated: Any) -> dict[str, Any]:
+    return stated if isinstance(stated, dict) else {result.response or THE_NUMBER: stated}
+
+
+def _is_of_the_model(result: Record, part: str) -> bool:
+    """Whether its slopes were stated without regard to the range of the formula's own inputs."""
+    return not result.formula or Formula.of(part).places.keys().isdisjoint(result.formula_inputs)
+
+
+def _with_calls_for(result: AnyRecord, wanted: Formula | str, columns: dict[str, Any]) -> AnyRecord:
+    """A call may have failed for one response alone."""
+    rows = [(tuple(x), {key: float(y[k]) for key, y in columns.items()}) for k, x in enumerate(result.points.tolist())]
+    known, failures = {rows[k][0] for k in result.known_rows}, {each.point: each for each in result.failures}
+    for x, failure in failures.items():
+        numbers = {key: y for key, y in (failure.responses or {}).items() if not isinstance(y, str)}
+        rows.append((x, {key: numbers.get(key, math.nan) for key in columns}))
+    entries = [entry_of(as_responses(values), wanted) for _, values in rows]
+    good = [(x, values, y) for (x, values), y in zip(rows, entries, strict=True) if isinstance(y, float)]
+    # A row of `known` may have only the response that was bounded, and is no failure of this one.
+    failed = [
+        failures.get(x) or Failure(x, "value", f"f gave no finite number for {wanted!r}", "", as_responses(values))
+        for (x, values), y in zip(rows, entries, strict=True)
+        if not isinstance(y, float) and x not in known
+    ]
+    return replace(
+        result,
+        responses={key: np.array([values[key] for _, values, _ in good]) for key in columns},
+        points=np.reshape([x for x, _, _ in good], (-1, len(result.names))),
+        values=np.array([y for _, _, y in good]),
+        failures=tuple(failed),
+        calls=len(good) + len(failed),
+        known_rows=tuple(k for k, (x, _, _) in enumerate(good) if x in known),
+    )

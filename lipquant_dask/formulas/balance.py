@@ -1,0 +1,19 @@
+"""An event whose margins are in like units, as a predictor or a simulation needs. It is the same event."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .arithmetic import value_of
+from .tree import CONNECTIVES, Node
+
+
+def balanced(node: Node, leaves: Mapping[Node, Any], level: float = 0.0) -> Node:
+    """Each branch less the `level`, over its spread among these leaves."""
+    if node.op in CONNECTIVES:
+        return Node(node.op, tuple(balanced(arg, leaves, level) for arg in node.args))
+    values = np.atleast_1d(value_of(node, leaves))
+    values = values[np.isfinite(values)]
+    spread = float(np.abs(values - np.median(values)).mean() or np.abs(values - level).max()) if len(values) else 0.0
+    return Node("/", (Node("-", (node, Node("number", label=level))), Node("number", label=spread or 1.0)))

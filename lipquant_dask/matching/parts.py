@@ -1,0 +1,81 @@
+"""What is stated of a formula's parts: their slopes, and how exact they are."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..errors import FormulaError
+from ..formulas.formula import THE_NUMBER, Formula, name_of
+from ..formulas.tree import Node
+from ..problem.accuracy import Accuracy
+from ..problem.limit_state import LimitState
+from .labels import shares_a_name
+from .order import default_names, slopes_in_order
+
+WIDENED = (
+    "lipschitz may have been meant for the formula or for each response, so it was widened to hold either way. "
+    "For narrower bounds, give a dict by response."
+)
+
+
+def is_by_response(lipschitz: Any, inputs: Sequence[str], responses: Sequence[str]) -> bool:
+    """Or else it is by input, or no dict at all."""
+    if not isinstance(lipschitz, Mapping) or not lipschitz:
+        return False
+    keys = list(map(str, lipschitz))
+    are_inputs = shares_a_name(inputs or default_names(len(keys)), keys)
+    return not are_inputs or any(key in responses and key not in inputs for key in keys)
+
+
+def error_of(f_error: Any, response: str | None) -> float | None:
+    """One response's `f_error`, which may have been given as a dict."""
+    if not isinstance(f_error, Mapping):
+        return f_error
+    if response not in f_error:
+        raise ValueError(
+            f"f_error has no entry for {response or THE_NUMBER!r}. Give each response one, or one for all."
+        )
+    return f_error[response]
+
+
+def limit_state_of(
+    formula: Formula, names: Sequence[str], count: int, lipschitz: Any, f_error: Any, printed: bool
+) -> LimitState:
+    """The model takes the first `count` of the inputs."""
+    accuracy = {output: Accuracy(error_of(f_error, name_of(output)), printed) for output in formula.outputs}
+    return LimitState(formula, tuple(names), count, _readings(formula, names, count, lipschitz), accuracy)
+
+
+def _readings(formula: Formula, names: Sequence[str], count: int, lipschitz: Any) -> list[dict[Node, Any]]:
+    def in_order(part: Node, slopes: Any) -> Any:
+        has_own = any(node.label[1] >= count for node in part.having("input"))
+        return slopes_in_order(slopes, names if has_own else names[:count])
+
+    root, responses = formula.root, formula.root.having("response")
+    if lipschitz is None:
+        return []
+    if is_by_response(lipschitz, names, formula.responses):
+        parts = {_part(str(key), formula, names): slopes for key, slopes in lipschitz.items()}
+        return [{x: in_order(x, slopes) for x, slopes in parts.items() if x and root.find(x.__eq__)}]
+    if root.is_event and len(responses) > 1:
+        example = ", ".join(f"{name!r}: ..." for name in formula.responses[:4])
+        raise ValueError(f"The event has several responses. Give lipschitz for each, as in {{{example}}}.")
+    names_own = isinstance(lipschitz, Mapping) and shares_a_name(names[count:], list(map(str, lipschitz)))
+    readings = [] if names_own and not root.is_event else [{each: in_order(each, lipschitz) for each in responses}]
+    if not root.is_event:
+        with contextlib.suppress(*([ValueError] if readings else [])):
+            readings.insert(0, {root: in_order(root, lipschitz)})
+    return readings
+
+
+def _part(key: str, formula: Formula, names: Sequence[str]) -> Node | None:
+    """None for the name of some other response."""
+    if key in formula.responses:
+        return Node("response", label=key)
+    try:
+        part = Formula.of(key, names).root
+    except FormulaError:
+        return None
+    if part.is_event:
+        raise ValueError(f"lipschitz names {key!r}, and a comparison has no slopes. Give those of its sides.")
+    return part if part.outputs else None

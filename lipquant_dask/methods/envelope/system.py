@@ -1,0 +1,181 @@
+"""The envelope method for an event with several branches, each of which has its own slopes and cones."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Floats, row_keys
+from ...bounds.boole import Bounds, combined
+from ...bounds.by_law import MANY_INPUTS
+from ...bounds.evidence import Cones
+from ...bounds.partition import JointPartition
+from ...formulas.arithmetic import value_of
+from ...formulas.balance import balanced
+from ...formulas.tree import Node
+from ...options import Options
+from ...problem.lipschitz import Constant, Lipschitz
+from ...problem.problem import Problem
+from ...problem.subset_simulation import subset_simulation
+from ...questions import Probability
+from ...questions.limit import Limit
+from ..method import Method, Standing, Tolerance
+from . import effort
+from .envelope import GROWTH, MARGIN, Envelope
+from .forecast import Forecast
+from .multiples import greatest_multiple
+
+#: The draws behind `value`: in every round, and in the last.
+DRAWS, FINAL_DRAWS = 2_000, 20_000
+#: The parts of the way from a branch's estimate to its bound that may be set as its limit.
+SHARES = np.linspace(0.9, 0.1, 17)
+
+
+class System(Method):
+    """Each branch has an envelope method of its own, which hears of every call and chooses some.
+
+    The bounds are the narrower of those from boxes on which all branches are measured, and of those that follow from
+    the branches' own.
+    """
+
+    def __init__(self, problem: Problem, options: Options, tree: Node) -> None:
+        super().__init__(problem, options)
+        self._tree, self._level, own = tree, problem.question.level(np.nan), Options(budget=self.budget)
+        self._branches = {node: Envelope(problem.of_a_part(node), own) for node in tree.branches}
+        self._pending: set[bytes] = set()
+
+    @property
+    def retractions(self) -> int:
+        return sum(each.retractions for each in self._branches.values())
+
+    def learn(self, points: Floats, values: Floats) -> None:
+        self._count(values)
+        self._pending -= set(row_keys(points))
+        retractions = self.retractions
+        for branch in self._branches.values():
+            branch.status, branch.tolerance = None, Tolerance()
+            branch.tell(points, values)
+        self.evidence.add(*self.problem.in_domain(points, values))
+        if self.retractions > retractions or self.problem.constant is None:
+            self.standing = self._ignorance
+        if len(self._forecasts) == len(self._branches):
+            self._assess()
+        if not self.status and self.calls >= self.budget:
+            self.status = "budget"
+
+    def ask(self, slots: int, count: int | None) -> Floats:
+        natural = slots * int(np.ceil(max(int(GROWTH * self.calls), 1) / slots))
+        size = min(count or self.options.batch or natural, self.budget - self.calls - len(self._pending))
+        weights, asked = self._share_the_work(), dict[bytes, Floats]()
+        for node in sorted(weights, key=weights.__getitem__, reverse=True):
+            part = weights[node] / sum(weights.values())
+            del weights[node]
+            if (own := int(np.ceil((size - len(asked)) * part - 1e-9))) > 0:
+                points = self._branches[node].ask(slots, own)
+                asked |= {key: x for key, x in zip(row_keys(points), points, strict=True) if key not in self._pending}
+        self._pending.update(asked)
+        if not self._pending:
+            self.status = "failures" if self.failures else "precision"
+        return np.reshape(list(asked.values()), (-1, self.problem.d))
+
+    def may_stop(self) -> bool:
+        return all(each.may_stop() for each in self._branches.values())
+
+    def answer(self, status: str) -> dict[str, Any]:
+        is_asked = self.problem.constant is None and self.tolerance.limit and len(self.evidence) > 1
+        multiple = greatest_multiple(self._decides_with, MARGIN if status == "verdict" else None) if is_asked else None
+        return super().answer(status) | {"certain_up_to": multiple}
+
+    def _guessed_slopes(self) -> dict[Node, Constant]:
+        return {node: x.standing.lipschitz for node, x in self._branches.items() if x.standing.lipschitz is not None}
+
+    @property
+    def _forecasts(self) -> dict[Node, Forecast]:
+        return {node: each.forecast for node, each in self._branches.items() if each.forecast}
+
+    def _combined(self, bounds: Mapping[Node, Bounds]) -> Bounds:
+        return combined(self._tree, bounds, self._level, self.problem.question.direction)
+
+    @property
+    def _of_each(self) -> dict[Node, Bounds]:
+        return {node: (each.standing.lower, each.standing.upper) for node, each in self._branches.items()}
+
+    def _assess(self) -> None:
+        question, last = self.problem.question, self.calls >= self.budget
+        partition = self._partition(
+            {x: (own.partition.bound, own.partition.cones) for x, own in self._forecasts.items()}
+        )
+        value, by_boole = self._value(last), self._combined(self._of_each)
+        is_joint = partition.width <= by_boole[1] - by_boole[0] or self.problem.law.dimension < MANY_INPUTS
+        if is_joint and last:
+            effort.finish(partition)
+        elif is_joint:
+            effort.try_to_decide(partition)
+            if tol := self.tolerance.at(value):
+                effort.try_for(partition, tol)
+        reached = {node: question.as_asked(np.nan, *each.reached)[1:] for node, each in self._forecasts.items()}
+        on_boxes = question.as_asked(np.nan, *partition.bounds)[1:]
+        is_near = self.tolerance.met_by(*self._combined(reached), value) and not self.tolerance.met_by(*on_boxes, value)
+        if is_near and not last and not self.tolerance.met_by(*by_boole, value):
+            for branch in self._branches.values():
+                branch.finish()
+        (lower, upper), constant = self._combined(self._of_each), self.problem.constant
+        self.stand(Standing(value, max(lower, on_boxes[0]), min(upper, on_boxes[1]), constant))
+        best = {node: question.as_asked(np.nan, *each.attainable())[1:] for node, each in self._forecasts.items()}
+        floor = sum(upper - lower for lower, upper in best.values())
+        self._judge(floor if is_joint else float(np.ptp(self._combined(best))), 0.0)
+
+    def _partition(self, branches: Mapping[Node, tuple[Lipschitz, Cones]]) -> JointPartition:
+        law = self.problem.law
+        work = effort.work_for(self.calls, law.dimension, effort.ROUND_WORK)
+        is_worth_it = law.dimension < MANY_INPUTS or law.samples or self.problem.constant is None
+        return JointPartition(
+            self.problem, self._tree, branches, work / (1 if is_worth_it else 20), self.tolerance.limit
+        )
+
+    def _decides_with(self, multiple: float) -> bool:
+        branches = {node: each.cones_at(multiple) for node, each in self._branches.items()}
+        effort.try_to_decide(partition := self._partition(branches))
+        return bool(partition.side)
+
+    def _value(self, last: bool) -> float:
+        """By the branches' predictors."""
+        law, forecasts, rng = self.problem.law, self._forecasts, np.random.default_rng(self.calls)
+        if not law.has_draws:
+            return float(np.mean(self._combined({x: (y.standing.value,) * 2 for x, y in self._branches.items()})))
+
+        def leaves(z: Floats) -> dict[Node, Floats]:
+            return {node: each.predict(z) for node, each in forecasts.items()}
+
+        count, question = FINAL_DRAWS if last else DRAWS, Probability(0.0, self.problem.question.direction < 0)
+        plain = leaves(law.from_inputs(law.draw(rng, 200 if law.has_normal_scores else 10 * count))[0])
+        tree = balanced(self._tree, plain, self._level)
+        if not law.has_normal_scores:
+            return float(question.counts(value_of(tree, plain)).mean())
+        return subset_simulation(law, lambda z: value_of(tree, leaves(z)), question, count, rng).answer(question)
+
+    def _share_the_work(self) -> dict[Node, float]:
+        """Give each branch a tolerance, and say how much its calls are worth: what it keeps the bounds apart by."""
+        if len(self._forecasts) < len(self._branches):
+            return dict.fromkeys(self._branches, 1.0)
+        now, limit = self._of_each, self.tolerance.limit
+        values = {node: each.standing.value for node, each in self._branches.items()}
+        ends = [0, 1] if limit is None else [int(self.standing.value <= limit.under)]
+
+        def nearer(node: Node, share: float) -> Bounds:
+            lower, upper = (values[node] + share * (end - values[node]) for end in now[node])
+            return lower, upper
+
+        if limit:
+            decisive = (x for x in SHARES if limit.side(*self._combined({node: nearer(node, x) for node in now})))
+            share = next(decisive, 0.5)
+        weights = {}
+        for node, branch in self._branches.items():
+            if limit:
+                branch.tolerance = Tolerance(limit=Limit(*[nearer(node, share)[ends[0]]] * 2))
+            elif self.tol and self.standing.width:
+                branch.tolerance = Tolerance(branch.standing.width * self.tol / self.standing.width)
+            gains = np.abs(np.subtract(self._combined(now), self._combined(now | {node: nearer(node, 0.5)})))
+            own = np.abs(np.subtract(now[node], values[node]))
+            weights[node] = (float((gains + own / 10)[ends].sum()) + 1e-300) * (1e-9 if branch.status else 1)
+        return weights

@@ -1,0 +1,125 @@
+"""The fit for a formula: `Regimes` for each output, in the model's inputs alone, and the formula applied last."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...arrays import LARGEST, Floats, points_of
+from ...formulas.arithmetic import value_of
+from ...formulas.balance import balanced
+from ...formulas.tree import CONNECTIVES, Node, split
+from ...problem.problem import Problem
+from ...questions import Probability, Question
+from ..predictor.classifier import Classifier
+from .composite import Composite, Gate, Part
+from .mixture import Constant, Mixture, Regime
+from .regimes import COUNTED, SKIPPED, Regimes, regimes_of
+from .screening import Subspace
+from .validation import Validation
+
+#: A deviation is at least this part of a branch's spread.
+LEAST = 1e-9
+
+
+class FormulaFit:
+    """As `Regimes`. `calls` has the formula's value by the model's point, and `validations` are the outputs' own.
+
+    Each branch that the outermost connective joins has a regime, so that it has a simulation of its own.
+    """
+
+    def __init__(self, problem: Problem, calls: Mapping[bytes, float], validations: Mapping[Node, Validation]) -> None:
+        assert problem.limit_state is not None
+        self._problem, self._state, self._validations = problem, problem.limit_state, validations
+        self.space, self.state = Subspace(problem.law, np.ones(problem.d, bool)), dict[str, Any]()
+        keys = sorted(calls)
+        points, told = problem.completed(points_of(keys, self._state.count)), np.array([calls[key] for key in keys])
+        good, outputs = np.isfinite(told), self._state.outputs_at(points).T
+        self._leaves = self._state.leaves(self._state.scattered(points[good], 1), outputs[:, good])
+        self._level = problem.question.level_among(told[good])
+        self.levels = {output: self._level_of(output) for output in self._state.outputs}
+        self.fits: dict[Node, Regimes] = {}
+        for (output, level), column in zip(self.levels.items(), outputs, strict=True):
+            own = problem.of_an_output(output).asking(Probability(level))
+            values = dict(zip(keys, np.where(good, column, told).tolist(), strict=True))
+            self.fits[output] = regimes_of(own, values, validations[output], problem.model_inputs)
+        first = next(iter(self.fits.values()))
+        self.labels, self.skipped = first.labels, first.skipped
+        counted = [regime for label, regime in first.by_label.items() if label == COUNTED]
+        self.mixture = Mixture([*self._regimes(), *counted], 1.0)
+
+    @property
+    def relative_error(self) -> float:
+        return max(fit.relative_error for fit in self.fits.values())
+
+    def question_for(self, question: Question, values: Floats) -> Question:
+        return question
+
+    def unexplained(self, level: float, rounds: Sequence[tuple[Mapping[str, Any], int]]) -> list[Classifier]:
+        gates = []
+        for output, fit in self.fits.items():
+            own = [(each.state, len(each.points)) for each in self._validations[output].rounds]
+            gates += fit.unexplained(self.levels[output], own)
+        return [gate for gate in gates if gate is self.skipped or gate in self.mixture.gates]
+
+    def _regimes(self) -> list[Regime]:
+        usual = {output: self._part(output, 0) for output in self.fits}
+        if self._problem.question.seeks_its_level:
+            whole = self._state.root
+            spread = float(np.nan_to_num(np.std(value_of(whole, self._leaves)))) or 1.0
+            regimes = [Regime(Composite(whole, self._state, usual, LEAST * spread))]
+        else:
+            tree, spread = balanced(self._off_plateaus(split(self._state.root)), self._leaves, self._level), 1.0
+            first, *others = tree.args if tree.op in CONNECTIVES else [tree]
+            whole, sign = self._about_the_level(tree), 1 if tree.op == "or" else -1
+            regimes = [Regime(Composite(self._about_the_level(first), self._state, usual, self._least))]
+            for each in others if sign > 0 else (Node("negative", (each,)) for each in others):
+                regimes.append(Regime(Constant(sign * LARGEST), Gate(each, self._state, usual, LEAST)))
+        likeliest = {output: self._part(output, None) for output in self.fits}
+        for output, fit in self.fits.items():
+            for label in (label for label in fit.by_label if 0 < label < COUNTED):
+                parts = likeliest | {output: self._part(output, label)}
+                regimes.append(
+                    Regime(Composite(whole, self._state, parts, self._least * spread), fit.by_label[label].gate)
+                )
+        return regimes
+
+    @property
+    def _least(self) -> float:
+        return LEAST * max(abs(self._level), 1.0)
+
+    def _about_the_level(self, node: Node) -> Node:
+        """From one that is positive in the event, to one that is above the question's level."""
+        size, level = Node("number", label=max(abs(self._level), 1.0)), Node("number", label=self._level)
+        return Node("+", (Node("*", (node, size)), level))
+
+    def _part(self, output: Node, label: int | None) -> Part:
+        """In one of its regimes, or with None in the likeliest."""
+        fit, f_error = self.fits[output], self._state.accuracy[output].f_error or 0.0
+        labels = [each for each in fit.by_label if each not in (COUNTED, SKIPPED)] if label is None else [label]
+        regimes = [fit.by_label[labels[0]]._replace(gate=None), *(fit.by_label[each] for each in labels[1:])]
+        mixture = Mixture(regimes, fit.mixture.inflations[list(fit.by_label).index(labels[0])])
+        return Part(mixture.shifted, fit.surfaces[labels[0]], f_error)
+
+    def _off_plateaus(self, node: Node) -> Node:
+        """Where a branch is flat at the level, as an excess is at zero, the least error of a fit would cross it."""
+        if node.op in CONNECTIVES:
+            return Node(node.op, tuple(map(self._off_plateaus, node.args)))
+        gaps = np.atleast_1d(value_of(node, self._leaves) - self._level)
+        is_flat = np.abs(gaps) <= math.ulp(0.0)
+        others = gaps[(gaps > 0) != (gaps[is_flat.argmax()] > 0)]
+        if is_flat.sum() < 2 or not len(others):
+            return node
+        return Node("-", (node, Node("number", label=float(others[np.abs(others).argmin()]) / 2)))
+
+    def _level_of(self, output: Node) -> float:
+        """About the nearest value of it at which a branch meets the level, with all else as usual."""
+        usual = {node: np.median(values) for node, values in self._leaves.items()}
+        step, found = float(np.std(self._leaves[output])) or 1.0, []
+        for branch in (each for each in split(self._state.root).branches if output in each.outputs):
+            here, there = (value_of(branch, usual | {output: usual[output] + x}) for x in (0, step))
+            with np.errstate(all="ignore"):
+                found.append(float(step * (self._level - here) / (there - here)))
+        level = float(usual[output] + min(filter(math.isfinite, found), key=abs, default=0.0))
+        return 0.0 if abs(level) < 1e-9 * step else level

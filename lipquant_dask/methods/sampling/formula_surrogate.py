@@ -1,0 +1,69 @@
+"""A prediction of a formula: one of each output from the model's inputs alone, and then the formula itself."""
+
+import numpy as np
+
+from ...arrays import Floats
+from ...formulas.arithmetic import value_of
+from ...formulas.balance import balanced
+from ...problem.problem import Problem
+from ..predictor import Predictor
+from .surrogate import Surrogate
+
+
+class FormulaSurrogate(Surrogate):
+    """In `values`, a failure that counts is infinite. Where such calls fall is predicted too."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        points: Floats,
+        values: Floats,
+        level: float,
+        start: Floats | None,
+        rng: np.random.Generator,
+    ) -> None:
+        assert problem.limit_state is not None
+        self._problem, self._state, self._cones, self.level = problem, problem.limit_state, {}, level
+        good, count = np.isfinite(values), problem.model_inputs
+        features, outputs = self._features_of(points), self._state.outputs_at(points[good]).T
+        starts = [None] * len(outputs) if start is None else np.split(start, len(outputs))
+        self._predictors = [
+            Predictor(features[good], y, float(np.median(y)), start=first, smooth=True)
+            for y, first in zip(outputs, starts, strict=True)
+        ]
+        self._features, self.fit = features.shape[1], np.concatenate([each.surface.start for each in self._predictors])
+        self._failures = None if good.all() else Predictor(features, np.where(good, -1.0, 1.0), 0.0)
+
+        x = np.hstack([points[:, :count], problem.law.draw(rng, len(points))[:, count:]])[good]
+        leaves, root = self._state.leaves(x, outputs), self._state.root
+        self._root = balanced(root, leaves) if root.is_event else root
+        found = np.nan_to_num(value_of(self._root, leaves), nan=level, posinf=level, neginf=level)
+        way = problem.question.failing_side
+        self._failed = way * (max((way * found).max(), way * level) + (np.ptp(found) / 10 or 1))
+        self.values, self._left_out = np.full((2, len(points)), self._failed)
+        self.values[good] = found
+        self._left_out[:] = np.median(found)
+        self._left_out[good] = self._of(x, [each.surface.left_out for each in self._predictors])
+        if self._failures:
+            self._left_out[self._failures.surface.left_out > 0] = self._failed
+        self.largest = float(np.abs(self.values).max())
+
+    def guess(self, x: Floats) -> Floats:
+        features = self._features_of(x)
+        guess = self._of(x, [each(features) for each in self._predictors])
+        return np.where(self._failures(features) > 0, self._failed, guess) if self._failures else guess
+
+    def on_its_scale(self, draws: Floats, values: Floats, limits: tuple[float, float]) -> Floats:
+        x = self._problem.lattice.written(draws)
+        own = self._of(x, list(self._state.outputs_at(x).T))
+        return np.select([np.isfinite(values), np.isinf(values)], [own, self._failed], np.nan)
+
+    def left_out(self) -> tuple[Floats, Floats]:
+        return self.values, self._left_out
+
+    def _features_of(self, x: Floats) -> Floats:
+        return self._problem.law.features(x, np.arange(self._problem.d) < self._state.count)
+
+    def _of(self, x: Floats, outputs: list[Floats]) -> Floats:
+        values = value_of(self._root, self._state.leaves(x, outputs))
+        return np.where(np.isfinite(values), values, self.level)

@@ -1,0 +1,140 @@
+"""Between a method, which has one value at each point of all the inputs, and the calls of the model."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import REORDERING, Floats, row_keys
+from ..bounds.evidence import Evidence
+from ..calls.call import Outcome
+from ..errors import NoiseError, Responses
+from ..formulas.formula import THE_NUMBER, Formula
+from ..journal.lines import Evaluations
+from ..problem.problem import Problem
+from .journal_vs_f import values_in
+
+
+class IsAName(Exception):
+    """The `response` that was taken for a formula is the name of one that the model gives."""
+
+    def __init__(self, responses: dict[bytes, Responses] | None = None, new_calls: int = 0) -> None:
+        self.responses, self.new_calls = responses or {}, new_calls
+
+
+class Translation:
+    """With no formula, the two are the same."""
+
+    def __init__(self, problem: Problem, evaluations: Evaluations) -> None:
+        self._problem, self._evaluations = problem, evaluations
+
+    def check(self, inputs: Sequence[str], new_calls: int) -> None:
+        """Raise if the calls so far show that the problem was misread."""
+
+    def to_call(self, points: Floats) -> Floats:
+        """The calls that these points of a method's need."""
+        return points
+
+    def of_calls(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """Each call as the method knows it."""
+        failed = np.isnan(values)
+        failures = (self._evaluations.failures[key] for key in row_keys(points[failed]))
+        values[failed] = list(map(self._problem.value_for, failures))
+        return points, values
+
+    def as_asked(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """The points that the method asked for, of which these calls are the answer."""
+        return self.of_calls(points, values)
+
+    def repeated(self, points: Floats, outcomes: list[Outcome]) -> Floats:
+        """The values at a method's points, from calls that were made once more."""
+        return values_in(outcomes, [None])[:, 0]
+
+    def for_a_result(self, points: Floats, values: Floats) -> dict[str, Any]:
+        """The fields that differ from what the ledger holds."""
+        return {}
+
+
+class ThroughAFormula(Translation):
+    def __init__(self, problem: Problem, evaluations: Evaluations) -> None:
+        super().__init__(problem, evaluations)
+        assert problem.limit_state is not None
+        self._limit_state, self._formula = problem.limit_state, problem.limit_state.formula
+        self._asked, self._heard = np.empty((0, problem.d)), set[bytes]()
+        self._has_names = False
+        self._parts = [(part, Evidence(part)) for part in problem.parts()]
+
+    def check(self, inputs: Sequence[str], new_calls: int) -> None:
+        evaluations = self._evaluations
+        if self._has_names or not evaluations.responses:
+            return
+        names = dict.fromkeys(name for each in evaluations.responses.values() for name in each)
+        if self._formula.text in names and not self._formula.root.is_event:
+            raise IsAName(evaluations.responses, new_calls)
+        # A stored call may lack a response that the model has since been given. A failed one may lack some.
+        if self._has_all(names) or (new_calls and not evaluations.any_value and self._gave_a_number()):
+            self._formula.check_names(names, inputs)
+            self._has_names = True
+
+    def _has_all(self, names: dict[str, None]) -> bool:
+        return self._formula.row(dict.fromkeys(names, 0.0)) is not None
+
+    def _gave_a_number(self) -> bool:
+        """Whether the latest call gave any number."""
+        latest = self._evaluations.responses.get(next(reversed(self._evaluations.values), b""), {"": ""})
+        return any(isinstance(entry, float) for entry in latest.values())
+
+    def to_call(self, points: Floats) -> Floats:
+        waiting = set(self._limit_state.keys(self._asked))
+        self._asked = np.vstack([self._asked, points])
+        return points[[key not in waiting for key in self._limit_state.keys(points)], : self._limit_state.count]
+
+    def of_calls(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
+        new = self._hear(points, values)
+        for part, evidence in self._parts:
+            evidence.take(*part.in_domain(new, part.values_at(new)))
+        points, values = super().of_calls(points, values)
+        return self._at(self._problem.completed(points), values)
+
+    def as_asked(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
+        told = dict(zip(row_keys(points), self.of_calls(points, values)[1].tolist(), strict=True))
+        keys = self._limit_state.keys(self._asked)
+        is_told = np.array([key in told for key in keys], bool)
+        asked, self._asked = self._asked[is_told], self._asked[~is_told]
+        return self._at(asked, np.array([told[key] for key in keys if key in told]))
+
+    def repeated(self, points: Floats, outcomes: list[Outcome]) -> Floats:
+        """The formula could hide noise, so each of its outputs is compared here."""
+        state = self._limit_state
+        wanted = [self._evaluations.response and Formula(str(output), output, {}) for output in state.outputs]
+        old, new = state.outputs_at(points), values_in(outcomes, wanted)
+        allowed = 2 * np.array([state.accuracy[output].f_error or 0 for output in state.outputs])
+        if (differs := np.abs(new - old) > allowed + REORDERING * np.abs(old)).any():
+            k, j = np.unravel_index(differs.argmax(), differs.shape)
+            raise NoiseError.at(points[k, : state.count].tolist(), float(old[k, j]), float(new[k, j]))
+        return np.where(np.isnan(new).any(axis=1), math.nan, np.nan_to_num(state.at(points)))
+
+    def for_a_result(self, points: Floats, values: Floats) -> dict[str, Any]:
+        self._hear(points, values, for_good=False)
+        fields: dict[str, Any] = {"values": self._limit_state.at(self._problem.completed(points), strictly=False)}
+        return fields if self._evaluations.response else fields | {"responses": {THE_NUMBER: values}}
+
+    def _hear(self, points: Floats, values: Floats, for_good: bool = True) -> Floats:
+        """Give the limit state the outputs of these calls. Returns the points that are new to it, completed."""
+        keys, responses = row_keys(points), self._evaluations.responses
+        rows = {key: k for k, key in enumerate(keys) if key not in self._heard and not math.isnan(values[k])}
+        is_named = self._evaluations.response is not None
+        outputs = [self._formula.row(responses[key]) if is_named else [values[k]] for key, k in rows.items()]
+        new = points[list(rows.values())]
+        self._limit_state.hear(new, np.array(outputs, float))
+        self._heard.update(rows if for_good else ())
+        return self._problem.completed(new)
+
+    def _at(self, points: Floats, told: Floats) -> tuple[Floats, Floats]:
+        """With the formula's values, but where `told` marks a failure."""
+        return points, np.where(np.isfinite(told), self._limit_state.at(points), told)
+
+
+def translation_for(problem: Problem, evaluations: Evaluations) -> Translation:
+    return (ThroughAFormula if problem.limit_state else Translation)(problem, evaluations)

@@ -1,0 +1,44 @@
+"""A study's formulas, and what its tables of responses state of their parts."""
+
+import contextlib
+from typing import Any
+
+from ..errors import FormulaError
+from ..formulas.formula import Formula
+from ..matching.parts import is_by_response
+from ..text import match
+from .inputs import lipschitz_of
+from .section import Section
+
+
+def names_in(*texts: Any) -> set[str]:
+    """Those that any of these mention. One that is no formula is judged later."""
+    names = set[str]()
+    for text in texts:
+        with contextlib.suppress(FormulaError):
+            names.update(Formula.of(text).places if isinstance(text, str) and not text.isidentifier() else ())
+    return names
+
+
+def stated_by_part(
+    top: Section, formula: Formula, usual: str | None, names: tuple[str, ...], own: tuple[str, ...]
+) -> dict[str, Any]:
+    """`lipschitz` and `f_error`. Slopes at the top of the file are the `usual` response's, if there is one."""
+    tables, responses = top.child("responses"), [name for name in formula.responses if name not in names + own]
+    spelt = {
+        name if (k := match(name, responses)) is None else responses[k]: tables.child(name) for name in tables.names
+    }
+    slopes = {x: lipschitz_of(top, table, names, own) for x, table in spelt.items() if "lipschitz" in table.entries}
+    if is_by_response(stated := top.entries.get("lipschitz"), names + own, responses):
+        parts = top.child("lipschitz")
+        at_the_top = {x: lipschitz_of(top, parts.as_the_key(x, "lipschitz"), names, own) for x in parts.names}
+    else:
+        stated = lipschitz_of(top, tables.child(""), names, own)
+        at_the_top = {} if stated is None else {usual or "": stated}
+    if "" in at_the_top and slopes:
+        raise top.error("lipschitz is given by response too, so say whose this is.", "lipschitz")
+    errors = {name: table.entries["f_error"] for name, table in spelt.items() if "f_error" in table.entries}
+    if errors and (common := top.entries.get("f_error")) is not None:
+        errors = (common if isinstance(common, dict) else dict.fromkeys(responses, common)) | errors
+    lipschitz = at_the_top[""] if "" in at_the_top else at_the_top | slopes or None
+    return {"lipschitz": lipschitz} | ({"f_error": errors} if errors.keys() & responses else {})
