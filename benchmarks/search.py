@@ -1,4 +1,4 @@
-"""A random search for false certificates: python -m benchmarks.search [CASES [FIRST_SEED]]"""
+"""A random search for false certificates: python -m benchmarks.search [--events] [CASES [FIRST_SEED]]"""
 
 from __future__ import annotations
 
@@ -6,7 +6,10 @@ import sys
 import warnings
 from collections import Counter
 
+import lipquant_dask as lq
+
 from .cases import Case
+from .event_cases import EventCase, nearest_limit
 
 
 def trial(seed: int) -> tuple[str, bool]:
@@ -19,18 +22,39 @@ def trial(seed: int) -> tuple[str, bool]:
         options["lipschitz"] = case.mixed if seed % 7 < 3 else case.lipschitz
     result = case.run(probability=seed % 5 == 0, method=method, **options)
     method += " in many inputs" * (case.d > 3)
-    return method, result.certified and all(
-        case.holds(result, each.lower, each.upper) for each in (result, *result.history)
-    )
+    return method, _is_sound(case, result)
+
+
+def trial_with_a_limit(seed: int) -> tuple[str, bool]:
+    """Two in three are events. Each is run again for a verdict: on the truth itself, or on a limit near it."""
+    many, method = seed % 5 == 2, "levels" if seed % 5 == 4 else "envelope"
+    case = (EventCase if seed % 3 else Case)(seed, many)
+    options = {"probability": seed % 2 == 0, "method": method, "budget": 120}
+    if method == "envelope":
+        options |= {
+            "budget": (4, 12)[seed % 2],
+            "batch": 4,
+            "lipschitz": case.mixed if seed % 7 < 2 else case.lipschitz,
+        }
+    results = [first := case.run(**options)]
+    if (truth := nearest_limit(case, first)) is not None:
+        limit = (truth, truth, truth / 2 + first.lower / 2, truth / 2 + first.upper / 2)[seed // 30 % 4]
+        results.append(case.run(**options, **{("at_most", "at_least")[seed // 4 % 2]: limit}))
+    return "events" if seed % 3 else "verdicts", all(_is_sound(case, each) for each in results)
+
+
+def _is_sound(case: Case, result: lq.Result) -> bool:
+    return result.certified and all(case.holds(result, each.lower, each.upper) for each in (result, *result.history))
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("error", module="lipquant_dask")
-    cases, first = [*map(int, sys.argv[1:]), *[10_000, 0][len(sys.argv) - 1 :]]
+    numbers = [int(word) for word in sys.argv[1:] if word != "--events"]
+    cases, first = [*numbers, *[10_000, 0][len(numbers) :]]
     tally: Counter[str] = Counter()
     for seed in range(first, first + cases):
         try:
-            method, sound = trial(seed)
+            method, sound = (trial_with_a_limit if "--events" in sys.argv else trial)(seed)
         except Exception as error:
             print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)
             tally["errors"] += 1
@@ -39,7 +63,6 @@ if __name__ == "__main__":
         if not sound:
             print(f"seed {seed}: FALSE CERTIFICATE by {method}", flush=True)
             tally["false"] += 1
-    methods = ("levels", "envelope", "envelope in many inputs")
-    print(", ".join(f"{tally[method]} by {method}" for method in methods), end=": ")
+    print(", ".join(f"{count} {kind}" for kind, count in tally.items() if kind not in ("false", "errors")), end=": ")
     print(f"{tally['false']} false certificates, {tally['errors']} errors")
     sys.exit(bool(tally["false"] or tally["errors"]))

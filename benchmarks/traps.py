@@ -24,6 +24,8 @@ class Trap(NamedTuple):
     truth: float
     threshold: float | None = None
     lipschitz: Any = None
+    #: The probability that f is above its 0.8 quantile.
+    beyond: float = 0.2
 
 
 def _dust(x: np.ndarray) -> np.ndarray:
@@ -42,13 +44,13 @@ TRAPS = {
     "dust": Trap(_high_dust, 0.8 / 0.92),
     "dust, as a probability": Trap(_high_dust, 0.08 + 0.92 * 0.1, threshold=0.9),
     "noise": Trap(_dust, 0.8),
-    "plateau": Trap(lambda x: np.where(np.abs(x[:, 0] - 0.8) < 0.03, np.pi / 4, x[:, 0]), np.pi / 4),
+    "plateau": Trap(lambda x: np.where(np.abs(x[:, 0] - 0.8) < 0.03, np.pi / 4, x[:, 0]), np.pi / 4, beyond=0.17),
     "atom that ends at the quantile": Trap(lambda x: np.ceil(10 * x[:, 0]), 8),
     "failures in the tail": Trap(lambda x: np.where((x > [0.8, 0.6]).all(axis=1), np.nan, x[:, 0]), 0.8),
     "jump, with signs": Trap(lambda x: x[:, 0] + (x[:, 1] > 0.9), 0.8 / 0.9, lipschitz="increasing"),
 }
 WAYS = ("plain", "one side", "tol", "resumed", "another alpha", "known", "another response")
-WAYS += ("extended", "known draws", "lost lines")
+WAYS += ("extended", "known draws", "lost lines", "verdict at the truth", "event", "another strength")
 
 
 def misses(name: str, way: str, seed: int, budget: int = 100) -> bool:
@@ -61,13 +63,17 @@ def misses(name: str, way: str, seed: int, budget: int = 100) -> bool:
     def f(x: np.ndarray) -> dict[str, np.ndarray]:
         return {"trap": trap.f(x), "other": x[:, 1] - x[:, 0]}
 
+    if way in ("event", "another strength"):
+        return _misses_an_event(trap, way == "another strength", common)
     with tempfile.TemporaryDirectory() as folder:
         journal, half = {"journal": Path(folder, "journal.jsonl")}, {"budget": budget // 2}
         options: dict[str, Any] = {"one side": {"side": ("upper", "lower")[seed % 2]}, "tol": {"tol": 0.15}}.get(
             way, {}
         )
         history: tuple[Any, ...] = ()
-        if way == "resumed":
+        if way == "verdict at the truth":
+            options = {("at_most", "at_least")[seed % 2]: trap.truth}
+        elif way == "resumed":
             ask(trap.f, LAW, level, **common | journal | half)
             options = journal
         elif way == "extended":  # The first run's bounds count too.
@@ -96,3 +102,20 @@ def misses(name: str, way: str, seed: int, budget: int = 100) -> bool:
             options = journal | {"response": "trap"}
         result = ask(f if "response" in options else trap.f, LAW, level, **common | options)
     return not all(each.lower <= trap.truth <= each.upper for each in (result, *result.history, *history))
+
+
+def _misses_an_event(trap: Trap, is_restated: bool, options: dict[str, Any]) -> bool:
+    """Every other seed asks for a verdict on the truth itself."""
+
+    def f(a: np.ndarray, b: np.ndarray) -> dict[str, np.ndarray]:
+        return {"trap": trap.f(np.column_stack([a, b])), "idle": 1e-6 * b}
+
+    level, beyond = (trap.truth, trap.beyond) if trap.threshold is None else (trap.threshold, trap.truth)
+    event, truth = f"trap > {level!r} or strength < 0.1 + 0 * idle", 1 - 0.9 * (1 - beyond)
+    law = {"a": LAW[0], "b": LAW[1], "strength": stats.uniform()}
+    with tempfile.TemporaryDirectory() as folder:
+        options = options | {"journal": Path(folder, "journal.jsonl")}
+        if is_restated:
+            lq.probability(f, law | {"strength": stats.norm(0.5, 0.2)}, event, **options | {"budget": 70})
+        result = lq.probability(f, law, event, **options, at_most=truth if options["seed"] % 2 else None)
+    return not all(each.lower <= truth <= each.upper for each in (result, *result.history))

@@ -108,6 +108,8 @@ def probability(
 
 
 def _question(alpha: Any, threshold: Any, below: Any, event: Any) -> Question:
+    if isinstance(alpha, str) and threshold is None:  # The third argument of `submit`.
+        alpha, threshold = None, alpha
     if isinstance(threshold, str) and event is None:
         threshold, event = None, threshold
     return question_of(alpha, threshold, below, event)
@@ -121,7 +123,7 @@ def _run(job: Job) -> Result:
 def submit(
     f: Callable[..., Any],
     law: Any,
-    alpha: float | None = None,
+    alpha: float | str | None = None,
     *,
     threshold: float | str | None = None,
     below: bool = False,

@@ -9,7 +9,7 @@ import numpy as np
 
 from .arrays import Floats
 from .codes import Choices, decoded, texts_of
-from .errors import Failure, as_responses
+from .errors import Failure, Responses, as_responses
 from .fields import Formats
 from .formulas.formula import THE_NUMBER, Formula, Wanted
 from .matching.order import law_in_order, slopes_in_order
@@ -299,17 +299,14 @@ class Record(Draws, Course, Calls, Statement, Answer):
         )
         if problem.d != len(self.all_names):
             raise ValueError(f"The law has {problem.d} input(s), and the evaluations {len(self.names)}.")
-        outputs, rows = self.outputs(formula) if formula else self.values[:, None], list(self.known_rows)
         if limit_state:
-            limit_state.hear(self.points, outputs)
-        problem.take_known(self.points[rows], outputs[rows])
+            limit_state.hear(self.points, self.responses_by_call())
+        problem.take_known(self.points[list(self.known_rows)], self.values[list(self.known_rows)])
         return problem
 
-    def outputs(self, formula: Formula) -> Floats:
-        """A column for each of the formula's."""
-        columns = self.responses or {}
-        rows = (as_responses(dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True))
-        return np.reshape([formula.row(row) for row in rows], (len(self.points), len(formula.outputs)))
+    def responses_by_call(self) -> list[Responses]:
+        columns = {name: column.tolist() for name, column in (self.responses or {}).items()}
+        return [as_responses(dict(zip(columns, row, strict=True))) for row in zip(*columns.values(), strict=True)]
 
     def as_told(self, problem: Problem) -> tuple[Floats, Floats]:
         """All the calls, as a method for this problem knows them."""

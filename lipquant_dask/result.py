@@ -147,7 +147,7 @@ class Result(Record):
             )
         if event is None and response is None and (formula := self.event and self.parsed):
             if len(formula.outputs) > 1 or formula.outputs[0].args:
-                raise ValueError(f"Say which response to bound, as in response={str(formula.outputs[0])!r}.")
+                raise ValueError(f"Say which response or formula to bound, as in response={str(formula.outputs[0])!r}.")
             response = formula.responses[0]
         text = event or response or self.response
         if text is None or (text == (self.event or self.response) and (law is None or not self.formula)):

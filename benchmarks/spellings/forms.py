@@ -13,7 +13,7 @@ import pandas as pd
 
 import lipquant_dask as lq
 
-from .stated import Stated
+from .stated import ALPHA, Stated
 
 Parts = dict[str, Any]
 
@@ -75,6 +75,14 @@ MODELS: dict[str, Callable[[list[str]], str]] = {
     "decorated": lambda names: "@passing_on\n" + _def(names, _with_defaults(names)),
     "partial": lambda names: _def(names, f"unit, {', '.join(names)}") + "\nf = functools.partial(f, 1)",
     "object": lambda names: _def(names, f"self, {_with_defaults(names)}") + "\nf = type('F', (), {'__call__': f})()",
+}
+#: These take just the inputs that they name.
+BY_NAME = set(MODELS) - {"array", "the rest as **"}
+#: The keys of a question with a formula, and its answer; from f's quantile and the mass above that.
+FORMULAS: dict[str, Callable[[float, float], tuple[Parts, float]]] = {
+    "response": lambda q, mass: ({"alpha": ALPHA, "response": "2 * f + 1"}, 2 * q + 1),
+    "event": lambda q, mass: ({"event": f"not 0 < f <= {q!r}"}, mass),
+    "event with an input of its own": lambda q, mass: ({"event": f"f > {q!r} or strength < 0.25"}, 0.25 + 0.75 * mass),
 }
 #: The manual's rule: with a law that has no names, these take one array.
 NEED_NAMES = {"first has none", "all have defaults", "decorated", "object"}

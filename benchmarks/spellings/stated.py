@@ -77,6 +77,9 @@ class Stated:
         shifts = [0, 9] if self.choice else [0]
         return 1 + self.scale * optimize.brentq(lambda t: np.mean([cdf(t - x) for x in shifts]) - ALPHA, 0, 200)
 
+    def mass_above(self, quantile: float) -> float:
+        return float(np.mean(self.values(self.table) > quantile)) if self.table else 1 - ALPHA
+
     def complaint_about(self, given: dict[str, Any], typed: set[str]) -> str | None:
         """`given` is one call's inputs. Those that are `typed` must have the type that they were stated in."""
         for name in self.names:

@@ -70,6 +70,22 @@ class Spelling:
         self.options |= {"method": form["method"], "vectorized": form["vectorized"]}
         self.ranges = form["slopes"] and {x: (0.99 * stated.slopes[x], 1.01 * stated.slopes[x]) for x in self.order}
         self.runs = self._earlier_runs() if form["known"] else None
+        form["formula"] = (
+            rng.choice([*forms.FORMULAS, None, None, None, None]) if form["earlier"] != "one number" else None
+        )
+        form["by response"] = rng.random() < 0.5
+        has_names = not law.startswith("plain") and not stated.table and "known_drawn" not in self.options
+        if form["formula"] == "event with an input of its own" and not (has_names and form["model"] in forms.BY_NAME):
+            form["formula"] = "event"
+        if form["formula"] and form["method"] == "sampling" and "known_drawn" not in self.options:
+            self.options["budget"] = 40
+
+    def question(self) -> tuple[dict[str, Any], float]:
+        """Its keys, and the true answer."""
+        quantile, form = self.stated.quantile(), self.form["formula"]
+        return (
+            forms.FORMULAS[form](quantile, self.stated.mass_above(quantile)) if form else ({"alpha": ALPHA}, quantile)
+        )
 
     def _earlier_runs(self) -> tuple[dict[str, Any], np.ndarray]:
         count = 400 if self.form["method"] == "sampling" and not self.stated.table else 4
@@ -97,12 +113,17 @@ class Spelling:
             exec(source, namespace := {"__name__": "model"})
             f = namespace["f"]
         parts = stated.table or stated.laws(nudge)
-        law = (forms.LAWS | forms.TABLES)[form["law"]]({name: parts[name] for name in self.law_order})
+        own = {"strength": stats.uniform()} if "own" in str(form["formula"]) else {}
+        law = (forms.LAWS | forms.TABLES)[form["law"]](own | {name: parts[name] for name in self.law_order})
         options |= {"lipschitz": forms.SLOPES[form["slopes"]](self._labelled(self.ranges))} if self.ranges else {}
         options |= (
             {"known": forms.KNOWN[form["known"]](self._labelled(self.runs[0]), self.runs[1])} if self.runs else {}
         )
-        return lq.quantile(f, law, ALPHA, journal="journal.jsonl", progress=False, **options)
+        if form["formula"] and form["by response"] and self.ranges:
+            options["lipschitz"] = {"f": options["lipschitz"]}
+        options |= self.question()[0]
+        ask = lq.quantile if "alpha" in options else lq.probability
+        return ask(f, law, journal="journal.jsonl", progress=False, **options)
 
     def _labelled(self, parts: dict[str, Any]) -> dict[str, Any]:
         """Inputs that nothing names are x1, x2 and so on."""
@@ -112,7 +133,7 @@ class Spelling:
 
     def _as_a_study(self, source: str, options: dict[str, Any]) -> lq.Result:
         (self.folder / "model.py").write_text(source)
-        keys = {"alpha": ALPHA, "model": "model.py:f", "journal": "journal.jsonl"} | options
+        keys = self.question()[0] | {"model": "model.py:f", "journal": "journal.jsonl"} | options
         if self.stated.table:
             pd.DataFrame(self.stated.table).to_csv(self.folder / "rows.csv", index=False)
             keys["samples"] = "rows.csv"
@@ -120,11 +141,12 @@ class Spelling:
             runs = pd.DataFrame(self.runs[0]).iloc[:, ::-1].assign(value=self.runs[1])
             runs.to_csv(self.folder / "runs.csv", index=False)
             keys["known"] = "runs.csv"
-        return self.command(forms.study_of(self.stated, self.law_order, keys, self.ranges))
+        own = '\n[inputs.strength]\nlaw = "uniform"\nlow = 0\nhigh = 1' if "own" in str(self.form["formula"]) else ""
+        return self.command(forms.study_of(self.stated, self.law_order, keys, self.ranges) + own)
 
     def command(self, study: str) -> lq.Result:
         (self.folder / "study.toml").write_text(study)
-        _lipquant(self.folder, "run", "--save", "result.json", *(["--same-model"] if "response" in study else []))
+        _lipquant(self.folder, "run", "--save", "result.json", *(["--same-model"] if 'response = "y"' in study else []))
         return lq.Result.load(self.folder / "result.json")
 
     def calls(self) -> list[dict[str, Any]]:
@@ -185,7 +207,7 @@ def _finding(spelling: Spelling) -> str | None:
         first, then = spelling.run(), {"nudge": 2e-16}
     elif earlier == "the same":
         first = spelling.run()
-    result, truth = spelling.run(**then), stated.quantile()
+    result, truth = spelling.run(**then), spelling.question()[1]
 
     for given in spelling.calls():
         if complaint := stated.complaint_about(given, spelling.typed()):

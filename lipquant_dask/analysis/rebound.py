@@ -67,8 +67,11 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
 
 
 def _old_box(result: Record, problem: Problem) -> Floats:
-    """No stated slope depends on a formula's own inputs, unless their law is as it was."""
-    return np.hstack([result.box[:, : len(result.names)], problem.box[:, len(result.names) :]])
+    """A formula's own inputs may range further, unless slopes are stated along them."""
+    state, count = problem.limit_state, len(result.names)
+    if state is None or any(map(state.has_own_inputs, state.stated)):
+        return result.box
+    return np.hstack([result.box[:, :count], problem.box[:, count:]])
 
 
 def _require(kind: type[Method], problem: Problem) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import Failure, as_responses, suggestion
 from ..formulas.formula import THE_NUMBER, Formula, entry_of
+from ..formulas.tree import Node
 from ..matching.labels import labels_of_a_law
 from ..record import Record
 from ..text import match_each
@@ -34,13 +35,15 @@ def restated(result: AnyRecord, text: str, is_an_event: bool, law: Any) -> AnyRe
         formula.check_names(columns, result.names + own)
     is_the_number = result.wanted is None and formula is None
     name = None if is_an_event or is_the_number else text
-    f_error, slopes = _by_response(result, result.f_error), _by_response(result, result.lipschitz)
+    old = result.response or THE_NUMBER
+    f_error = result.f_error if isinstance(result.f_error, dict) else {old: result.f_error}
+    slopes = result.lipschitz if result.formula else {_key(old): result.lipschitz}
     slopes = (
         {}
         if not result.certified
         else {key: x for key, x in slopes.items() if law is None or _is_of_the_model(result, key)}
     )
-    carried = (slopes if formula else slopes.get(text, slopes.get(f"`{text}`"))) or None
+    carried = (slopes if formula else slopes.get(_key(text))) or None
     calls = _with_calls_for(result, formula or text, columns)
     return replace(
         calls,
@@ -57,8 +60,8 @@ def restated(result: AnyRecord, text: str, is_an_event: bool, law: Any) -> AnyRe
     )
 
 
-def _by_response(result: Record, stated: Any) -> dict[str, Any]:
-    return stated if isinstance(stated, dict) else {result.response or THE_NUMBER: stated}
+def _key(response: str) -> str:
+    return str(Node("response", label=response))
 
 
 def _is_of_the_model(result: Record, part: str) -> bool:

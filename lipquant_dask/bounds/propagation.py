@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import count
 
 import numpy as np
 
 from ..arrays import EPS, Floats, row_keys
-from ..formulas.arithmetic import Interval, enclosure_of
+from ..errors import FormulaError
+from ..formulas.arithmetic import Interval, enclosure_of, value_of
+from ..formulas.formula import name_of
+from ..formulas.tree import Node
 from ..problem.limit_state import LimitState
 from ..problem.problem import Problem
 from .allowance import Allowance, arithmetic_errors
-from .known_points import for_all_inputs, point_errors, value_errors_from_points
+from .known_points import for_all_inputs, known_errors, point_errors, value_errors_from_points
+from .rounding import ENOUGH_VALUES, Rounding
 
 
 def propagated(
@@ -26,15 +29,79 @@ def propagated(
     return np.where(np.isnan(values), 0, np.maximum(values - low, high - values) * (1 + 2 * EPS))
 
 
-class Propagated(Allowance):
-    """That of a formula. Where it has one value at several points, the greatest of their errors is allowed."""
+class ByValue(Allowance):
+    """One that is worked out at each point. Where several have one value, the greatest of their errors is allowed."""
+
+    def __init__(self, d: int) -> None:
+        self._points, self._values, self._errors = np.empty((0, d)), np.empty(0), np.empty(0)
+        self._table, self.retractions = (np.zeros(1), np.zeros(1)), 0
+
+    def see(self, points: Floats, values: Floats) -> None:
+        if not len(values):
+            return
+        self._points, self._values = np.vstack([self._points, points]), np.append(self._values, values)
+        before, self._errors = self._errors, self._errors_at(self._points)
+        self.retractions += bool((self._errors[: len(before)] > before).any())
+        distinct, which = np.unique(self._values, return_inverse=True)
+        self._table = distinct, np.zeros(len(distinct))
+        np.maximum.at(self._table[1], which, self._errors)
+
+    def _errors_at(self, points: Floats) -> Floats:
+        """These are all that it has seen."""
+        raise NotImplementedError
+
+    def of_new(self, values: Floats) -> Floats:
+        return self(values)
+
+    def __call__(self, values: Floats) -> Floats:
+        """One that has not been seen is given that of the next above it."""
+        distinct, errors = self._table
+        return errors[np.searchsorted(distinct, values).clip(max=len(distinct) - 1)]
+
+
+class OfAnArray(ByValue):
+    """That of its maximum or minimum, where no `f_error` is stated. Each entry is judged by its own digits."""
+
+    has_rounded_points, _f_error = False, None
+
+    def __init__(self, limit_state: LimitState, output: Node) -> None:
+        super().__init__(limit_state.count)
+        self._limit_state, self._output, self._accuracy = limit_state, output, limit_state.accuracy[output]
+
+    @property
+    def settled(self) -> bool:
+        return len(self._values) >= ENOUGH_VALUES
+
+    def _errors_at(self, points: Floats) -> Floats:
+        entries, (_, printed, known) = self._limit_state.entries_at(points, name_of(self._output)), self._accuracy
+        theirs = set(row_keys(known[0]) if known else ())
+        is_known, errors = np.array([key in theirs for key in row_keys(points)]), np.zeros(entries.shape)
+        for column, own in zip(entries.T, errors.T, strict=True):
+            (rounding := Rounding(printed)).see(points[~is_known], column[~is_known])
+            own[:] = rounding.errors(column)
+            if is_known.any():
+                own[is_known] = known_errors(printed, points[is_known], column[is_known])
+        # An entry's error counts for as far as it may pass the one that was taken.
+        sizes = value_of(self._output.args[0], {self._output.having("response")[0]: entries})
+        sizes = sizes if self._output.op == "largest" else -sizes
+        return (errors - (sizes.max(axis=1, keepdims=True) - sizes) * (1 - 4 * EPS)).max(axis=1)
+
+
+def allowance_of(problem: Problem, output: Node, is_a_part: bool) -> Allowance:
+    assert problem.limit_state is not None
+    if output.args and problem.limit_state.accuracy[output].f_error is None:
+        return OfAnArray(problem.limit_state, output)
+    return Allowance(problem.of_an_output(output), is_a_part)
+
+
+class Propagated(ByValue):
+    """That of a formula."""
 
     def __init__(self, problem: Problem) -> None:
         assert problem.limit_state is not None
-        self._problem, self._limit_state = problem, problem.limit_state
-        self._outputs = [Allowance(problem.of_an_output(node), is_a_part=True) for node in self._limit_state.outputs]
-        self._points, self._values, self._errors = np.empty((0, problem.d)), np.empty(0), np.empty(0)
-        self._table, self.retractions = (np.zeros(1), np.zeros(1)), 0
+        super().__init__(problem.d)
+        self._limit_state, self._seen = problem.limit_state, set[bytes]()
+        self._outputs = [allowance_of(problem, node, is_a_part=True) for node in self._limit_state.outputs]
         #: By point, for the caller's own: how far each input may be off, and then what the slopes make of that.
         self._moves: dict[bytes, Floats] = {}
         unstated = (each for each in self._limit_state.accuracy.values() if each.f_error is None)
@@ -51,39 +118,25 @@ class Propagated(Allowance):
     def at_most(self, values: Floats) -> tuple[float, float]:
         """Arithmetic alone does not count."""
         outputs = self._limit_state.outputs_at(self._points[np.isin(self._values, values)]).T
-        in_all, by_digits = np.reshape([x.at_most(y) for x, y in zip(self._outputs, outputs, strict=True)], (-1, 2)).T
+        in_all, by_digits = np.transpose([x.at_most(y) for x, y in zip(self._outputs, outputs, strict=True)])
         most = float(self(values).max(initial=0))
         return most * bool(in_all.any()), most * bool(by_digits.any())
 
-    def see(self, points: Floats, values: Floats) -> None:
-        limit_state, before = self._limit_state, self._errors
-        retractions = sum(each.retractions for each in self._outputs)
-        seen = set(limit_state.keys(self._points))
-        new = points[[k for key, k in dict(zip(limit_state.keys(points), count())).items() if key not in seen]]
-        for allowance, column in zip(self._outputs, limit_state.outputs_at(new).T, strict=True):
-            allowance.see(new[:, : limit_state.count], column)
-        self._points, self._values = np.vstack([self._points, points]), np.append(self._values, values)
-        exact = np.zeros(self._problem.d + 1)
-        moves = np.reshape([self._moves.get(key, exact) for key in limit_state.keys(self._points)], (-1, len(exact)))
-        errors = [partial(_with_arithmetic, each) for each in self._outputs]
-        self._errors = propagated(limit_state, self._points, errors, moves[:, :-1] + 2 * EPS * np.abs(self._points))
-        self._errors += moves[:, -1]
-        if not np.isfinite(self._errors).all():
-            raise ValueError(f"Within the error of the responses, {limit_state.root} may have no value. Guard it.")
-        has_grown = sum(each.retractions for each in self._outputs) > retractions
-        self.retractions += bool(has_grown and len(before))
-        if len(self._values):
-            distinct, which = np.unique(self._values, return_inverse=True)
-            self._table = distinct, np.zeros(len(distinct))
-            np.maximum.at(self._table[1], which, self._errors)
-
-    def of_new(self, values: Floats) -> Floats:
-        return self(values)
-
-    def __call__(self, values: Floats) -> Floats:
-        """One that has not been seen is given that of the next above it."""
-        distinct, errors = self._table
-        return errors[np.searchsorted(distinct, values).clip(max=len(distinct) - 1)]
+    def _errors_at(self, points: Floats) -> Floats:
+        state, keys = self._limit_state, self._limit_state.keys(points)
+        new = points[list({key: row for row, key in enumerate(keys) if key not in self._seen}.values())]
+        self._seen.update(keys)
+        for allowance, column in zip(self._outputs, state.outputs_at(new).T, strict=True):
+            allowance.see(new[:, : state.count], column)
+        exact = np.zeros(points.shape[1] + 1)
+        moves = np.array([self._moves.get(key, exact) for key in keys])
+        of_outputs = [partial(_with_arithmetic, each) for each in self._outputs]
+        errors = propagated(state, points, of_outputs, moves[:, :-1] + 2 * EPS * np.abs(points)) + moves[:, -1]
+        if not np.isfinite(errors).all():
+            raise FormulaError(
+                f"Within the errors of the responses, {state.root} may have no value. Guard against that."
+            )
+        return errors
 
 
 def _with_arithmetic(allowance: Allowance, values: Floats) -> Floats:

@@ -20,6 +20,8 @@ from ..models.command import Printed, in_a_run
 from ..models.function import output_names
 
 LONGEST_TEXT = 4_000
+#: A longer array in f's dict would swell the journal, and is kept only for a formula that takes it.
+LONGEST_ARRAY = 200
 ONE_NUMBER = "In a formula, a model's one number is called f"
 #: The cause of a fault that is no point's, and is never recorded.
 NO_SERVER = "server"
@@ -78,7 +80,7 @@ def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: Want
         return Outcome(0, nothing, seconds, Fault("exception", "f returned a square array, which has two readings"))
     returned = _by_name(returned, f, len(points) if vectorized else None, response) or returned
     if isinstance(returned, Mapping) and returned:
-        named = _with_entries(returned, response.arrays if isinstance(response, Formula) else (), vectorized)
+        named = _with_entries(returned, response, vectorized)
         columns = {name: _entries(each, len(points), vectorized, name == response) for name, each in named.items()}
         responses = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         found = (entry_of(each, response) for each in responses)
@@ -99,11 +101,14 @@ def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: Want
     return Outcome(0, values, seconds, fault, source, responses, is_boolean=is_boolean)
 
 
-def _with_entries(returned: Mapping[Any, Any], arrays: Collection[str], vectorized: bool) -> dict[str, Any]:
-    """By name, with each of these `arrays` taken apart. Others may be far too large to keep."""
+def _with_entries(returned: Mapping[Any, Any], response: Wanted, vectorized: bool) -> dict[str, Any]:
+    """By name, with each array taken apart if it is short, or if a formula takes it."""
     named: dict[str, Any] = {}
     for name, each in returned.items():
-        if name in arrays and len(_shape(each)) == 1 + vectorized and np.size(each):
+        shape = () if isinstance(each, float) else _shape(each)
+        length = shape[-1] if len(shape) == 1 + vectorized else 0
+        is_kept = 1 < length <= LONGEST_ARRAY and name != response and np.asarray(each).dtype.kind in "fiu"
+        if is_kept or (length and isinstance(response, Formula) and name in response.arrays):
             named |= {f"{name}[{k}]": entry for k, entry in enumerate(np.ma.asarray(each).T)}
         else:
             named[str(name)] = each

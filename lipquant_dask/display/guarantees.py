@@ -31,7 +31,7 @@ class Certain:
 
     def claim(self) -> str:
         """What follows the name of the question."""
-        return f"{self.verb} {numbers.interval(self.result.lower, self.result.upper)}{self._best()}"
+        return f"{self.verb} [{', '.join(self._ends())}]{self._best()}"
 
     def assumptions(self) -> Iterator[str]:
         yield f"This is guaranteed if, as stated, {self._conditions()}."
@@ -49,6 +49,16 @@ class Certain:
 
     def _shown(self, bound: float) -> str:
         return repr(bound)
+
+    def _ends(self) -> list[str]:
+        """Rounded outwards, but not past a verdict's limit."""
+        result, ends = self.result, (self.result.lower, self.result.upper)
+        texts = numbers.interval(*ends)[1:-1].split(", ")
+        limit = result.at_least if result.at_most is None else result.at_most
+        for k, way in enumerate((-1, 1) if limit is not None else ()):
+            if way * ends[k] <= way * (limit or 0) <= way * float(texts[k]):
+                texts[k] = repr(limit)
+        return texts
 
     def _best(self) -> str:
         return f", and is about {numbers.estimate(self.result)}" if math.isfinite(self.result.value) else ""
@@ -90,7 +100,7 @@ class WithConfidence(Certain):
         return f"with {numbers.percent(self.result.confidence or 0)} confidence"
 
     def claim(self) -> str:
-        lower, upper = numbers.interval(self.result.lower, self.result.upper)[1:-1].split(", ")
+        lower, upper = self._ends()
         one_side = {"upper": f"is at most {upper}", "lower": f"is at least {lower}"}.get(self.result.side)
         return one_side + self._best() if one_side else super().claim()
 

@@ -54,8 +54,9 @@ def assumptions(result: Record) -> Iterator[str]:
         return
     yield from guarantee_of(result).assumptions()
     yield from _failed_calls(result)
-    columns = result.outputs(formula).T if (formula := result.parsed) else [result.values]
-    values, has_one = np.ravel(columns), result.guarantee != "none"
+    formula = result.parsed
+    values = np.array([formula.row(each) for each in result.responses_by_call()]).ravel() if formula else result.values
+    has_one = result.guarantee != "none"
     if result.rounding:
         whose = "the formula's values" if formula else "those"
         yield f"The values show few digits, so {whose} near the answer are taken as right to within"

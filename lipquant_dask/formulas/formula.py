@@ -56,10 +56,13 @@ class Formula:
         return tuple(node.label for node in self.root.having("response"))
 
     @property
+    def whole_arrays(self) -> list[str]:
+        return sorted({name_of(output) for output in self.outputs if output.args})
+
+    @property
     def arrays(self) -> set[str]:
-        """The responses that it takes whole, or by their entries."""
-        whole = {name_of(output) for output in self.outputs if output.args}
-        return whole | {name.partition("[")[0] for name in self.responses if name.endswith("]")}
+        """Those, and the ones of which it takes an entry."""
+        return {*self.whole_arrays} | {name.partition("[")[0] for name in self.responses if name.endswith("]")}
 
     @property
     def is_of_the_number(self) -> bool:

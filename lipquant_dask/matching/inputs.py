@@ -1,5 +1,6 @@
 """The names of the inputs, their order, and how f is given them."""
 
+import difflib
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -40,6 +41,9 @@ class Inputs:
         are_names = all(labels) and (columns_of(law) is not None or len(set(labels)) == len(labels))
         self._names = tuple(declared or taken or (labels if are_names else ()))
 
+        if self._names and not labels and mentioned and not self.own:
+            unnamed = order.default_names(len(as_law(law, 1e-3).seeds))[len(self._names) :]
+            self.own = unnamed if set(unnamed) <= set(mentioned) else ()
         self.law = order.law_in_order(law, self._names + self.own, "The law")
         self._is_offered_names = bool(taken) or f is not function or (is_a_dict and not declared)
         #: Whether the function is called by name, though it could take one array and the law does not insist.
@@ -69,6 +73,13 @@ class Inputs:
         names = self._names + self.own or order.default_names(len(as_law(self.law, 1e-3).seeds))
         pairs = zip(self._labels, match_each(self._labels, names), strict=True)
         return {label: k for label, k in pairs if k is not None} | {name: k for k, name in enumerate(names)}
+
+    def misspelt(self, names: Sequence[str]) -> list[tuple[str, str]]:
+        """Each of these that is much like an input which a function that takes its inputs by name does not take."""
+        taken = signature.inputs_among(self._function, self._labels) or self._labels
+        idle = [label for label, k in zip(self._labels, match_each(self._labels, taken), strict=True) if k is None]
+        idle = [label for label in idle if label in self._names]
+        return [(name, label) for name in names for label in difflib.get_close_matches(name, idle, n=1)]
 
     def keywords(self, problem: Problem) -> tuple[str, ...] | None:
         """The parameter of the function that takes each input, unless it takes them as one array."""

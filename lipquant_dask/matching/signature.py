@@ -97,4 +97,10 @@ def keywords(f: Any, names: Sequence[str], reference: str = "f") -> tuple[str, .
     # With several parameters, one that is named after an input shows that the others were meant to be.
     if _binds(signature, None) and (len(signature.parameters) == 1 or all(place is None for place in places)):
         return None
-    raise ValueError(f"{reference} takes {signature}. It must take the inputs by name, {tuple(names)}, or one array.")
+    idle = [name for name, place in zip(names, places, strict=True) if place is None]
+    hint = (
+        f" Or leave {idle[0]} out of the law, if no formula uses it." if 0 < len(idle) == len(names) - len(own) else ""
+    )
+    raise ValueError(
+        f"{reference} takes {signature}. It must take the inputs by name, {tuple(names)}, or one array.{hint}"
+    )

@@ -68,17 +68,22 @@ def slopes_of(node: Node, stated: Mapping[Node, Slopes], box: Floats) -> Slopes:
         unit = 1.0 * (np.arange(len(nothing)) == (node.label[1] if op == "input" else -1))
         return Slopes(unit, unit, nothing)
     if op == "response":
-        raise NoSlopes(f"lipschitz has no entry for {node}. Give one: lipschitz={{{str(node)!r}: ...}}.")
+        raise NoSlopes(f"lipschitz has no entry for {node}. Give one: {_how(node)}")
     if op in ("max", "min", "or", "and", "largest", "smallest"):
         return reduce(Slopes.hull, (slopes_of(arg, stated, box) for arg in args))
     factors = {k: _partial(node, k, box) for k, arg in enumerate(args) if arg.op != "number"}
     if not np.isfinite(list(factors.values())).all():
         raise NoSlopes(
             f"The slopes of {node} do not follow from those of its parts. Write the formula with sums, constant "
-            f"factors, abs, min and max, or state that part's own: lipschitz={{{str(node)!r}: ...}}."
+            f"factors, abs, min and max, or state that part's own: {_how(node)}"
         )
     terms = (slopes_of(args[k], stated, box).times(*ends) for k, ends in factors.items())
     return reduce(Slopes.plus, terms, Slopes(nothing, nothing, nothing))
+
+
+def _how(node: Node) -> str:
+    name = node.label if node.op == "response" else str(node)
+    return f"lipschitz={{{name!r}: ...}}, or in a study under [responses.{name!r}]."
 
 
 def _partial(node: Node, k: int, box: Floats) -> tuple[float, float]:

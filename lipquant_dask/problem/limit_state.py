@@ -10,9 +10,9 @@ from scipy import special
 from scipy.stats import qmc
 
 from ..arrays import Floats, row_keys
-from ..errors import FormulaError
+from ..errors import FormulaError, Responses
 from ..formulas.arithmetic import value_of
-from ..formulas.formula import Formula
+from ..formulas.formula import Formula, elements_of
 from ..formulas.tree import Node
 from ..laws.base import Law
 from .accuracy import Accuracy
@@ -52,12 +52,18 @@ class LimitState:
         self.stated: dict[Node, Constant] = {}
         #: The outputs of each call that gave them, by the model's point.
         self._rows: dict[bytes, Floats] = {}
+        #: The names of each array's entries, and their values at each call.
+        self._entry_names: dict[str, list[str]] = {}
+        self._entries: dict[tuple[str, bytes], Floats] = {}
 
     def settle(self, law: Law) -> None:
         """Once the law is known. Where the slopes can be read in several ways, they are widened to hold for each."""
         self.d = d = len(law.seeds)
         if d != len(self.names):
-            raise ValueError(f"The law has {d} input(s), and the model and the formula have {self.names}.")
+            raise ValueError(
+                f"The law has {d} input(s), and the model and the formula use {len(self.names)}, {self.names}. "
+                f"Give it as a dict by name, or call the formula's own by their places: x{self.count + 1}."
+            )
         for node in self.root.having("input"):
             if not law.numbers[node.label[1]]:
                 raise self.formula.error(node.label[0], "A formula cannot use text or a seed.")
@@ -66,11 +72,13 @@ class LimitState:
         for reading in self.readings:
             try:
                 stated = {part: as_constant(each, self._inputs_of(part)) for part, each in reading.items()}
-                found.append((stated, self._slopes(stated, law.input_box())))
-            except ValueError as error:
+            except ValueError as error:  # It has too many entries for that, or too few.
                 errors.append(error)
+            else:
+                found.append((stated, self._slopes(stated, law.input_box())))
         if errors and not found:
-            raise errors[0]
+            own = f" A response has no slope along {', '.join(self.names[self.count :])}." if d > self.count else ""
+            raise ValueError(f"{errors[0]}{own}")
         self.is_widened = len(found) > 1
         if self.is_widened:
             hull = reduce(Slopes.hull, (slopes for _, slopes in found))
@@ -80,7 +88,10 @@ class LimitState:
 
     def _inputs_of(self, part: Node) -> int:
         """How many its slopes are stated for."""
-        return self.d if any(node.label[1] >= self.count for node in part.having("input")) else self.count
+        return self.d if self.has_own_inputs(part) else self.count
+
+    def has_own_inputs(self, part: Node) -> bool:
+        return any(node.label[1] >= self.count for node in part.having("input"))
 
     def _slopes(self, stated: Mapping[Node, Constant], box: Floats) -> Slopes:
         of_parts = {part: Slopes.of(each, self._inputs_of(part), self.d) for part, each in stated.items()}
@@ -95,8 +106,21 @@ class LimitState:
         part.root = node
         return part
 
-    def hear(self, points: Floats, outputs: Floats) -> None:
-        self._rows.update(zip(self.keys(points), outputs, strict=True))
+    def hear(self, points: Floats, responses: Sequence[Responses]) -> None:
+        """Of calls that gave all its outputs."""
+        for key, each in zip(self.keys(points), responses, strict=True):
+            for array in self.formula.whole_arrays:
+                names = elements_of(array, each)
+                if names != (usual := self._entry_names.setdefault(array, names)):
+                    raise FormulaError(
+                        f"{array} has {len(usual)} entries at one call, and {len(names)} at another. It must have the "
+                        "same at each. If its length varies, have f return the maximum itself."
+                    )
+                self._entries[array, key] = np.array([each[name] for name in names])
+            self._rows[key] = np.array(self.formula.row(each))
+
+    def entries_at(self, points: Floats, array: str) -> Floats:
+        return np.array([self._entries[array, key] for key in self.keys(points)])
 
     def keys(self, points: Floats) -> list[bytes]:
         """Those of the calls that they need."""

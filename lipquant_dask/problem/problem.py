@@ -124,8 +124,11 @@ class Problem:
 
     def parts(self) -> list[Self]:
         """Those of the formula that have slopes stated. Its own may hold where theirs do not."""
-        state = self.limit_state
-        return [self.of_a_part(part) for part in state.stated if part != state.root] if state else []
+        if (state := self.limit_state) is None:
+            return []
+        whole = [output for output in state.outputs if output.having("response")[0] in state.stated]
+        others = [part for part in state.stated if set(part.outputs) <= set(state.outputs)]
+        return [self.of_a_part(part) for part in dict.fromkeys(whole + others) if part != state.root]
 
     def values_at(self, points: Floats) -> Floats:
         """The formula's, from the calls so far."""
@@ -142,12 +145,13 @@ class Problem:
         other._state_slopes(None)
         return other
 
-    def take_known(self, points: Floats, outputs: Floats) -> None:
-        """The caller's own calls, with a column for each of a formula's outputs."""
-        self.accuracy = self.accuracy._replace(known=(points, outputs[:, 0]))
+    def take_known(self, points: Floats, values: Floats) -> None:
+        """The caller's own calls. A formula must have heard of them."""
+        self.accuracy = self.accuracy._replace(known=(points, values))
         if state := self.limit_state:
-            columns = zip(state.accuracy.items(), outputs.T, strict=True)
+            columns = zip(state.accuracy.items(), state.outputs_at(points).T, strict=True)
             state.accuracy = {node: each._replace(known=(points, column)) for (node, each), column in columns}
+            self.accuracy = self.accuracy._replace(known=state.accuracy[state.outputs[0]].known)
 
     def completed(self, points: Floats) -> Floats:
         """The one point by which a method knows each call, whatever the formula's own inputs were."""

@@ -56,8 +56,9 @@ class Driver:
         names: tuple[str, ...],
         watchers: Sequence[Watcher],
         terms: str = "",
+        unless_named: ValueError | None = None,
     ) -> None:
-        """`terms` name all that decides whether a call fails."""
+        """`terms` name all that decides whether a call fails. `unless_named` is as in `Translation`."""
         self._terms = terms
         self._method, self._backend, self._ledger, self._options = method, backend, ledger, options
         self._names, self._watchers = names, watchers
@@ -65,7 +66,7 @@ class Driver:
         self._retractions = self._failures_checked = 0
         self._started, self._ticked = time.monotonic(), -math.inf
         self._slots, self._most_busy, self._largest_round = 1, 0, 1
-        self._translation = translation_for(method.problem, ledger.all)
+        self._translation = translation_for(method.problem, ledger.all, unless_named)
         self._pace, self._booleans = Pace(), Booleans(method.problem, options.response, ledger.all.values.values())
 
     def run(self) -> Result:
@@ -341,6 +342,8 @@ class Driver:
     def _error(self, failure: Failure, advice: str) -> EvaluationError:
         inputs = zip(self._names, decoded(failure.point, self._ledger.all.texts), strict=True)
         where = ", ".join(f"{name} = {x!r}" for name, x in inputs)
+        responses = self._ledger.all.responses.get(row_keys(np.array([failure.point]))[0], {})
+        where += next((f", for {name}" for name, entry in responses.items() if entry == failure.message), "")
         error = EvaluationError(f"f failed at {where}: {failure.message}\n{advice}")
         error.point, error.traceback = np.array(failure.point), failure.traceback
         if failure.traceback:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from ..errors import FormulaError
 from ..formulas.formula import Formula
 from ..questions import Question
 from .model_interface import responses_of
@@ -14,12 +13,11 @@ def formula_in(question: Question, response: str | None, f: Any) -> Formula | No
         if response is not None:
             raise ValueError("An event names its own responses. Leave response out.")
         return Formula.of(event)
-    declared = responses_of(f)
-    if response is None or response.isidentifier() or response in (declared or ()):
+    if response is None or response.isidentifier() or response in (responses_of(f) or ()):
         return None
-    try:
-        return Formula.of(response)
-    except FormulaError:
-        if declared:
-            raise
-        return None  # Only a call can tell whether it is a name.
+    return Formula.of(response)
+
+
+def may_be_a_name(question: Question, response: str | None, f: Any) -> bool:
+    """Whether only a call can tell that `response` is no formula."""
+    return question.fields["event"] is None and not (response or "f").isidentifier() and responses_of(f) is None

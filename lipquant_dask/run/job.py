@@ -19,7 +19,7 @@ from ..calls.folder import coming_back
 from ..calls.parcel import Parcel, fingerprint
 from ..codes import texts_of
 from ..errors import JournalError, LipschitzError, Responses, suggestion
-from ..formulas.formula import Formula, Wanted, elements_of, entry_of
+from ..formulas.formula import THE_NUMBER, Formula, Wanted, elements_of, entry_of
 from ..journal import file as journal
 from ..journal.lines import Evaluations
 from ..matching.inputs import Inputs
@@ -42,8 +42,8 @@ from ..result import Result
 from ..text import digest
 from . import model_interface as interface
 from .driver import Driver, Stop
-from .formulas import formula_in
-from .journal_vs_f import name_values, recheck
+from .formulas import formula_in, may_be_a_name
+from .journal_vs_f import check_arrays, name_values, recheck
 from .known_vs_f import check_known, evaluations_of
 from .ledger import Ledger, Store
 from .model_watcher import ModelWatcher
@@ -74,16 +74,30 @@ class Job:
         self._folder, path = Path.cwd(), options.journal and str(Path(options.journal).absolute())
         self.options = replace(options, journal=path)
         self.isolate = options.isolate or options.timeout is not None or getattr(f, "isolate", False) is True
-        self._arguments = f, law, question, constants, own
+        self._arguments, self._method_named = (f, law, question, constants, own), options.method
+        #: Why `response` is no formula, while only a call can tell whether it is a name.
+        self._unless_named: ValueError | None = None
         try:
             self._take_in(formula_in(question, options.response, f))
         except IsAName:
-            self._take_in(None)
+            self._take_by_name()
+        except ValueError as error:
+            if not may_be_a_name(question, options.response, f):
+                raise
+            self._unless_named = error
+            try:
+                self._take_by_name()
+            except ValueError:
+                raise error from None
+
+    def _take_by_name(self) -> None:
+        self.options = replace(self.options, method=self._method_named)
+        self._take_in(None)
 
     def by_name(self, responses: dict[bytes, Responses]) -> Self:
         """The same job, with its `response` taken as a name. These calls have been made."""
         job = copy.copy(self)
-        job._take_in(None)
+        job._take_by_name()
         for key, each in responses.items():
             job.known.put_responses(key, each)
             if isinstance(y := entry_of(each, job.wanted), float):
@@ -143,6 +157,8 @@ class Job:
         columns, declared = inputs.columns(), interface.responses_of(self._arguments[0])
         formula = Formula.of(formula.text, columns)
         formula.check_kind(is_an_event=question.fields["event"] is not None)
+        for name, label in inputs.misspelt(formula.responses):
+            raise formula.error(name, f"{name!r} is no input, and f does not take {label!r}. Did you mean that?")
         if declared is not None:
             formula.check_names(declared, list(columns))
         names = inputs.names(max(columns.values()) + 1 - len(inputs.own))
@@ -180,22 +196,24 @@ class Job:
         # A study gives a function, which reads its table once the inputs are known.
         self._given = as_known(known(model) if callable(known) else known, model)
         if isinstance(wanted, Formula) and len(self._given.points):
+            for name in problem.limit_state.names[count:] if problem.limit_state else ():
+                self._given.columns.pop(name, None)
             if wanted.text in self._given.columns:
                 raise IsAName
             if wanted.row(dict.fromkeys(map(str, self._given.columns), 0.0)) is None:
                 raise ValueError(f"known must have a column for each of {', '.join(wanted.responses)}.")
         self.known = evaluations_of(self._given, wanted)
-        if self.options.known_drawn and count < problem.d:
-            raise ValueError("known_drawn has no draws of the formula's own inputs. Leave it out.")
+        if self.options.known_drawn and problem.limit_state and problem.limit_state.root.having("input"):
+            raise ValueError("known_drawn serves only a formula that names no input. Leave it out.")
         if self.options.known_drawn and any(math.isinf(problem.value_for(x)) for x in self.known.failures.values()):
             raise ValueError('The failed rows of known_drawn cannot be counted. Leave it out, or give on_error="skip".')
         self.known.texts = texts_of(problem.law.choices)
         if successes := self.known.values_of(wanted):
             points, values = self.known.arrays(successes)
-            rows: Any = (
-                [wanted.row(self.known.responses[key]) for key in successes] if isinstance(wanted, Formula) else values
-            )
-            problem.take_known(points, np.reshape(rows, (len(points), -1)))
+            rows = [self.known.responses.get(key, {THE_NUMBER: y}) for key, y in successes.items()]
+            if problem.limit_state:
+                problem.limit_state.hear(points, rows)
+            problem.take_known(points, values)
             allowance_for(problem)  # It may refuse them.
 
     def run(
@@ -224,10 +242,13 @@ class Job:
                 book.append(name_values(book.evaluations, self._first_output.f_error, backend), sync=True)
                 watcher = ModelWatcher(book, self.f, self.reach, self._folder)
                 watchers = [stack.enter_context(contextlib.closing(watcher)), *watchers]
-            checks = self._check_known([self.known, *(store.evaluations for store in stores)], backend)
+            stored = [self.known, *(store.evaluations for store in stores)]
+            checks = self._check_known(stored, backend) + self._check_arrays(stored, backend)
             ledger = Ledger(self.known, stores, [*notes, *(check["note"] for check in checks if check["note"])])
             ledger.keep_plans(checks)
-            result = Driver(self._method(), backend, ledger, options, self.names, watchers, self._terms()).run()
+            result = Driver(
+                self._method(), backend, ledger, options, self.names, watchers, self._terms(), self._unless_named
+            ).run()
             return replace(result, plans=(*result.plans, *checks)) if checks else result
 
     def replay(self, evaluations: Evaluations | None = None) -> Result:
@@ -250,6 +271,8 @@ class Job:
             notes += [f"The journal could not be checked against the model: {doubt}."] if doubt else []
             if self.known.values and self._stored_check([stored]) is None:
                 raise JournalError("The rows of known have not been checked against the model. Run the study first.")
+            if stored.any_value and self._arrays_record() not in (None, *stored.plans):
+                raise JournalError("The journal's arrays have not been checked against the model. Run the study first.")
             evaluations = copy.deepcopy(self.known)
             evaluations.update(stored)
         options = replace(self.options, on_error="skip", retry_failed=False)  # What counts is the problem's to say.
@@ -309,14 +332,26 @@ class Job:
             return []
         if check := self._stored_check(stored):
             return [check]
-        response, arrays = self.wanted, set[str]()
-        if isinstance(response, Formula):
-            first, arrays, names = response.responses[0], response.arrays, list(map(str, self._given.columns))
+        if isinstance(response := self.wanted, Formula):
+            first, names = response.responses[0], list(map(str, self._given.columns))
             response = first if first in names else elements_of(first, names)[0]
-        note = (
-            "" if self.options.same_model else check_known(self._given, response, self._first_output, backend, arrays)
-        )
+        note = "" if self.options.same_model else check_known(self._given, response, self._first_output, backend)
         return [{"stream": self._given.name, "index": 0, "note": note}]
+
+    def _arrays_record(self) -> dict[str, Any] | None:
+        """It says that the stored calls have all the entries of the formula's arrays that this model gives."""
+        if not isinstance(self.wanted, Formula) or not self.wanted.whole_arrays:
+            return None
+        model = self.model() if self.options.journal else None
+        terms = json.dumps([self.wanted.whole_arrays, model, self._given.name], sort_keys=True)
+        return {"stream": f"arrays {digest(terms.encode())}", "index": 0, "note": ""}
+
+    def _check_arrays(self, stored: Sequence[Evaluations], backend: Backend) -> list[dict[str, Any]]:
+        if (record := self._arrays_record()) is None or not isinstance(self.wanted, Formula):
+            return []
+        for each in stored if not any(record in each.plans for each in stored) else ():
+            check_arrays(self.wanted, each, backend)
+        return [record]
 
     @property
     def _first_output(self) -> Problem:

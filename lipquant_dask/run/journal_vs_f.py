@@ -10,7 +10,7 @@ from ..arrays import REORDERING, Floats, Ints, points_of
 from ..calls.backend import Backend
 from ..calls.call import Outcome
 from ..errors import JournalError
-from ..formulas.formula import Formula, Wanted, entry_of
+from ..formulas.formula import Formula, Wanted, elements_of, entry_of
 from ..journal.lines import Evaluations, outcome_lines
 
 log = logging.getLogger("lipquant_dask")
@@ -58,6 +58,20 @@ def recheck(stored: Evaluations, level: float, f_error: float, backend: Backend,
     note = f"The model may differ from the journal's: {doubt}. Called again at {len(keys)} stored points, f agreed."
     log.warning(note)
     return note
+
+
+def check_arrays(formula: Formula, stored: Evaluations, backend: Backend) -> None:
+    """Raise unless these calls have all the entries of its arrays. A maximum over fewer would be too low."""
+    keys = list(stored.values_of(formula))[:1]
+    for outcome in outcomes_at(_points(keys), backend) if keys else ():
+        if formula.row(fresh := (outcome.responses or [{}])[0]) is None:
+            raise JournalError(f"The stored arrays could not be checked: f failed at {_points(keys)[0].tolist()}.")
+        for name in (name for array in formula.whole_arrays for name in elements_of(array, fresh)):
+            if name not in stored.responses[keys[0]]:
+                raise JournalError(
+                    f"The calls of the journal or of known have no {name!r}, which f now gives and the formula takes. "
+                    "Add that column, or begin anew without them."
+                )
 
 
 def name_values(stored: Evaluations, f_error: float, backend: Backend) -> bytes:

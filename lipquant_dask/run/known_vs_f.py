@@ -1,7 +1,6 @@
 """Taking in the caller's known rows, and calling f at a few to see whether their values are its own."""
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,11 +9,11 @@ from ..bounds.known_points import CHECKS, is_short, known_errors, point_errors
 from ..bounds.rounding import Rounding
 from ..calls.backend import Backend
 from ..errors import Failure, Responses
-from ..formulas.formula import Formula, Wanted, elements_of, entry_of
+from ..formulas.formula import Formula, Wanted, entry_of
 from ..journal.lines import Evaluations
 from ..matching.known import Known
 from ..problem.problem import Problem
-from .journal_vs_f import outcomes_at, telling_rows, values_at, values_in
+from .journal_vs_f import telling_rows, values_at
 
 #: With no slopes stated, f is taken to be at most so many times as steep as its known values show overall.
 STEEPER = 30
@@ -46,10 +45,8 @@ def evaluations_of(known: Known, response: Wanted) -> Evaluations:
     return found
 
 
-def check_known(
-    known: Known, response: str | None, problem: Problem, backend: Backend, arrays: Iterable[str] = ()
-) -> str:
-    """Raises if f differs from them, or has more entries in its `arrays`. Returns a note if none was checked."""
+def check_known(known: Known, response: str | None, problem: Problem, backend: Backend) -> str:
+    """Raises if f differs from them. Returns a note for the result if the check could not be made."""
     values = known.columns[response]
     usable = np.flatnonzero(~np.isnan(values) & (problem.is_in_domain(known.points) | (not problem.law.has_masses)))
     if not len(usable):
@@ -59,11 +56,7 @@ def check_known(
     sources = [rows for rows in (usable[short[usable]], usable[~short[usable]]) if len(rows)]
     rows = np.concatenate([each[telling_rows(known.points[each], values[each], level)[:CHECKS]] for each in sources])
     points = problem.lattice.written(known.points[rows])
-    names, outcomes = list(known.columns), outcomes_at(points, backend)
-    given = {name for each in outcomes for row in each.responses or () for name in row}
-    if lacking := [name for array in arrays for name in elements_of(array, given) if name not in names]:
-        raise ValueError(f"known has no column for {lacking[0]!r}, which the formula takes. Add it.")
-    new = values_in(outcomes, names)
+    new = values_at(points, names := list(known.columns), backend)
     if np.isnan(new[:, list(known.columns).index(response)]).all():
         return f"The rows of known could not be checked: f failed at the {len(rows)} that were tried."
     old = np.column_stack(list(known.columns.values()))[rows]

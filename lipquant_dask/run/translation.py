@@ -1,5 +1,6 @@
 """Between a method, which has one value at each point of all the inputs, and the calls of the model."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,8 +9,8 @@ import numpy as np
 
 from ..arrays import REORDERING, Floats, row_keys
 from ..bounds.evidence import Evidence
-from ..calls.call import Outcome
-from ..errors import NoiseError, Responses
+from ..calls.call import ONE_NUMBER, Outcome
+from ..errors import FormulaError, NoiseError, Responses, suggestion
 from ..formulas.formula import THE_NUMBER, Formula
 from ..journal.lines import Evaluations
 from ..problem.problem import Problem
@@ -24,13 +25,21 @@ class IsAName(Exception):
 
 
 class Translation:
-    """With no formula, the two are the same."""
+    """With no formula, the two are the same. `unless_named` is why the response is no formula, if it looks like one."""
 
-    def __init__(self, problem: Problem, evaluations: Evaluations) -> None:
-        self._problem, self._evaluations = problem, evaluations
+    def __init__(self, problem: Problem, evaluations: Evaluations, unless_named: ValueError | None = None) -> None:
+        self._problem, self._evaluations, self._unless_named = problem, evaluations, unless_named
 
     def check(self, inputs: Sequence[str], new_calls: int) -> None:
         """Raise if the calls so far show that the problem was misread."""
+        evaluations = self._evaluations
+        if self._unless_named and new_calls and not evaluations.any_value and (names := evaluations.names):
+            response = evaluations.response
+            if not any(response in each for each in evaluations.responses.values()):
+                hint = suggestion(response, names)
+                raise ValueError(
+                    f"f returned no {response!r}. {hint} Nor does it serve as a formula: {self._unless_named}"
+                )
 
     def to_call(self, points: Floats) -> Floats:
         """The calls that these points of a method's need."""
@@ -67,6 +76,9 @@ class ThroughAFormula(Translation):
 
     def check(self, inputs: Sequence[str], new_calls: int) -> None:
         evaluations = self._evaluations
+        latest = next(reversed(evaluations.failures.values()), None)
+        if new_calls and not evaluations.any_value and latest and latest.message.endswith(ONE_NUMBER):
+            self._formula.check_names((), inputs)
         if self._has_names or not evaluations.responses:
             return
         names = dict.fromkeys(name for each in evaluations.responses.values() for name in each)
@@ -116,7 +128,8 @@ class ThroughAFormula(Translation):
         return np.where(np.isnan(new).any(axis=1), math.nan, np.nan_to_num(state.at(points)))
 
     def for_a_result(self, points: Floats, values: Floats) -> dict[str, Any]:
-        self._hear(points, values, for_good=False)
+        with contextlib.suppress(FormulaError):  # It is what has ended the run.
+            self._hear(points, values, for_good=False)
         fields: dict[str, Any] = {"values": self._limit_state.at(self._problem.completed(points), strictly=False)}
         return fields if self._evaluations.response else fields | {"responses": {THE_NUMBER: values}}
 
@@ -125,9 +138,10 @@ class ThroughAFormula(Translation):
         keys, responses = row_keys(points), self._evaluations.responses
         rows = {key: k for k, key in enumerate(keys) if key not in self._heard and not math.isnan(values[k])}
         is_named = self._evaluations.response is not None
-        outputs = [self._formula.row(responses[key]) if is_named else [values[k]] for key, k in rows.items()]
         new = points[list(rows.values())]
-        self._limit_state.hear(new, np.array(outputs, float))
+        self._limit_state.hear(
+            new, [responses[key] if is_named else {THE_NUMBER: values[k]} for key, k in rows.items()]
+        )
         self._heard.update(rows if for_good else ())
         return self._problem.completed(new)
 
@@ -136,5 +150,7 @@ class ThroughAFormula(Translation):
         return points, np.where(np.isfinite(told), self._limit_state.at(points), told)
 
 
-def translation_for(problem: Problem, evaluations: Evaluations) -> Translation:
-    return (ThroughAFormula if problem.limit_state else Translation)(problem, evaluations)
+def translation_for(problem: Problem, evaluations: Evaluations, unless_named: ValueError | None) -> Translation:
+    if problem.limit_state:
+        return ThroughAFormula(problem, evaluations)
+    return Translation(problem, evaluations, unless_named)

@@ -1,5 +1,7 @@
 """A study file as a job."""
 
+import contextlib
+import json
 import logging
 import re
 from collections.abc import Sequence
@@ -10,14 +12,14 @@ from typing import Any
 
 from ..cluster.batch import BatchCluster
 from ..cluster.systems import KINDS
-from ..errors import suggestion
+from ..errors import FormulaError, suggestion
 from ..formulas.formula import THE_NUMBER, elements_of
 from ..matching.known import Model
 from ..matching.parts import is_by_response
 from ..methods.table import method_named, not_taken_by
 from ..options import COUNT, LIMITS, Options, checked
 from ..questions import Question, question_of
-from ..run.formulas import formula_in
+from ..run.formulas import formula_in, may_be_a_name
 from ..run.job import Job
 from ..run.model_interface import responses_of
 from ..tables.known import read_known
@@ -56,12 +58,21 @@ def load_study(file: Path, overrides: dict[str, Any]) -> Study:
     options.setdefault("discrete", inputs.counts)
     own = _own_keys(top, response, responses_of(model), is_an_event=event is not None or "event" in top.entries)
     question = _question(top, own) if event is None else question_of(None, None, event=event)
-    with top.blame("event" if question.fields["event"] else "response"):
+    if question.fields["event"] and "response" in overrides:
+        raise ValueError(
+            f"--response needs a question: an alpha or a threshold under [responses.{json.dumps(response)}]."
+        )
+    formula, excused = None, [FormulaError] if may_be_a_name(question, response, model) else []
+    with top.blame("event" if question.fields["event"] else "response"), contextlib.suppress(*excused):
         formula = formula_in(question, response, model)
     names = tuple(model.input_names)
     others = tuple(name for name in inputs.names if name not in names and formula and name in formula.places)
     inputs = inputs.in_order(names + others)
     # A limit goes with its question, and one that is nearer to the user sets aside the other.
+    if not is_as_written and options.keys() & LIMITS and not (own.entries.keys() | overrides.keys()) & set(LIMITS):
+        log.warning(
+            "The study's limit is for its own question, so there will be no verdict. Give --at-most or --at-least."
+        )
     if not is_as_written or own.entries.keys() & LIMITS:
         options = _without(options, LIMITS)
     options |= _options(own) | {"journal": _journal(top), "response": response}

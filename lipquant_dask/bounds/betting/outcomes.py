@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import EPS, Floats, points_of, row_keys
 from ...problem.problem import Problem
 from ..allowance import Allowance
-from ..propagation import propagated
+from ..propagation import allowance_of, propagated
 from .stream import writing_errors
 
 #: Whole numbers below this are taken as counts, not as rounded.
@@ -15,9 +15,9 @@ COUNTS = 10_000
 class Outcomes:
     """`by_point` holds NaN for a call that failed, or an infinity if that counts."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, allowance: Allowance | None = None) -> None:
         self.by_point: dict[bytes, float] = {}
-        self._problem, self._d, self._allowance = problem, problem.d, Allowance(problem)
+        self._problem, self._d, self._allowance = problem, problem.d, allowance or Allowance(problem)
         self._all_counts = problem.accuracy.f_error is None and not self._allowance.has_rounded_points
         #: The caller's whole numbers may have been rounded, until f has given one itself.
         self._known = set(row_keys(problem.accuracy.known[0])) if problem.accuracy.known else set()
@@ -75,7 +75,9 @@ class FormulaOutcomes(Outcomes):
     def __init__(self, problem: Problem) -> None:
         assert problem.limit_state is not None
         self.by_point, self._problem, self._d, self._state = {}, problem, problem.d, problem.limit_state
-        self._outputs = [Outcomes(problem.of_an_output(node)) for node in self._state.outputs]
+        self._outputs = [
+            Outcomes(problem.of_an_output(node), allowance_of(problem, node, False)) for node in self._state.outputs
+        ]
 
     def add(self, points: Floats, values: Floats) -> Floats:
         self.by_point.update(zip(row_keys(points), values.tolist(), strict=True))

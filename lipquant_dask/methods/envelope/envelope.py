@@ -306,6 +306,11 @@ class Envelope(Method):
         if last and self._has_law and (problem.law.samples or (is_loose and self._d > 1)):
             by_law = effort.finish_by_law(problem, partition.cones)
             lower, upper = max(lower, by_law.lower), min(upper, by_law.upper)
+        elif self._has_law and self._d > 1 and self._limit and not last and self._limit.side(*forecast.reached):
+            by_law = bounds_by_law(problem, problem.on_cells, partition.cones, effort.round_effort(self.calls))
+            by_law = effort.try_to_decide_by_law(problem, partition.cones, by_law, forecast.reached, self._limit)
+            if self._limit.side(by_law.lower, by_law.upper):
+                lower, upper = max(lower, by_law.lower), min(upper, by_law.upper)
         self._scout = Scout(problem, forecast, last)
         constant = problem.constant_times(self._factor)
         self.stand(Standing.of_bracket(problem.question, self._scout.value, lower, upper, constant))

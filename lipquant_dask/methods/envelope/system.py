@@ -105,7 +105,8 @@ class System(Method):
         partition = self._partition(
             {x: (own.partition.bound, own.partition.cones) for x, own in self._forecasts.items()}
         )
-        value, by_boole = self._value(last), self._combined(self._of_each)
+        least, most = self._combined({node: (each.standing.value,) * 2 for node, each in self._branches.items()})
+        value, by_boole = min(max(self._value(last), least), most), self._combined(self._of_each)
         is_joint = partition.width <= by_boole[1] - by_boole[0] or self.problem.law.dimension < MANY_INPUTS
         if is_joint and last:
             effort.finish(partition)
@@ -139,10 +140,10 @@ class System(Method):
         return bool(partition.side)
 
     def _value(self, last: bool) -> float:
-        """By the branches' predictors."""
+        """By the branches' predictors. It is then held to what their own estimates allow."""
         law, forecasts, rng = self.problem.law, self._forecasts, np.random.default_rng(self.calls)
         if not law.has_draws:
-            return float(np.mean(self._combined({x: (y.standing.value,) * 2 for x, y in self._branches.items()})))
+            return 0.5
 
         def leaves(z: Floats) -> dict[Node, Floats]:
             return {node: each.predict(z) for node, each in forecasts.items()}

@@ -108,10 +108,12 @@ class FormulaFit:
             return Node(node.op, tuple(map(self._off_plateaus, node.args)))
         gaps = np.atleast_1d(value_of(node, self._leaves) - self._level)
         is_flat = np.abs(gaps) <= math.ulp(0.0)
-        others = gaps[(gaps > 0) != (gaps[is_flat.argmax()] > 0)]
-        if is_flat.sum() < 2 or not len(others):
+        if is_flat.sum() < 2:
             return node
-        return Node("-", (node, Node("number", label=float(others[np.abs(others).argmin()]) / 2)))
+        way = -1 if gaps[is_flat.argmax()] > 0 else 1
+        beyond, others = way * gaps[~is_flat & (way * gaps > 0)], np.abs(gaps[~is_flat])
+        nearest = beyond.min() if len(beyond) else others.min(initial=1.0)
+        return Node("-", (node, Node("number", label=way * float(nearest) / 2)))
 
     def _level_of(self, output: Node) -> float:
         """About the nearest value of it at which a branch meets the level, with all else as usual."""

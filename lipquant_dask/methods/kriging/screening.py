@@ -17,6 +17,8 @@ MANY = 60
 FOR_A_REGIME = 12
 #: All are kept only if there are no more than this, beyond which a fit takes too long.
 MOST = 300
+#: A plane through them all is judged with the squares of up to so many.
+CURVED = 3
 
 
 class Subspace:
@@ -83,9 +85,15 @@ def _stepwise(x: Floats, y: Floats) -> _Choice:
             del chosen[int((slopes**2 / np.diag(inverse).clip(1e-300)).argmin())]
     criterion, variance, inputs = min(choices, key=lambda choice: choice[0])
     if d + 5 < n and d <= MOST:
-        squares = max(np.square(y - terms[:, :d] @ np.linalg.lstsq(terms[:, :d], y)[0]).sum(), floor)
-        if 2 * squares * n / (n - d - 1) ** 2 < variance:  # A plane through all would err less than half as much.
-            return _Choice(min(criterion, _criterion(y, squares, d, d)), np.ones(d, bool))
+        plane = np.linalg.qr(terms[:, :d])[0]
+        left, curved = (each - plane @ (plane.T @ each) for each in (y, terms[:, d:]))
+        curved = curved[:, _forwards(curved, left, min((n - d) // 20, CURVED))]
+        squares, count = (
+            max(np.square(left - curved @ np.linalg.lstsq(curved, left)[0]).sum(), floor),
+            d + curved.shape[1],
+        )
+        if 2 * squares * n / (n - count - 1) ** 2 < variance:  # A fit to all would err less than half as much.
+            return _Choice(min(criterion, _criterion(y, squares, count, count)), np.ones(d, bool))
     return _Choice(criterion, inputs)
 
 

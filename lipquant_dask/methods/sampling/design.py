@@ -90,7 +90,7 @@ def _design(
     slack = largest_error if uses_slopes else 0.0
     design = Stratification(problem, surrogate, calls, uses_slopes, rng, slack, last_error)
     in_strata = block.horizon + sum(len(each) for each in earlier if each.strata and each.response == block.response)
-    margins = design.allocate(interval.signs, -math.log(interval.risk), in_strata)
+    margins = design.allocate(interval.signs_for(design.answer), -math.log(interval.risk), in_strata)
     return design if _beats_plain_sampling(problem, design, margins, interval, calls) else None
 
 

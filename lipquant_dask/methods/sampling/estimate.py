@@ -71,10 +71,19 @@ class EstimatedInterval(Interval):
             worths = [_worth(strata, each, question.usual_rank, sign) for sign, each in rates.items() if strata]
             is_own = block.response == self._response
             new.estimate = self.estimate.after(question, block, values, is_own, min(worths, default=1.0))
-            if self._problem.constant is None and question.failing_side:
+            may_count = self._problem.constant is None and question.failing_side
+            if may_count and self.if_counted is self.estimate and not np.isnan(values).any():
+                new.if_counted = new.estimate
+            elif may_count:
                 values = np.where(np.isnan(values), question.failing_side * np.inf, values)
                 new.if_counted = self.if_counted.after(question, block, values, is_own, min(worths, default=1.0))
         return new
+
+    def signs_for(self, predicted: float) -> tuple[int, ...]:
+        """Those that calls are to serve. A verdict needs one, once the estimate and the prediction agree on it."""
+        sides = {self.limit.side(each, each) for each in (self.value, predicted)} if self.limit else {0}
+        sign = -sides.pop() * self._problem.question.direction
+        return (sign,) if sign in self.signs and not sides else self.signs
 
     @property
     def value(self) -> float:

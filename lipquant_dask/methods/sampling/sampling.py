@@ -29,10 +29,10 @@ FREE_BLOCKS, FREE_SCORES = 40, 10_000
 
 
 def name_of_formula(problem: Problem) -> str:
-    """With the law of its own inputs, if it has any, since a block's predictions rest on that."""
+    """With all else that a block's predictions and the errors of its given values rest on."""
     assert problem.limit_state is not None
-    root = problem.limit_state.root
-    return f"{root} {digest_of(*problem.law.definition)}" if problem.model_inputs < problem.d else str(root)
+    errors = [each.f_error for each in problem.limit_state.accuracy.values()]
+    return f"{problem.limit_state.root} {digest_of(errors, *problem.law.definition)}"
 
 
 class Sampling(Method):

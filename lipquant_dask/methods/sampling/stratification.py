@@ -51,6 +51,11 @@ class Stratification:
         self.strata = Strata(edges, np.empty(0), nothing, zones, errors, seen, slopes, surrogate.largest, slack)
         self.set_chances(edges, np.ones(len(edges) + 1))
 
+    @property
+    def answer(self) -> float:
+        """As predicted."""
+        return self._question.answer(self.prediction.guess, np.full(len(self.trials), 1 / len(self.trials)))
+
     def set_chances(self, edges: Floats, chances: Floats) -> None:
         """Also counts the trial draws that fall in each of the new strata."""
         count = len(chances) * (1 if self.open_range is None else 3)
