@@ -30,7 +30,8 @@ def test_from_no_knowledge_to_a_certificate_on_one_journal(tmp_path):
     for (*_, lower, upper), truth in zip(claims, (CURRENT, GAIN, CURRENT, CURRENT), strict=True):
         assert float(lower) < truth < float(upper)
     assert float(claims[-1][3]) - float(claims[-1][2]) < 0.03
-    assert re.findall(r"\((\d+) new", output) == ["119", "0", "30", "2"]
+    assert re.findall(r"\((\d+) new", output)[:4] == ["119", "0", "30", "2"]
+    assert "HOLDS, with 95% confidence: P(current <= 1.52 and gain >= 3.15) is at least 0.95." in output
     assert len(lines_of(tmp_path / "my-amplifier" / "calls.csv")) == 1 + 152
     report = (tmp_path / "my-amplifier" / "with-signs.html").read_text()
     assert "normal, mean = 12, std = 0.2, low = 11.4, high = 12.6" in report

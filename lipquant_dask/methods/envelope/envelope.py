@@ -40,6 +40,8 @@ DRAWS, SPARE_DRAWS, MOST_DRAWS = 360, 3_000, 120_000
 FINAL_DRAWS = 4
 #: In many inputs, the draws at each step of subset simulation: for each call so far and 100 more, and the most.
 TAIL_DRAWS, MOST_TAIL_DRAWS = 25, 10_000
+#: A verdict is near if it would follow from bounds that lay this part as far from the estimate.
+NEARLY = 0.8
 #: The evaluations of a formula that are made of each call, where one does not serve.
 COMPLETIONS = 8
 #: With no stated constant: the factor on the steepest slope seen, and the part of the calls that explores.
@@ -158,7 +160,7 @@ class Envelope(Method):
         return {key: x for key, x in zip(row_keys(points), points, strict=True) if key not in self._seen}
 
     def _batch_size(self) -> int:
-        natural = max(int(GROWTH * self.calls), 1)
+        natural = max(int(GROWTH * self.calls / (2 if self._is_about_to_decide else 1)), 1)
         return self._batch or (max(self._count_asked, natural) if self._count_asked else self._filling_slots(natural))
 
     def _filling_slots(self, count: float) -> int:
@@ -174,7 +176,7 @@ class Envelope(Method):
         pending = self.problem.law.from_inputs(np.reshape(list(self._pending.values()), (-1, self.problem.d)))[0]
         forecast.assume(pending)
         if isinstance(forecast, TailForecast):
-            planned = plan_lloyd(forecast, size, (self._sign_to_prove,) if self._limit else (-1, 1))
+            planned = plan_lloyd(forecast, size, self._sign_to_prove if self._limit else 0)
         else:
             assert isinstance(forecast, BoxForecast)
             planned, size = self._plan_for_boxes(forecast, size)
@@ -208,6 +210,14 @@ class Envelope(Method):
         """That of the bracket's bound which is predicted to pass the limit."""
         assert self._limit is not None
         return 1 if self.problem.question.direction * self.standing.value <= self._limit.under else -1
+
+    @property
+    def _is_about_to_decide(self) -> bool:
+        """Then half as large a round overshoots half as far."""
+        if not (limit := self.tolerance.limit):
+            return False
+        value, bounds = self.standing.value, np.array([self.standing.lower, self.standing.upper])
+        return bool(limit.side(*value + NEARLY * (bounds - value)))
 
     @property
     def _is_last(self) -> bool:

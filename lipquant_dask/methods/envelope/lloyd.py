@@ -23,13 +23,15 @@ MOVES = 2
 SHRUNK = 0.8
 #: The goal's blur, in gaps between the envelope and f; and the least, as `Frontier.blur` takes it.
 BLUR, LEAST_BLUR = 0.6, 3.0
+#: For a verdict, only what passes the level counts. A sharper goal and more moves then save a fifth of the calls.
+VERDICT_SHARPNESS, VERDICT_MOVES = 3, 5
 #: A box is not cut to fewer draws than this, by their effective number.
 FEWEST_DRAWS = 25
 
 
-def plan_lloyd(forecast: TailForecast, count: int, signs: tuple[int, ...] = (-1, 1)) -> Floats:
-    """Up to `count` points for the bounds with these `signs`, the most useful first."""
-    sides = [_Side(forecast, sign) for sign in signs]
+def plan_lloyd(forecast: TailForecast, count: int, decisive: int = 0) -> Floats:
+    """Up to `count` points, the most useful first. For a verdict, they serve only the bound of the `decisive` sign."""
+    sides = [_Side(forecast, sign, bool(decisive)) for sign in ([decisive] if decisive else (-1, 1))]
     offers = [(side, *offer) for side in sides if len(side.z) for offer in zip(*side.candidates(count), strict=True)]
     # A candidate's gain only falls as others are chosen, so an old gain is a bound on the present one.
     queue = [(-np.inf, k) for k in range(len(offers))]
@@ -48,13 +50,14 @@ def plan_lloyd(forecast: TailForecast, count: int, signs: tuple[int, ...] = (-1,
 class _Side:
     """One bound's goal for ``sign * f``, and the draws `z` on which a call could add to the `credit` for it."""
 
-    def __init__(self, forecast: TailForecast, sign: int) -> None:
-        self._forecast, self._sign = forecast, sign
+    def __init__(self, forecast: TailForecast, sign: int, is_decisive: bool) -> None:
+        self._forecast, self._sign, self._moves = forecast, sign, VERDICT_MOVES if is_decisive else MOVES
         mass, question = forecast.mass[COMPUTED], forecast.problem.question
         guess, height = sign * forecast.guess, sign * (forecast.high if sign > 0 else forecast.low)
         hoped = guess + SHRUNK * (height - guess)
         frontier = Frontier(question, forecast.bracket, sign, mass, hoped, len(mass) // 10 + 1)
         blur = frontier.blur(BLUR * frontier.mean((height - guess)[frontier.near]), LEAST_BLUR)
+        blur /= VERDICT_SHARPNESS if is_decisive else 1
         self._goal = goal = Goal(frontier.level, blur)
         credit, at_level = goal.credit(height), mass * _at_the_level(goal.credit(hoped))
         possible = mass * (goal.credit(guess) - credit)
@@ -69,7 +72,7 @@ class _Side:
         forecast, sign = self._forecast, self._sign
         weights = self._boxes(min(CANDIDATES + CANDIDATES_EACH * count, MOST_CANDIDATES), count)
         points, found = self._moments(weights)[0], []
-        for _ in range(MOVES + 1):
+        for _ in range(self._moves + 1):
             points, credit = self._offers(self._apexes(weights, points))
             found.append((points, credit))
             weights = self._mass * _at_the_level(credit) * (credit > self.credit) + 1e-9 * weights
