@@ -1,6 +1,7 @@
 """A study's formulas, and what its tables of responses state of their parts."""
 
 import contextlib
+import logging
 from typing import Any
 
 from ..errors import FormulaError
@@ -9,6 +10,8 @@ from ..matching.parts import is_by_response
 from ..text import match
 from .inputs import lipschitz_of
 from .section import Section
+
+log = logging.getLogger("lipquant_dask")
 
 
 def names_in(*texts: Any) -> set[str]:
@@ -21,9 +24,9 @@ def names_in(*texts: Any) -> set[str]:
 
 
 def stated_by_part(
-    top: Section, formula: Formula, usual: str | None, names: tuple[str, ...], own: tuple[str, ...]
+    top: Section, formula: Formula, is_as_written: bool, names: tuple[str, ...], own: tuple[str, ...]
 ) -> dict[str, Any]:
-    """`lipschitz` and `f_error`. Slopes at the top of the file are the `usual` response's, if there is one."""
+    """`lipschitz` and `f_error`. Slopes at the top of the file belong to the file's own question."""
     tables, responses = top.child("responses"), [name for name in formula.responses if name not in names + own]
     spelt = {
         name if (k := match(name, responses)) is None else responses[k]: tables.child(name) for name in tables.names
@@ -34,7 +37,12 @@ def stated_by_part(
         at_the_top = {x: lipschitz_of(top, parts.as_the_key(x, "lipschitz"), names, own) for x in parts.names}
     else:
         stated = lipschitz_of(top, tables.child(""), names, own)
-        at_the_top = {} if stated is None else {usual or "": stated}
+        whose = "" if is_as_written else _owner(top, names + own)
+        at_the_top = {} if stated is None or whose is None else {whose: stated}
+        if stated is not None and whose is None:
+            log.warning(
+                "The study's lipschitz is for its own formula, and is not used. State it under [responses.NAME]."
+            )
     if "" in at_the_top and slopes:
         raise top.error("lipschitz is given by response too, so say whose this is.", "lipschitz")
     errors = {name: table.entries["f_error"] for name, table in spelt.items() if "f_error" in table.entries}
@@ -42,3 +50,12 @@ def stated_by_part(
         errors = (common if isinstance(common, dict) else dict.fromkeys(responses, common)) | errors
     lipschitz = at_the_top[""] if "" in at_the_top else at_the_top | slopes or None
     return {"lipschitz": lipschitz} | ({"f_error": errors} if errors.keys() & responses else {})
+
+
+def _owner(top: Section, inputs: tuple[str, ...]) -> str | None:
+    """The response that the file's own question is of. It is empty if the file names none, and None if in doubt."""
+    if "event" in top.entries:
+        responses = names_in(top.entries["event"]).difference(inputs)
+        return responses.pop() if len(responses) == 1 else None
+    response = top.entries.get("response", "")
+    return None if names_in(response) else response

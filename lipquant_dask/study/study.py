@@ -1,6 +1,5 @@
 """A study file as a job."""
 
-import contextlib
 import json
 import logging
 import re
@@ -13,7 +12,7 @@ from typing import Any
 from ..cluster.batch import BatchCluster
 from ..cluster.systems import KINDS
 from ..errors import FormulaError, suggestion
-from ..formulas.formula import THE_NUMBER, elements_of
+from ..formulas.formula import THE_NUMBER, Formula, elements_of
 from ..matching.known import Model
 from ..matching.parts import is_by_response
 from ..methods.table import method_named, not_taken_by
@@ -57,29 +56,14 @@ def load_study(file: Path, overrides: dict[str, Any]) -> Study:
     model = model_of(top, inputs.names, folder, names_in(event, response, usual, top.entries.get("event")))
     options.setdefault("discrete", inputs.counts)
     own = _own_keys(top, response, responses_of(model), is_an_event=event is not None or "event" in top.entries)
-    question = _question(top, own) if event is None else question_of(None, None, event=event)
-    if question.fields["event"] and "response" in overrides:
-        raise ValueError(
-            f"--response needs a question: an alpha or a threshold under [responses.{json.dumps(response)}]."
-        )
-    formula, excused = None, [FormulaError] if may_be_a_name(question, response, model) else []
-    with top.blame("event" if question.fields["event"] else "response"), contextlib.suppress(*excused):
-        formula = formula_in(question, response, model)
+    question, formula = _asked(top, own, event, response, model)
     names = tuple(model.input_names)
     others = tuple(name for name in inputs.names if name not in names and formula and name in formula.places)
     inputs = inputs.in_order(names + others)
-    # A limit goes with its question, and one that is nearer to the user sets aside the other.
-    if not is_as_written and options.keys() & LIMITS and not (own.entries.keys() | overrides.keys()) & set(LIMITS):
-        log.warning(
-            "The study's limit is for its own question, so there will be no verdict. Give --at-most or --at-least."
-        )
-    if not is_as_written or own.entries.keys() & LIMITS:
-        options = _without(options, LIMITS)
-    options |= _options(own) | {"journal": _journal(top), "response": response}
-    if overrides.keys() & LIMITS:
-        options = _without(options, LIMITS)
+    options = _with_limits(options, _options(own), overrides, is_as_written)
+    options |= {"journal": _journal(top), "response": response}
     if formula:
-        options |= stated_by_part(top, formula, usual if usual != formula.text else None, names, others)
+        options |= stated_by_part(top, formula, is_as_written, names, others)
     else:
         options["lipschitz"] = _lipschitz(top, own, usual, response, names)
     if file_of_runs := top.typed("known", str):
@@ -98,6 +82,35 @@ def load_study(file: Path, overrides: dict[str, Any]) -> Study:
         job = Job(model, inputs.law, question, Options.of(options | overrides), inputs.constants, others)
     shared = "journal" in overrides or str(top.entries.get("journal")).startswith("/")
     return Study(own.typed("title", str, top.typed("title", str, file.stem)), job, cluster, shared, inputs)
+
+
+def _asked(
+    top: Section, own: Section, event: str | None, response: str | None, model: Any
+) -> tuple[Question, Formula | None]:
+    """`event` is the command line's."""
+    question = _question(top, own) if event is None else question_of(None, None, event=event)
+    if question.fields["event"] and response and "response" not in top.entries:
+        raise ValueError(f"--response needs an alpha or a threshold, under [responses.{json.dumps(response)}].")
+    with top.blame("event" if question.fields["event"] else "response"):
+        try:
+            return question, formula_in(question, response, model)
+        except FormulaError:
+            if may_be_a_name(question, response, model):
+                return question, None
+            raise
+
+
+def _with_limits(
+    top: dict[str, Any], own: dict[str, Any], flags: dict[str, Any], is_as_written: bool
+) -> dict[str, Any]:
+    """The file's options. A limit goes with its question, and one that is nearer to the user sets aside the other."""
+    if flags.keys() & LIMITS:
+        return _without(top | own, LIMITS)
+    if is_as_written and not own.keys() & LIMITS:
+        return top | own
+    if top.keys() & LIMITS and not own.keys() & LIMITS:
+        log.warning("The study's limit is for its own question, so there is no verdict. Give --at-most or --at-least.")
+    return _without(top, LIMITS) | own
 
 
 def _without(options: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:

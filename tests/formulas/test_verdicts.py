@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import lipquant_dask as lq
+from lipquant_dask.study.study import load_study
 
 from ..conftest import lipquant, strict_json
 
@@ -100,6 +101,17 @@ def test_a_limit_goes_with_its_question_and_a_refuted_constant_decides_nothing()
 def test_bad_limits_are_refused(limits):
     with pytest.raises(ValueError, match="at_"):
         lq.probability(total, SQUARE, 1.5, **limits)
+
+
+def test_slopes_at_the_top_of_a_study_serve_no_other_event(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "two_responses.py").write_text("def f(x):\n    return {'a': x, 'b': 9 * x}")
+    keys = 'model = "two_responses.py:f"\nevent = "a > 0.5"\nlipschitz = 1\nat_most = 0.6\nbudget = 5\n'
+    (study := tmp_path / "study.toml").write_text(keys + 'inputs.x = { law = "uniform", low = 0, high = 1 }')
+    job = load_study(study, {"event": "a < 0.1"}).job
+    assert (job.problem.constant, job.options.limits) == (1, {})
+    with pytest.raises(ValueError, match="no entry for b"):
+        load_study(study, {"event": "b > 0.5"})
 
 
 STUDY = """

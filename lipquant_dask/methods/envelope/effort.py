@@ -49,13 +49,10 @@ def finish(partition: Partition) -> None:
 
 def try_for(partition: Partition, tol: float) -> float:
     """Split for as long as `tol` seems in reach. Returns the width that the boxes would still add at the end."""
-    most, surface = _final_work(partition), max(partition.law.dimension - 1, 1)
+    most = _final_work(partition)
     while True:
         (lower, upper), done = partition.sampled_bounds(), partition.work
-        loss_now = max(partition.bracket.width - (upper - lower), 0)
-        growth = 1 + max(most - done, 0) / WORK_PER_BOX / max(len(partition.boxes), 1)
-        # The loss goes with the side of the boxes that line a surface of dimension d - 1.
-        loss = loss_now / growth ** (1 / surface)
+        loss = max(partition.bracket.width - (upper - lower), 0) * _left_after(partition, most)
         if upper - lower + OPTIMISM * loss > tol:
             return loss
         partition.refine(min(3 * done, most), FINAL_SLACK)
@@ -64,12 +61,20 @@ def try_for(partition: Partition, tol: float) -> float:
 
 
 def try_to_decide(partition: Partition) -> None:
-    """Split for as long as endless splitting would decide its limit."""
-    most, done = _final_work(partition), 0
+    """Split for as long as the verdict on its limit seems in reach."""
+    most, done = min(FOR_A_VERDICT * _final_work(partition), MOST_WORK), 0
     while partition.limit and not partition.side and done < partition.work < most:
-        if not partition.limit.side(*partition.sampled_bounds()):
+        reached = np.array(partition.sampled_bounds())
+        losses = (partition.bounds - reached) * _left_after(partition, most)
+        if not partition.limit.side(*reached + OPTIMISM * losses):
             return
         partition.refine(min(3 * (done := partition.work), most), FINAL_SLACK)
+
+
+def _left_after(partition: Partition, work: float) -> float:
+    """The part of the boxes' loss that would be left. It goes with the side of those that line the limit state."""
+    growth = 1 + max(work - partition.work, 0) / WORK_PER_BOX / max(len(partition.boxes), 1)
+    return growth ** (-1 / max(partition.law.dimension - 1, 1))
 
 
 def try_to_decide_by_law(

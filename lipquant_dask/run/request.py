@@ -1,0 +1,207 @@
+"""What the caller asked for: every argument checked, and matched to the others."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ..arrays import has_room
+from ..bounds.propagation import allowance_for
+from ..calls.parcel import Parcel
+from ..codes import texts_of
+from ..errors import Responses
+from ..formulas.formula import THE_NUMBER, Formula, Wanted, entry_of
+from ..matching.inputs import Inputs
+from ..matching.known import Model, as_known
+from ..matching.parts import error_of, limit_state_of
+from ..matching.types import types_of
+from ..methods.table import check_method, method_named, usual_method
+from ..models.function import function_in
+from ..options import Options
+from ..problem.accuracy import Accuracy
+from ..problem.limit_state import LimitState
+from ..problem.problem import Problem
+from ..questions import Question
+from . import model_interface as interface
+from .formulas import formula_in, may_be_a_name
+from .known_vs_f import evaluations_of
+
+
+class Request:
+    """Making one calls nothing.
+
+    `constants` are those that a study has put among the columns of its table, as it gave them. And `own` are the
+    last inputs of its law, which only its formula uses.
+    """
+
+    def __init__(
+        self, f: Any, law: Any, question: Question, options: Options, constants: Any = (), own: Sequence[str] = ()
+    ) -> None:
+        if not callable(f) and not isinstance(f, Parcel):
+            raise TypeError(f"f must be a function of one point, or a Command, not {f!r:.80}.")
+        #: f may change the working folder, and no path of ours may follow it.
+        self._folder, path = Path.cwd(), options.journal and str(Path(options.journal).absolute())
+        self.options = replace(options, journal=path)
+        self.isolate = options.isolate or options.timeout is not None or getattr(f, "isolate", False) is True
+        #: While only a call can tell whether `response` is a name: why it is no formula; or what differs if it is one.
+        self._unless_named: ValueError | None = None
+        self._if_named: dict[str, Any] = {}
+        arguments, by_name = (f, law, question, dict(constants), own), copy.copy(self)
+        is_in_doubt = may_be_a_name(question, options.response, f)
+        try:
+            self._take_in(*arguments, formula_in(question, options.response, f))
+        except ValueError as error:
+            if not is_in_doubt or not by_name._takes_in(*arguments):
+                raise
+            vars(self).update(vars(by_name), _unless_named=error)
+        if (
+            is_in_doubt
+            and self.problem.limit_state
+            and self.problem.d == len(self.names)
+            and by_name._takes_in(*arguments)
+        ):
+            self._if_named = {name: vars(by_name)[name] for name in ("problem", "wanted", "notes", "known", "_given")}
+            self._method_if_named = by_name.options.method
+
+    def by_name(self, responses: dict[bytes, Responses]) -> Self:
+        """The same, with its `response` taken as a name. These calls have been made."""
+        if not self._if_named:
+            raise ValueError(f"f gives a response {self.options.response!r}. Put that name between backticks.")
+        job = copy.copy(self)
+        vars(job).update(self._if_named, options=replace(self.options, method=self._method_if_named))
+        for key, each in responses.items():
+            job.known.put_responses(key, each)
+            if isinstance(y := entry_of(each, job.wanted), float):
+                job.known.values.setdefault(key, y)
+        return job
+
+    def _takes_in(self, *arguments: Any) -> bool:
+        """Whether it can, with no formula."""
+        try:
+            self._take_in(*arguments)
+        except (ValueError, TypeError):
+            return False
+        return True
+
+    def _take_in(
+        self,
+        f: Any,
+        law: Any,
+        question: Question,
+        constants: dict[str, float],
+        own: Sequence[str],
+        formula: Formula | None = None,
+    ) -> None:
+        if formula is None:
+            self.options = replace(self.options, response=interface.response_of(f, self.options.response))
+        inputs = Inputs(f, function_in(f), law, formula.places if formula else (), own)
+        self._state_the_problem(question, inputs, f, formula)
+        self._tell_the_model(f, inputs, constants)
+        self._choose_the_method()
+        self._read_known(interface.responses_of(f))
+
+    def _state_the_problem(self, question: Question, inputs: Inputs, f: Any, formula: Formula | None) -> None:
+        options, formats = self.options, interface.formats_of(f)
+        method = method_named(options.method or usual_method(options))
+        uses_slopes = method.uses_slopes and (formula is None or not method.draws_points)
+        lipschitz, f_error, limit_state = options.lipschitz, options.f_error, None
+        accuracy = Accuracy(printed=getattr(f, "prints", False) is True or bool(formats))
+        #: What each call must give.
+        self.wanted: Wanted = options.response
+        if formula:
+            limit_state = self._limit_state(question, inputs, f, formula, lipschitz if uses_slopes else None, accuracy)
+            lipschitz = None
+        else:
+            accuracy = accuracy._replace(f_error=error_of(f_error, options.response))
+            lipschitz = inputs.slopes(lipschitz, options.response)
+        self.problem = problem = Problem(
+            question,
+            inputs.law,
+            lipschitz if uses_slopes else None,
+            accuracy,
+            options.tail_mass or method.kept_tail_mass,
+            euclidean=options.first_candidate is not None,
+            formats=formats,
+            discrete=options.discrete,
+            usual_tail_mass=method.own_tail_mass,
+            counted=options.counted,
+            limit_state=limit_state,
+        )
+        self.names = inputs.names(problem.model_inputs)
+        problem.lattice.check_fields(self.names)
+        if problem.constant is None or problem.open_ended:
+            problem.lattice.check_atoms(self.names)
+        #: What the result must say of how the problem was read.
+        self.notes = inputs.notes(problem, options.lipschitz, options.known)
+        if options.lipschitz is not None and not uses_slopes:
+            reason = " with a formula" if method.uses_slopes else ""
+            self.notes.append(f"The {options.method or 'sampling'} method makes no use of lipschitz{reason}.")
+
+    def _limit_state(
+        self, question: Question, inputs: Inputs, f: Any, formula: Formula, lipschitz: Any, accuracy: Accuracy
+    ) -> LimitState:
+        columns, declared = inputs.columns(), interface.responses_of(f)
+        formula = Formula.of(formula.text, columns)
+        formula.check_kind(is_an_event=question.fields["event"] is not None)
+        for name, label in inputs.misspelt(formula.responses):
+            raise formula.error(name, f"{name!r} is no input, and f does not take {label!r}. Did you mean that?")
+        if declared is not None:
+            formula.check_names(declared, list(columns))
+        names = inputs.names(max(columns.values()) + 1 - len(inputs.own))
+        if (root := formula.root.with_inputs(names + inputs.own)) != formula.root:  # The law spells one otherwise.
+            formula = Formula.of(str(root), names + inputs.own)
+        self.wanted = None if formula.is_of_the_number and not declared else formula
+        return limit_state_of(
+            formula, names + inputs.own, len(names), lipschitz, self.options.f_error, accuracy.printed
+        )
+
+    def _tell_the_model(self, f: Any, inputs: Inputs, constants: dict[str, float]) -> None:
+        problem, vectorized = self.problem, self.options.vectorized
+        types, notes = types_of(problem, inputs.given_law, self.names, constants, vectorized)
+        self.f = interface.told_of_inputs(f, problem, self.names, inputs.keywords(problem), types)
+        self.notes += notes if interface.takes_types(self.f) else []
+        self._convention = interface.convention_of(self.f)
+        self._may_have_been_misread = inputs.could_be_an_array or interface.may_have_been_misread(
+            self.f, problem, vectorized
+        )
+
+    def _choose_the_method(self) -> None:
+        problem, options = self.problem, self.options
+        self.options = replace(options, method=options.method or usual_method(options, problem))
+        check_method(self.options, problem)
+        floor = 2 * problem.question.error_by_values(problem.f_error)
+        if options.budget is None and options.rtol is None and not options.limits and (options.tol or 0) <= floor:
+            raise ValueError("The bounds cannot come closer than twice f_error. Raise tol, or give a budget.")
+
+    def _read_known(self, responses: tuple[str, ...] | None) -> None:
+        problem, known, wanted, count = self.problem, self.options.known, self.wanted, len(self.names)
+        constants = np.where(has_room(*problem.box), np.nan, problem.box[1])[:count]
+        several = isinstance(wanted, Formula) and (len(wanted.outputs) > 1 or bool(wanted.arrays))
+        response = wanted if not isinstance(wanted, Formula) else None if several else wanted.responses[0]
+        model = Model(self.names, problem.law.choices[:count], constants, response, responses, several)
+        # A study gives a function, which reads its table once the inputs are known.
+        self._given = as_known(known(model) if callable(known) else known, model)
+        if isinstance(wanted, Formula) and len(self._given.points):
+            for name in problem.limit_state.names[count:] if problem.limit_state else ():
+                self._given.columns.pop(name, None)
+            if wanted.text in self._given.columns:
+                raise ValueError(f"known has a column {wanted.text!r}, which is also a formula.")
+            if wanted.row(dict.fromkeys(map(str, self._given.columns), 0.0)) is None:
+                raise ValueError(f"known must have a column for each of {', '.join(wanted.responses)}.")
+        self.known = evaluations_of(self._given, wanted)
+        if self.options.known_drawn and problem.limit_state and problem.limit_state.root.having("input"):
+            raise ValueError("known_drawn serves only a formula that names no input. Leave it out.")
+        if self.options.known_drawn and any(math.isinf(problem.value_for(x)) for x in self.known.failures.values()):
+            raise ValueError('The failed rows of known_drawn cannot be counted. Leave it out, or give on_error="skip".')
+        self.known.texts = texts_of(problem.law.choices)
+        if successes := self.known.values_of(wanted):
+            points, values = self.known.arrays(successes)
+            rows = [self.known.responses.get(key, {THE_NUMBER: y}) for key, y in successes.items()]
+            if problem.limit_state:
+                problem.limit_state.hear(points, rows)
+            problem.take_known(points, values)
+            allowance_for(problem)  # It may refuse them.
