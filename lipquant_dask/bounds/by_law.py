@@ -47,6 +47,14 @@ def bounds_by_law(problem: Problem, bound: Lipschitz, cones: Cones, effort: floa
     return ByLaw(lower.bound(), upper.bound(), lower.rounding + upper.rounding)
 
 
+def one_bound_by_law(problem: Problem, cones: Cones, effort: float, sign: int, others: ByLaw) -> ByLaw:
+    """The upper, or with `sign` -1 the lower, in place of that of the `others`."""
+    if problem.law.samples is not None:
+        return bounds_by_law(problem, problem.on_cells, cones, effort)
+    bound = Side(problem, problem.question, problem.on_cells, cones, sign, effort).bound()
+    return others._replace(upper=bound) if sign > 0 else others._replace(lower=bound)
+
+
 def distribution_by_law(
     problem: Problem, cones: Cones, levels: Floats, alpha: float, effort: float
 ) -> tuple[Floats, Floats]:

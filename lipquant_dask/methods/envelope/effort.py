@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...bounds.by_law import ByLaw, bounds_by_law
+from ...bounds.by_law import ByLaw, bounds_by_law, one_bound_by_law
 from ...bounds.evidence import Cones
 from ...bounds.partition import Partition
 from ...laws.base import Law
@@ -87,7 +87,7 @@ def try_to_decide_by_law(
         if not limit.side(*reached + OPTIMISM * losses):
             break
         effort = min(MORE_EFFORT * effort, most)
-        found = bounds_by_law(problem, problem.on_cells, cones, effort)
+        found = one_bound_by_law(problem, cones, effort, -limit.side(*reached), found)
     return found
 
 

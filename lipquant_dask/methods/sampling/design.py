@@ -14,6 +14,7 @@ from ...bounds.betting.outcomes import Outcomes
 from ...bounds.betting.source import Source
 from ...bounds.betting.stream import digest_of, draw_in_strata, first_draw, generator
 from ...problem.problem import Problem
+from ...questions.limit import Limit
 from . import allocation
 from .estimate import EstimatedInterval
 from .formula_surrogate import FormulaSurrogate
@@ -25,6 +26,8 @@ from .surrogate import Surrogate
 SKILL = 0.25
 #: And then only if its margins, with no further learning, are under so many times plain sampling's.
 PROMISE = 1.1
+#: For a verdict it is used instead if it puts over this part of the limit's mass in the tail.
+HARDLY = 0.05
 #: Draws are made so many at a time, at most; and so many for each call, at most.
 DRAWS_AT_ONCE, MOST_DRAWS = 30_000, 3 * allocation.MOST_DRAWS
 
@@ -91,6 +94,8 @@ def _design(
     design = Stratification(problem, surrogate, calls, uses_slopes, rng, slack, last_error)
     in_strata = block.horizon + sum(len(each) for each in earlier if each.strata and each.response == block.response)
     margins = design.allocate(interval.signs_for(design.answer), -math.log(interval.risk), in_strata)
+    if interval.limit:
+        return design if _may_fail(problem, design, interval.limit) else None
     return design if _beats_plain_sampling(problem, design, margins, interval, calls) else None
 
 
@@ -162,6 +167,13 @@ def _explained(values: Floats, predicted: Floats) -> float:
     """Robustly, the part of the variance that the predictions explain."""
     spread, error = np.abs(values - np.median(values)).mean(), np.abs(values - predicted).mean()
     return 1 - min(error / spread, 1.25) ** 2 if spread else 0.0
+
+
+def _may_fail(problem: Problem, design: Stratification, limit: Limit) -> bool:
+    """For a verdict. Where hardly a draw is beyond the level, every call would be on one side anyway."""
+    question = problem.question
+    above = float(np.mean(design.prediction.guess > question.level(limit.under)))
+    return min(above, 1 - above) > HARDLY * question.tail_at(limit.under)
 
 
 def _beats_plain_sampling(
