@@ -18,7 +18,8 @@ FUNCTIONS = ("abs", "sqrt", "exp", "log", "log10", "min", "max")
 OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 #: What word processors and other keyboards give for the signs.
 SPELLINGS = {"\u2264": "<=", "\u2265": ">=", "\u2260": "!=", "\u2212": "-", "\xd7": "*", "\u200b": " ", "\ufeff": " "}
-QUOTED = re.compile(r"`([^`]+)`")
+#: A name between backticks; a plain one, whose accents may be characters of their own; or any one character.
+WORD = re.compile(r"`([^`]+)`|(?<![\w.])[^\W\d][\w\u0300-\u036f]*|.", re.DOTALL)
 #: What Python would take in another way than it was meant, or explain badly.
 SLIPS = {
     r"\^": "Write a power as **.",
@@ -63,7 +64,7 @@ class Parser:
 
     def _translate(self) -> None:
         """Each name becomes one that Python reads as it is."""
-        for found in re.finditer(rf"{QUOTED.pattern}|(?<![\w.])[^\W\d]\w*|.", self._text, re.DOTALL):
+        for found in WORD.finditer(self._text):
             word = SPELLINGS.get(found[0], " " if found[0].isspace() else found[0])
             if found[1] or (word.isidentifier() and not word.isascii()):
                 self._names[len(self._source) + 1], word = found[1] or word, " n "

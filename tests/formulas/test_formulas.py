@@ -89,6 +89,7 @@ def test_names_and_signs_as_people_write_them():
     formula = Formula.of("\n `peak stress (MPa)` \u2265 \u22123\xa0\xd7 µ or\r\n`yield` < `a^2` or d[2] > 1 ", ["µ"])
     assert formula.responses == ("peak stress (MPa)", "a^2", "yield", "d[2]")
     assert str(formula.root).startswith("`peak stress (MPa)` >= -3 * µ or")
+    assert Formula.of("Ho\u0308he > 1").responses == ("Ho\u0308he",)
     with pytest.raises(FormulaError, match="Put the name yield between backticks"):
         Formula.of("a > yield")
 
