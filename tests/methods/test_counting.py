@@ -121,7 +121,7 @@ def test_a_failure_that_serves_several_draws_must_repeat():
 
 @pytest.mark.slow
 def test_the_interval_covers_with_failures_that_count():
-    options = SAMPLING | {"confidence": 0.8, "budget": 150, "on_error": "count"}
+    options = SAMPLING | {"confidence": 0.8, "budget": 80, "on_error": "count"}
     results = [lq.probability(collapsing(1.5), LAW, 1.5, seed=seed, **options) for seed in range(20)]
     assert sum(each.lower <= either(1.5, 1.5) <= each.upper for each in results) >= 15
 

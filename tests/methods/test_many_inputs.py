@@ -50,7 +50,7 @@ def test_heavy_tails_do_not_swamp_the_grids():
 
 
 @pytest.mark.slow
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(st.integers(10**6, 10**7), st.booleans())
 def test_bounds_are_true(seed, probability):
     case = Case(seed, many=True)

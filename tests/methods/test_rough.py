@@ -49,7 +49,7 @@ def test_what_one_surface_gets_wrong(name, seed):
 def test_a_margin_that_only_comes_near_zero_is_not_taken_for_failure():
     """This problem does not always meet rtol within the budget."""
     problem = TRAPS["maximum-of-margins"]
-    result = lq.probability(problem.model, problem.law, 0, seed=2, **QUIET)
+    result = lq.probability(problem.model, problem.law, 0, seed=2, batch=25, **QUIET)
     assert (result.values > 0).any() and result.lower / 1.1 <= problem.probability <= 1.1 * result.upper
     assert result.value == pytest.approx(problem.probability, rel=0.5)
 

@@ -1,6 +1,7 @@
 """Bounds that hold with a stated confidence."""
 
 import io
+import itertools
 import json
 import math
 import shutil
@@ -43,10 +44,11 @@ def result():
     return run()
 
 
-@pytest.mark.parametrize("name", traps.TRAPS)
 @pytest.mark.slow
-def test_coverage(name):
-    assert sum(traps.misses(name, way, seed, 60) for seed, way in enumerate(traps.WAYS)) <= 5
+def test_coverage():
+    """Each way of running meets three of the functions. The benchmark has every pair."""
+    cases = list(zip(3 * traps.WAYS, itertools.cycle(traps.TRAPS), itertools.count()))
+    assert sum(traps.misses(name, way, seed, 60) for way, name, seed in cases) <= (1 - traps.CONFIDENCE) * len(cases)
 
 
 @pytest.mark.slow
