@@ -9,6 +9,7 @@ from ..formulas.formula import THE_NUMBER, Formula, name_of
 from ..formulas.tree import Node
 from ..problem.accuracy import Accuracy
 from ..problem.limit_state import LimitState
+from ..text import match_each
 from .labels import shares_a_name
 from .order import default_names, slopes_in_order
 
@@ -23,8 +24,9 @@ def is_by_response(lipschitz: Any, inputs: Sequence[str], responses: Sequence[st
     if not isinstance(lipschitz, Mapping) or not lipschitz:
         return False
     keys = list(map(str, lipschitz))
-    are_inputs = shares_a_name(inputs or default_names(len(keys)), keys)
-    return not are_inputs or any(key in responses and key not in inputs for key in keys)
+    places = match_each(keys, inputs or default_names(len(keys)))
+    others = [key for key, place in zip(keys, places, strict=True) if place is None]
+    return len(others) == len(keys) or any(key in responses for key in others)
 
 
 def error_of(f_error: Any, response: str | None) -> float | None:

@@ -318,6 +318,11 @@ def test_a_short_array_is_kept_for_a_later_formula():
     assert result.rebound(event="max(d) > 0.4").lower > 0.7
 
 
+def test_a_dict_by_input_stays_so_though_a_response_has_an_inputs_name():
+    options = QUIET | {"response": "x1", "lipschitz": {"x1": 1, "x2": 9}, "budget": 9}
+    assert lq.quantile(lambda x: {"x1": x @ [1, 9]}, [stats.uniform()] * 2, 0.5, **options).lipschitz == (1, 9)
+
+
 def test_noise_is_seen_in_a_response_that_the_formula_hides():
     rng = np.random.default_rng(0)
     with pytest.raises(ValueError, match="does not repeat"):
