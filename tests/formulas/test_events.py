@@ -71,6 +71,7 @@ def test_a_quantile_of_a_formula(method):
     assert result.lower <= 3 + 1.5 * stats.norm.ppf(0.2) <= result.upper < result.lower + 5
 
 
+@pytest.mark.slow
 def test_ten_calls_certify_two_limits_on_a_sum_of_eight():
     event, truth = f"not {-5 * 8**0.5} <= f <= {4.5 * 8**0.5}", stats.norm.sf(4.5) + stats.norm.sf(5)
     result = lq.probability(np.sum, [stats.norm()] * 8, event, lipschitz=[(1, 1)] * 8, budget=2, batch=2, **QUIET)
@@ -113,6 +114,7 @@ def overlapping_limits():
     assert result.lower <= stats.norm.sf(4 / 6**0.5) <= result.upper
 
 
+@pytest.mark.slow
 def test_limits_that_overlap_do_not_add(monkeypatch):
     overlapping_limits()
     monkeypatch.setattr(boole, "_are_disjoint", lambda *_: True)
@@ -290,6 +292,7 @@ def test_the_slopes_of_a_name_are_not_taken_for_those_of_a_formula():
 @pytest.mark.parametrize(
     ("event", "truth"), [("p > 1.5 or never > 0", 0.125), ("flag == 1", 0.2), ("p > 1.5 and never <= 0", 0.125)]
 )
+@pytest.mark.slow
 def test_kriging_takes_a_response_that_is_flat_at_its_limit(event, truth):
     def f(a, b):
         return {"p": a + b, "never": 0.0, "flag": float(a > 0.8)}
@@ -336,6 +339,7 @@ def test_noise_is_seen_in_a_response_that_the_formula_hides():
         )
 
 
+@pytest.mark.slow
 def test_calls_overlap_on_workers_and_a_run_can_be_submitted(client):
     result = lq.submit(model, LAW, event=EVENT, method="kriging", at_most=0.2, client=client).result(120)
     assert (result.verdict, result.calls) == ("holds", len(np.unique(result.points, axis=0)))
