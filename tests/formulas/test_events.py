@@ -341,7 +341,10 @@ def test_noise_is_seen_in_a_response_that_the_formula_hides():
 
 @pytest.mark.slow
 def test_calls_overlap_on_workers_and_a_run_can_be_submitted(client):
-    result = lq.submit(model, LAW, event=EVENT, method="kriging", at_most=0.2, client=client).result(120)
+    def f(a, b):
+        return {"stress": a + b, "gain": 3.2 + 0.04 * (a - b)}
+
+    result = lq.submit(f, LAW, event=EVENT, method="kriging", at_most=0.2, client=client).result(120)
     assert (result.verdict, result.calls) == ("holds", len(np.unique(result.points, axis=0)))
 
 
