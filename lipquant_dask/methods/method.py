@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from ..problem.problem import Problem
 from ..questions import Question
 from ..questions.limit import Limit
 from ..record import Candidate, Draws, Record  # Results pickled by release 0.1.0 look for `Candidate` here.
+from .tolerance import Tolerance
 
 #: With no stated constant, a run does not stop on values that show no slope before it has seen this many.
 FLAT_CALLS = 200
@@ -46,38 +47,6 @@ REASONS = {
     "refuted": "The values refute the stated constant.",
     "rebound": "These bounds come from earlier evaluations, with no new call.",
 }
-
-
-class Tolerance(NamedTuple):
-    """`tol`, `rtol` and the limit of a verdict. A run stops when it meets any."""
-
-    absolute: float | None = None
-    relative: float | None = None
-    limit: Limit | None = None
-
-    def at(self, value: float) -> float | None:
-        """The width that is narrow enough beside this value. It is positive, unless neither is given."""
-        if self.relative is None:
-            return self.absolute
-        return max(self.absolute or 1e-300, self.relative * abs(value) if math.isfinite(value) else 0.0)
-
-    def margin(self, value: float) -> float | None:
-        """The same, or if that is more, how far the value could move before it met the limit."""
-        if self.limit is None or not math.isfinite(value):
-            return self.at(value)
-        return max(self.at(value) or 0, abs(value - self.limit.under))
-
-    def decides(self, lower: float, upper: float) -> bool:
-        return bool(self.limit and self.limit.side(lower, upper))
-
-    def met_by(self, lower: float, upper: float, value: float, width: float | None = None) -> str | None:
-        """The status with which to stop, if any. The `width` that counts is by default that of the bounds."""
-        if self.decides(lower, upper):
-            return "verdict"
-        width = upper - lower if width is None else width
-        if self.absolute is not None and width <= self.absolute:
-            return "tol"
-        return "rtol" if width <= (self.at(value) or -1) else None
 
 
 @dataclass(frozen=True)

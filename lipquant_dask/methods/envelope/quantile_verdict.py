@@ -5,7 +5,7 @@ from dataclasses import replace
 from ...arrays import Floats
 from ...options import Options
 from ...problem.problem import Problem
-from ..method import Tolerance
+from ..tolerance import Tolerance
 from .envelope import Envelope
 
 

@@ -19,7 +19,8 @@ from ...problem.problem import Problem
 from ...problem.subset_simulation import subset_simulation
 from ...questions import Probability
 from ...questions.limit import Limit
-from ..method import Method, Standing, Tolerance
+from ..method import Method, Standing
+from ..tolerance import Tolerance
 from . import effort
 from .envelope import GROWTH, MARGIN, Envelope
 from .forecast import Forecast

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import LARGEST, Floats
 from ...problem.problem import Problem
-from ..method import Tolerance
+from ..tolerance import Tolerance
 from .estimation import Estimate
 from .formula_fit import FormulaFit
 from .learning import about_a_gate, about_the_doubt

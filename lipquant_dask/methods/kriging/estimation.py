@@ -9,7 +9,7 @@ from ...arrays import LARGEST
 from ...laws.base import Law
 from ...problem.subset_simulation import Tail
 from ...questions import Question
-from ..method import Tolerance
+from ..tolerance import Tolerance
 from .doubt import Doubt
 from .mixture import Mixture
 from .predictive import Predictive
