@@ -69,7 +69,7 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
 def _old_box(result: Record, problem: Problem) -> Floats:
     """A formula's own inputs may range further, unless slopes are stated along them."""
     state, count = problem.limit_state, len(result.names)
-    if state is None or any(map(state.has_own_inputs, state.stated)):
+    if state is None or any(part.has_inputs_beyond(count) for part in state.stated):
         return result.box
     return np.hstack([result.box[:, :count], problem.box[:, count:]])
 

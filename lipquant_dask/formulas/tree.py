@@ -53,6 +53,10 @@ class Node(NamedTuple):
         """The parts that its connectives join."""
         return self.find(lambda node: node.op not in CONNECTIVES)
 
+    def has_inputs_beyond(self, count: int) -> bool:
+        """Whether it uses any but the first `count`."""
+        return any(node.label[1] >= count for node in self.having("input"))
+
     def with_inputs(self, names: Sequence[str]) -> Node:
         """With each input called by the name of its column."""
         label = (names[self.label[1]], self.label[1]) if self.op == "input" else self.label

@@ -50,8 +50,7 @@ def limit_state_of(
 
 def _readings(formula: Formula, names: Sequence[str], count: int, lipschitz: Any) -> list[dict[Node, Any]]:
     def in_order(part: Node, slopes: Any) -> Any:
-        has_own = any(node.label[1] >= count for node in part.having("input"))
-        return slopes_in_order(slopes, names if has_own else names[:count])
+        return slopes_in_order(slopes, names if part.has_inputs_beyond(count) else names[:count])
 
     root, responses = formula.root, formula.root.having("response")
     if lipschitz is None:

@@ -88,10 +88,7 @@ class LimitState:
 
     def _inputs_of(self, part: Node) -> int:
         """How many its slopes are stated for."""
-        return self.d if self.has_own_inputs(part) else self.count
-
-    def has_own_inputs(self, part: Node) -> bool:
-        return any(node.label[1] >= self.count for node in part.having("input"))
+        return self.d if part.has_inputs_beyond(self.count) else self.count
 
     def _slopes(self, stated: Mapping[Node, Constant], box: Floats) -> Slopes:
         of_parts = {part: Slopes.of(each, self._inputs_of(part), self.d) for part, each in stated.items()}

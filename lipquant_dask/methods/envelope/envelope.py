@@ -155,8 +155,11 @@ class Envelope(Method):
         final = effort.work_for(min(self.budget, 4 * self.calls + 100), self._d, effort.FINAL_WORK)
         return final / effort.work_for(self.calls, self._d, effort.ROUND_WORK)
 
+    def _points_at(self, z: Floats) -> Floats:
+        return self.problem.completed(self.problem.points_at(z))
+
     def _fresh(self, z: Floats) -> dict[bytes, Floats]:
-        points = self.problem.completed(self.problem.points_at(z))
+        points = self._points_at(z)
         return {key: x for key, x in zip(row_keys(points), points, strict=True) if key not in self._seen}
 
     def _batch_size(self) -> int:
@@ -240,7 +243,7 @@ class Envelope(Method):
         z = spread(self.problem, len(self._seen) + count)
         if self.problem.lattice.discrete or any(self.problem.lattice.formats):  # Many may become the same point.
             z = spread(self.problem, 10 * len(z))
-        return z[[key not in self._seen for key in row_keys(self.problem.completed(self.problem.points_at(z)))]]
+        return z[[key not in self._seen for key in row_keys(self._points_at(z))]]
 
     def may_stop(self) -> bool:
         explored = self.problem.constant is not None or self.calls >= 4 + 8 * self._d
