@@ -11,7 +11,7 @@ from scipy import stats
 import lipquant_dask as lq
 from benchmarks.search import trial_with_a_limit
 from benchmarks.systems import SYSTEMS
-from lipquant_dask.bounds import boole, propagation
+from lipquant_dask.bounds import boole, joint_gauge, propagation
 
 from ..conftest import lines_of
 
@@ -363,3 +363,28 @@ def test_kriging_on_systems(name):
     assert result.value == pytest.approx(system.probability, rel=0.15)
     assert result.status == "rtol"
     assert result.calls < 100
+
+
+def worst_functions():
+    """Both responses are known at three points. Between them each may be as low or as high as its slopes allow."""
+    x, grid = np.array([1, 3, 5]) / 6, np.linspace(0, 1, 400_001)
+    options = QUIET | {"lipschitz": {"a": 3, "b": 3}, "known": {"x": x, "a": x, "b": 1 - x}, "budget": 3, "f_error": 0}
+    result = lq.probability(lambda x: {"a": x, "b": 1 - x}, {"x": stats.uniform()}, "a > 0.7 or b > 0.75", **options)
+    reach, y = 3 * np.abs(grid - x[:, None]), np.array([x - 0.7, 0.25 - x])[:, :, None]
+    least, most = (np.mean(each.max(axis=0) > 0) for each in ((y - reach).max(axis=1), (y + reach).min(axis=1)))
+    assert result.lower <= least + 2e-5
+    assert most - 2e-5 <= result.upper
+
+
+@pytest.mark.parametrize(("row", "way"), [(0, 1), (3, -1)])
+def test_a_joint_interval_narrowed_by_a_hundredth_is_seen(monkeypatch, row, way):
+    def narrowed(tree, leaves):
+        ends = true(tree, leaves).copy()
+        ends[row] += way * (ends[3] - ends[0]) / 100
+        return ends
+
+    worst_functions()
+    true = joint_gauge.value_of
+    monkeypatch.setattr(joint_gauge, "value_of", narrowed)
+    with pytest.raises(AssertionError):
+        worst_functions()

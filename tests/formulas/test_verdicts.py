@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import lipquant_dask as lq
+from lipquant_dask.bounds.betting.sequential import SequentialWealth
 from lipquant_dask.study.study import load_study
 
 from ..conftest import lipquant, strict_json
@@ -75,6 +76,13 @@ def test_a_verdict_on_the_truth_is_wrong_no_more_often_than_stated():
     results = [lq.probability(dust, stats.uniform(), 0.7, seed=seed, **options) for seed in range(60)]
     assert 0 < sum(each.verdict == "fails" for each in results) <= stats.binom(60, 0.3).isf(0.01)
     assert all(each.lower <= 0.3 <= each.upper or each.verdict == "fails" for each in results)
+
+
+def test_the_bets_for_a_verdict_are_fair_against_a_true_claim():
+    wealth = SequentialWealth.for_a_verdict(np.array([[0.5], [0.3], [1.0]]), 0.05, 0.3)
+    below, beyond = (wealth.after_plain(np.array([y]), 0, 1).total[0] for y in (0.0, 1.0))
+    assert wealth.total[0] == pytest.approx(0.05, rel=1e-12)
+    assert 0.7 * below + 0.3 * beyond == pytest.approx(0.05, rel=1e-12)
 
 
 def test_with_no_constant_it_says_how_much_steeper_f_could_be():
