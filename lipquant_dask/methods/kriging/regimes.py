@@ -85,9 +85,9 @@ class Regimes:
         self.state: dict[str, Any] = {"left out": np.packbits(~self.space.kept).tobytes().hex().rstrip("0")}
         self._earlier = state if state.get("left out") == self.state["left out"] else {}
 
-        if not (jumps := self._suspects(jumps)).any():
-            jumps[self._is_fitted] = HIGH * in_other_units(self._values[self._is_fitted], level)
-        jumps, surfaces = self._likelier(jumps)
+        by_units = np.zeros_like(jumps)
+        by_units[self._is_fitted] = HIGH * in_other_units(self._values[self._is_fitted], level)
+        jumps, surfaces = self._likeliest(self._suspects(jumps), by_units)
         self.labels = failures + self._with_far_calls(jumps, surfaces)
         if (failures == COUNTED).any():
             surfaces[COUNTED] = Constant(float(self._values[failures == COUNTED][0]))
@@ -152,22 +152,30 @@ class Regimes:
             return None
         return fit_surface(self.space.features, self._z[rows], self._values[rows], self._level, start, False).surface
 
-    def _likelier(self, jumps: Ints) -> tuple[Ints, dict[int, Surface | Constant]]:
-        """These labels or none, with a surface for each."""
+    def _likeliest(self, *labellings: Ints) -> tuple[Ints, dict[int, Surface | Constant]]:
+        """One of these or no labels, with a surface for each regime."""
         fitted, whole = self._is_fitted, None
-        if jumps.any() and (fitted & (jumps == 0)).any():
-            labels, counts = np.unique(jumps[fitted], return_counts=True)
-            parts = {int(k): self._fit(fitted & (jumps == k), f"regime {k}" if k else "usual") for k in labels}
-            cost = PRICE + PRICE_OF_A_CALL * counts[1:].sum() - special.xlogy(counts, counts / counts.sum()).sum()
-            whole, loss = self._fit(fitted, "whole")
-            loss = sum(misfit for _, misfit in parts.values()) + cost - loss
-            if loss < HOPELESS:
+        useful = {each.tobytes(): each for each in labellings if each.any() and (fitted & (each == 0)).any()}
+        if useful:
+            loss, jumps, surfaces, self.state = min(map(self._split_by, useful.values()), key=lambda split: split[0])
+            whole, misfit = self._fit(fitted, "whole")
+            if (loss := loss - misfit) < HOPELESS:
                 self.state["apart"] = tuple(np.unique(self._values[jumps > 0]).tolist())
             if loss < 0 or isinstance(whole, Constant):
-                return jumps, {label: surface for label, (surface, _) in parts.items()}
+                return jumps, surfaces
             if loss >= HOPELESS:
                 self.state["usual"] = self.state["whole"]
-        return 0 * jumps, {0: whole or self._fit(fitted, "usual")[0]}
+        return 0 * labellings[0], {0: whole or self._fit(fitted, "usual")[0]}
+
+    def _split_by(self, jumps: Ints) -> tuple[float, Ints, dict[int, Surface | Constant], dict[str, Any]]:
+        """Its misfit with its price, these labels, its surfaces, and the `state` that it would leave."""
+        before, self.state = self.state, dict(self.state)
+        labels, counts = np.unique(jumps[self._is_fitted], return_counts=True)
+        parts = {int(k): self._fit(self._is_fitted & (jumps == k), f"regime {k}" if k else "usual") for k in labels}
+        cost = PRICE + PRICE_OF_A_CALL * counts[1:].sum() - special.xlogy(counts, counts / counts.sum()).sum()
+        after, self.state = self.state, before
+        loss = sum(misfit for _, misfit in parts.values()) + cost
+        return loss, jumps, {label: surface for label, (surface, _) in parts.items()}, after
 
     def _fit(self, rows: Bools, name: str) -> tuple[Surface | Constant, float]:
         """With its misfit."""
