@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from .errors import EvaluationError, LipschitzError
     from .laws.choice import Choice
     from .laws.copula import Joint
+    from .laws.named import law
     from .laws.seed import Seed
     from .models.command import Command
     from .models.server import UMBridge
@@ -17,10 +18,10 @@ __version__ = "0.3.0"
 #: Each public name, with its module.
 _HOMES = dict.fromkeys(["attach", "probability", "quantile", "submit"], "api")
 _HOMES |= {"Choice": "laws.choice", "Joint": "laws.copula", "Seed": "laws.seed", "Result": "result"}
-_HOMES |= {"Command": "models.command", "UMBridge": "models.server"}
+_HOMES |= {"law": "laws.named", "Command": "models.command", "UMBridge": "models.server"}
 _HOMES |= {"EvaluationError": "errors", "LipschitzError": "errors"}
 __all__ = ["Choice", "Command", "EvaluationError", "Joint", "LipschitzError", "Result", "Seed", "UMBridge"]
-__all__ += ["attach", "probability", "quantile", "submit"]
+__all__ += ["attach", "law", "probability", "quantile", "submit"]
 
 
 def __getattr__(name: str) -> Any:

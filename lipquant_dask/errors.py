@@ -119,11 +119,15 @@ class ServerError(ClusterError):
     """A model's server cannot serve at all. That is no fault of a point, so it stops the run."""
 
 
+def nearest(word: object, choices: Iterable[str]) -> str | None:
+    """The one of which `word` looks like a misspelling. Below this cutoff, "nominal" would pass for "min"."""
+    spellings = {choice.lower(): choice for choice in choices}
+    return next(map(spellings.get, difflib.get_close_matches(str(word).lower(), spellings, n=1, cutoff=0.65)), None)
+
+
 def suggestion(word: object, choices: Iterable[str]) -> str:
     """The end of a message about a misspelt `word`: the nearest of `choices`, or else some of them."""
-    spellings = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(word).lower(), spellings, n=1)
-    if nearest:
-        return f"Did you mean {spellings[nearest[0]]!r}?"
-    names = list(spellings.values())
+    names = list(dict.fromkeys(choices))
+    if meant := nearest(word, names):
+        return f"Did you mean {meant!r}?"
     return f"Choose from {', '.join(names[:24])}{', ...' if len(names) > 24 else '.'}"

@@ -92,3 +92,8 @@ def as_cell(text: str) -> str:
 def from_cell(cell: str) -> str:
     """The text that `as_cell` was given."""
     return re.sub(f"{CELL}'{FORMULA}", r"\1", cell)
+
+
+def normal(word: str) -> str:
+    """A key or a name in one spelling: lower case, with underscores for spaces and hyphens."""
+    return re.sub(r"[-\s]+", "_", word.strip().lower())

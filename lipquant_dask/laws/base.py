@@ -164,6 +164,10 @@ class Law(ABC):
     def clip(self, z: Floats) -> Floats:
         return np.clip(z, np.nextafter(self.lower, np.inf), self.upper)
 
+    def overshoots(self) -> Floats:
+        """Two rows: at least the mean distance by which each coordinate lies under the box, and over it."""
+        return np.full((2, len(self.lower)), np.inf if self.outside else 0.0)
+
     def alphas(self, alpha: float) -> tuple[float, float]:
         """The levels at which to take the lower and the upper bound on the alpha-quantile."""
         return (alpha - self.doubt - EPS, alpha + self.doubt + EPS) if self.doubt else (alpha, alpha)

@@ -11,6 +11,22 @@ from ..arrays import Floats
 Definition: TypeAlias = list[str | Floats | None]
 
 
+class Derived:
+    """A law of one input that is computed from another, and so knows more of its errors than SciPy's do."""
+
+    #: As `Law.doubt` and `Law.magnitude`.
+    stated_doubt: float
+    magnitude: float
+
+    @property
+    def definition(self) -> Definition:
+        raise NotImplementedError
+
+    def tail_errors(self, x: Floats, is_lower: bool) -> Floats:
+        """Bounds on those of its `cdf`, or else of its `sf`."""
+        raise NotImplementedError
+
+
 def in_digits(numbers: Any) -> str:
     """Thirteen of each, since a parameter that is computed may differ in its last bits on another processor."""
     return " ".join(f"{x + 0.0:.12e}" for x in np.ravel(numbers).tolist())

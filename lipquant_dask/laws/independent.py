@@ -12,6 +12,7 @@ from ..arrays import Bools, Floats
 from .base import Law, with_error
 from .definition import Definition
 from .marginal_masses import NORMAL_SCORES, Discrete, as_marginal
+from .overshoot import mean_overshoot
 from .tabulated import Tabulated
 
 
@@ -93,6 +94,14 @@ class Independent(Law):
         for axis, lower, upper in set(keys) - self._tabulated.keys():
             self._tabulated[axis, lower, upper] = Tabulated(self._marginals[axis], lower, upper)
         return [self._tabulated[key] for key in keys]
+
+    def overshoots(self) -> Floats:
+        ends = np.array([(each.lower, each.upper) for each in self._marginals]).T
+        return np.where(ends == [self.lower, self.upper], self._overshoots, np.inf)  # The box may have been cut.
+
+    @cached_property
+    def _overshoots(self) -> Floats:
+        return np.array([[mean_overshoot(each, sign) for each in self._marginals] for sign in (-1, 1)])
 
     def trim(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         ends = [m.trim(a, b) for m, a, b in zip(self._marginals, lower.T, upper.T, strict=True)]

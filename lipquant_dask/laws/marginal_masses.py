@@ -26,7 +26,7 @@ class Marginal:
         self.distribution, self._accuracy = distribution, accuracy
         self.support = self._closed(distribution.support)
         quartiles = self._closed(distribution("ppf", np.array([0.25, 0.5, 0.75])))
-        self.median, self._spread = (quartiles[1], max(quartiles[2] - quartiles[0], float(distribution.discrete)))
+        self.median, self.spread = (quartiles[1], max(quartiles[2] - quartiles[0], float(distribution.discrete)))
         # Both ends are cut: a log-normal has no mass near 0, where models tend to be steepest.
         ends = self.support if np.isfinite(self.support).all() else [self._end(s, tail_mass / 2) for s in (-1, 1)]
         self.lower, self.upper = self._open(ends[0]), float(ends[1])
@@ -35,6 +35,7 @@ class Marginal:
         # SciPy rounds (x - loc) / scale, which moves x by a few ulps of numbers of this size.
         sizes = np.abs([*quartiles, distribution.loc, *self.support[np.isfinite(self.support)]])
         self.magnitude = 0.0 if distribution.discrete else float(sizes.max())  # Those are asked only at their atoms.
+        self.magnitude += distribution.derived.magnitude if distribution.derived else 0.0
         self._found = 0.0, 0.0
         self.doubt = distribution.doubt
         if not distribution.quadrature:
@@ -84,7 +85,7 @@ class Marginal:
             if np.isfinite(end):
                 return end
         # Many laws have no `isf` but ``ppf(1 - mass)``, which fails below 1e-16. Walk outwards instead.
-        end, step = self.median, self._spread
+        end, step = self.median, self.spread
         while np.isfinite(end) and self._tail("sf" if sign > 0 else "cdf", np.array([end]))[0] > max(mass, 4 * EPS):
             end, step = float(self.median) + sign * float(step), 1.25 * float(step)
         return float(np.clip(end, *self.support))
@@ -94,7 +95,7 @@ class Marginal:
 
         Most laws pass. Some do not: far out, the tails of ``gamma(1e7)`` are off by 3%.
         """
-        rungs = self._spread * np.geomspace(0.2, 2e5, 37)
+        rungs = self.spread * np.geomspace(0.2, 2e5, 37)
         probes = np.concatenate([self.median - rungs, self.median + rungs, np.linspace(self.lower, self.upper, 24)])
         lower, upper, expected, doubt = self._spot_checks(np.unique(np.clip(probes, self.lower, self.upper)))
         start, end = self.tails(lower.ravel()), self.tails(upper.ravel())
@@ -133,18 +134,20 @@ class Marginal:
 
     def tails(self, x: Floats) -> Floats:
         """Two rows: P(X <= x) below the median and -P(X > x) from it on; and a bound on the error."""
-        tail = np.zeros(len(x))
+        tail, inherited = np.zeros((2, len(x)))
         inside = (x > self._open(self.support[0])) & (x < self.support[1])
         for side, method, sign in ((x < self.median, "cdf", 1), (x >= self.median, "sf", -1)):
             if (side & inside).any():
                 tail[side & inside] = sign * self._tail(method, x[side & inside])
+                if derived := self.distribution.derived:
+                    inherited[side & inside] = derived.tail_errors(x[side & inside], sign > 0)
         if not np.isfinite(tail).all():
             raise ValueError(f"The law's cdf is not a number at {x[~np.isfinite(tail)][0]}.")
         # A tail that was got as 1 - p is a multiple of 2**-54, and its error is absolute, not relative.
         cancelled = np.ldexp(tail, 54) % 1 == 0
         relative, absolute = self._found
         found = np.minimum(relative * np.where(cancelled, 1, np.abs(tail)), absolute)
-        return np.array([tail, inside * (self._accuracy * (np.abs(tail) + cancelled / 16) + found)])
+        return np.array([tail, inside * (self._accuracy * (np.abs(tail) + cancelled / 16) + found + inherited)])
 
 
 class Discrete(Marginal):

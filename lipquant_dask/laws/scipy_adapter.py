@@ -17,7 +17,7 @@ from scipy import special, stats
 from ..arrays import Floats
 from .atoms import Atoms
 from .choice import Choice
-from .definition import Definition, in_digits, of_a_distribution
+from .definition import Definition, Derived, in_digits, of_a_distribution
 from .openturns_adapter import Continuous, is_openturns, one_input
 from .quadrature import Quadrature
 from .seed import Seed
@@ -89,6 +89,7 @@ class Distribution:
         self.discrete = any(base.__name__ in ("rv_discrete", "DiscreteDistribution") for base in type(family).__mro__)
         self.table = np.asarray(family.xk, dtype=float) if hasattr(family, "xk") else None
         self.loc, self._source = 0.0, source
+        self.derived = source if isinstance(source, Derived) else None
         try:
             support = np.asarray(source.support())
         except TypeError:
@@ -124,7 +125,8 @@ class Distribution:
     def definition(self) -> Definition:
         if isinstance(self._source, Atoms):
             return ["atoms", self._source.values + self.loc, in_digits(self._source.masses)]
-        own = self._source.definition if isinstance(self._source, Continuous) else of_a_distribution(self._source)
+        has_one = isinstance(self._source, Continuous | Derived)
+        own = self._source.definition if has_one else of_a_distribution(self._source)
         return [*own, repr(self.loc)] if self.discrete else own
 
     def _rough_place(self) -> tuple[float, float]:

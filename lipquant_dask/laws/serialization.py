@@ -12,6 +12,7 @@ from .definition import named_family
 from .sampler_only import can_be_drawn_from
 from .scipy_adapter import is_distribution, is_number
 from .seed import Seed
+from .truncated import Truncated
 
 
 def to_spec(law: Any) -> dict[str, Any] | None:
@@ -28,28 +29,40 @@ def to_spec(law: Any) -> dict[str, Any] | None:
         return None
     if not any(is_distribution(part) or can_be_drawn_from(part) for part in parts):
         return {"samples": np.asarray(law, dtype=float).tolist()}
-    entries: list[dict[str, Any]] = []
-    for part in parts:
-        if is_number(part):
-            entries.append({"name": "constant", "value": float(part)})
-            continue
-        if isinstance(part, Seed):
-            entries.append({"name": "seed"})
-            continue
-        if isinstance(part, Choice):
-            entries.append({"name": "choice", "values": list(part.values), "weights": list(part.weights)})
-            continue
-        family = getattr(part, "dist", None)
-        if family is None or type(family) is not type(named_family(family.name)):
-            return None
-        args, kwds = [np.asarray(x).tolist() for x in part.args], part.kwds.items()
-        entry = {"name": family.name, "args": args, "kwds": {k: np.asarray(x).tolist() for k, x in kwds}}
-        if hasattr(family, "parameterization"):
-            entry["parameterization"] = family.parameterization
-        if not np.array_equal(_frozen(entry).support(), part.support()):
-            return None  # A family of SciPy's, made anew with other ends.
-        entries.append(entry)
-    return {"inputs": entries}
+    entries = list(map(_entry, parts))
+    return None if None in entries else {"inputs": entries}
+
+
+def _entry(part: Any) -> dict[str, Any] | None:
+    """That of one input."""
+    if is_number(part):
+        return {"name": "constant", "value": float(part)}
+    if isinstance(part, Seed):
+        return {"name": "seed"}
+    if isinstance(part, Choice):
+        return {"name": "choice", "values": list(part.values), "weights": list(part.weights)}
+    if isinstance(part, Truncated):
+        whole = _entry(part.whole)
+        return whole and {"name": "truncated", "whole": whole, "args": [_written(part.a), _written(part.b)]}
+    family = getattr(part, "dist", None)
+    if family is None or type(family) is not type(named_family(family.name)):
+        return None
+    args, kwds = list(map(_written, part.args)), {key: _written(x) for key, x in part.kwds.items()}
+    entry = {"name": family.name, "args": args, "kwds": kwds}
+    if hasattr(family, "parameterization"):
+        entry["parameterization"] = family.parameterization
+    # A family of SciPy's may have been made anew with other ends.
+    return entry if np.array_equal(_frozen(entry).support(), part.support()) else None
+
+
+def _written(parameter: Any) -> Any:
+    """JSON has no infinity, so that is text."""
+    plain = np.asarray(parameter).tolist()
+    return str(plain) if plain in (-np.inf, np.inf) else plain
+
+
+def _read(parameter: Any) -> Any:
+    return float(parameter) if isinstance(parameter, str) else parameter
 
 
 def from_spec(spec: dict[str, Any] | None) -> Any:
@@ -84,7 +97,9 @@ def _frozen(entry: dict[str, Any]) -> Any:
         return Choice(entry["values"], entry["weights"])
     if "value" in entry:
         return entry["value"]
-    law = named_family(entry["name"])(*entry["args"], **entry["kwds"])
+    if "whole" in entry:
+        return Truncated(_frozen(entry["whole"]), *map(_read, entry["args"]))
+    law = named_family(entry["name"])(*map(_read, entry["args"]), **{key: _read(x) for key, x in entry["kwds"].items()})
     if "parameterization" in entry:
         law.dist.parameterization = entry["parameterization"]
     return law

@@ -10,10 +10,10 @@ from ..errors import suggestion
 from ..laws.copula import KINDS, Joint
 from ..problem.lipschitz import slope_range
 from ..tables.table import MOST_INPUTS, read_table
-from ..text import match
+from ..text import match, normal
 from .keys import TOP_KEYS, path_of
 from .laws import joined, law_of
-from .section import Section, normal
+from .section import Section
 
 
 class Inputs(NamedTuple):
@@ -122,7 +122,10 @@ def _constant(table: Section) -> float:
 
 def _as_written(table: Section) -> str:
     given = [f"{key} = {value}" for key, value in table.names.items() if key.lower() not in ("law", "lipschitz")]
-    return ", ".join([table.entries.get("law", "constant"), *given])
+    text = ", ".join([name := table.entries.get("law", "constant"), *given])
+    if "tolerance" in table.entries:
+        text += " (a tolerance is three standard deviations)" if normal(name) == "normal" else " (to either side)"
+    return text
 
 
 def _sampled(top: Section, folder: Path, names: tuple[str, ...], constants: dict[str, float]) -> Inputs:

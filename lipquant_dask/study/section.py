@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import suggestion
-from ..text import decode, match, narrow, read_bytes
+from ..text import decode, match, narrow, normal, read_bytes
 
 MOST_BYTES = 2**20
 #: What a line that TOML refuses may show, and the mend.
@@ -26,10 +26,6 @@ SLIPS = {
 
 class StudyError(ValueError):
     """A mistake in a study, with its place."""
-
-
-def normal(word: str) -> str:
-    return re.sub(r"[-\s]+", "_", word.strip().lower())
 
 
 class Section:
@@ -80,7 +76,9 @@ class Section:
         for key in self.entries:
             if key not in keys:
                 misplaced = "It belongs at the top of the file, above the first [table]."
-                raise self.error(f"Unknown key {key!r}. {misplaced if key in top_keys else suggestion(key, keys)}", key)
+                unused = [each for each in keys if each not in self.entries]
+                advice = suggestion(key, unused) if unused else "This table takes no further key."
+                raise self.error(f"Unknown key {key!r}. {misplaced if key in top_keys else advice}", key)
 
     def typed(self, key: str, kind: type, default: Any = None) -> Any:
         """The entry, which must be a `str`, a `float`, or a `tuple` of strings."""

@@ -1,0 +1,167 @@
+"""A law from its name and its parameters, for a study and for Python alike."""
+
+import inspect
+import math
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from scipy import stats
+
+from ..errors import nearest, suggestion
+from ..text import normal
+from .definition import named_family
+from .families import FAMILIES, UNCUT
+from .marginal_masses import as_marginal
+from .scipy_adapter import is_number
+from .truncated import Truncated
+
+OTHER_NAMES = {"log_normal": "lognormal", "gumbel_max": "gumbel"}
+SYNONYMS = {"sd": "std", "standard_deviation": "std", "min": "low", "max": "high"}
+SYNONYMS |= {"cv": "cov", "coefficient_of_variation": "cov"}
+POSITIVE, ENDS, LISTS = ("std", "cov", "tolerance", "shape", "scale"), ("low", "high"), ("values", "weights")
+PERCENTAGE = re.compile(r"\s*(\d+(?:\.\d+)?)\s*%\s*")
+
+
+class ParameterError(ValueError):
+    """A fault that lies with one parameter, whose name as it was given is `key`."""
+
+    def __init__(self, message: str, key: str | None = None) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+class Form(NamedTuple):
+    """One way to give a law."""
+
+    build: Callable[..., Any]
+    needed: list[str]
+    optional: list[str]
+    is_continuous: bool
+
+    @property
+    def is_cut_afterwards(self) -> bool:
+        return self.is_continuous and "low" not in self.needed + self.optional
+
+    @property
+    def accepted(self) -> list[str]:
+        own = self.needed + self.optional
+        return [*own, *(["cov"] if "std" in own else []), *(ENDS if self.is_cut_afterwards else ())]
+
+    def __str__(self) -> str:
+        needed = _listed(["std (or cov)" if key == "std" else key for key in self.needed])
+        optional = _listed([key for key in self.accepted if key not in (*self.needed, "cov")])
+        return f"{needed}, and may have {optional}" if needed and optional else needed or optional or "no parameter"
+
+
+def law(name: str, /, **parameters: Any) -> Any:
+    """The law of one input, by the same names and parameters as in a study.
+
+    Parameters
+    ----------
+    name : str
+        "normal", "lognormal", "gumbel" (of maxima), "gumbel_min", "weibull" or "gamma", with `mean` and `std` or
+        `cov`; "uniform", "triangular" or "normal", with `nominal` and `tolerance`; another of a study's; or any name
+        in ``scipy.stats``, with SciPy's parameters.
+    **parameters
+        `cov` is std over the size of the mean. A tolerance is the half width of a uniform or triangular law, and three
+        standard deviations of a normal one. Both may be percentages, such as "5%". `low` and `high` cut any
+        continuous law, whose other parameters are those before the cut.
+
+    Returns
+    -------
+    A SciPy distribution, a `Choice` or a `Seed`.
+
+    Examples
+    --------
+    >>> round(float(law("lognormal", mean=300, cov=0.08).std()), 6)
+    24.0
+    """
+    forms = forms_of(name)
+    keys = {SYNONYMS.get(key, key): key for key in parameters}
+    if len(keys) < len(parameters):
+        raise ValueError("A parameter is given twice, under two names.")
+    form = max(forms, key=lambda each: len(keys.keys() & each.accepted))
+    takes = f"A {normal(name)} law takes {'; or '.join(map(str, forms))}."
+    for key in (key for key in keys if key not in form.accepted):
+        raise ParameterError(f"{_why_not(key, form, forms, list(keys))} {takes}", keys[key])
+    if missing := [key for key in form.needed if key not in keys and not (key == "std" and "cov" in keys)]:
+        raise ValueError(f"A {normal(name)} law needs {_listed(missing)}. {takes}")
+    given = _in_own_units({key: parameters[written] for key, written in keys.items()}, keys)
+    low, high = given.get("low", -math.inf), given.get("high", math.inf)
+    if not low < high:
+        raise ValueError("low must be less than high.")
+    built = form.build(**{key: x for key, x in given.items() if not (key in ENDS and form.is_cut_afterwards)})
+    if form.is_cut_afterwards and (math.isfinite(low) or math.isfinite(high)):
+        built = Truncated(built, low, high)
+    as_marginal(built, 1e-3, "The law")
+    return built
+
+
+def forms_of(name: Any) -> list[Form]:
+    if not isinstance(name, str):
+        raise TypeError(f'The name of a law is text, such as "normal", not {name!r:.80}.')
+    own, forms = OTHER_NAMES.get(normal(name), normal(name)), []
+    for build in FAMILIES.get(own, ()):
+        parameters = inspect.signature(build).parameters.values()
+        needed = [each.name for each in parameters if each.default is each.empty]
+        forms.append(Form(build, needed, [x.name for x in parameters if x.name not in needed], own not in UNCUT))
+    if family := named_family(own):
+        shapes, is_continuous = (family.shapes or "").replace(",", " ").split(), isinstance(family, stats.rv_continuous)
+        forms.append(Form(family, shapes, ["loc", "scale"] if is_continuous else ["loc"], is_continuous))
+    if not forms:
+        raise ValueError(f"Unknown law {name!r}. {suggestion(own, [*FAMILIES, *filter(named_family, vars(stats))])}")
+    return forms
+
+
+def _why_not(key: str, form: Form, forms: list[Form], given: list[str]) -> str:
+    if any(key in each.accepted for each in forms):
+        return f"{key} does not go with {_listed([other for other in given if other in form.accepted])}."
+    if key in ENDS:
+        return "low and high cut only a continuous law."
+    if key in ("nominal", "tolerance"):
+        return "nominal and tolerance go with a uniform, a triangular or a normal law."
+    unused = [other for each in forms for other in each.accepted if other not in given]
+    meant = nearest(key, [*unused, *(word for word, other in SYNONYMS.items() if other in unused)])
+    return f"Unknown key {key!r}." + (f" Did you mean {SYNONYMS.get(meant, meant)!r}?" if meant else "")
+
+
+def _in_own_units(given: dict[str, Any], keys: dict[str, str]) -> dict[str, Any]:
+    """Checked, with `std` in place of `cov`, and with no percentage. `keys` has each name as it was written."""
+    parts = {key: part for key in ("cov", "tolerance") if (part := _percentage(given.get(key))) is not None}
+    given = given | parts
+    for key, x in given.items():
+        if key not in LISTS and not (is_number(x) and (math.isfinite(x) or (key in ENDS and math.isinf(x)))):
+            wanted = ' or a percentage, such as "5%"' if key in ("cov", "tolerance") else ", without quotes"
+            raise ParameterError(f"{key} must be a number{wanted}, not {x!r:.60}.", keys[key])
+        if key in POSITIVE and not x > 0:
+            raise ParameterError(f"{key} must be positive.", keys[key])
+    given = {key: x if key in LISTS or isinstance(x, int) else float(x) for key, x in given.items()}
+    if "tolerance" in parts:
+        given["tolerance"] = _part_of(given, "nominal", "tolerance", "tolerance in the input's units")
+    if "cov" in given:
+        if "std" in given:
+            raise ParameterError("Give std or cov, not both.", keys["cov"])
+        if (cov := given["cov"]) > 1 and "cov" not in parts:
+            mend = (
+                f'For {cov:g}%, write {cov / 100:g} or "{cov:g}%". For {cov:g} times the mean, write "{100 * cov:g}%".'
+            )
+            raise ParameterError(f"cov = {cov:g} may be meant as a percentage. {mend}", keys["cov"])
+        given["std"] = _part_of(given, "mean", "cov", "std")
+        del given["cov"]
+    return given
+
+
+def _percentage(text: Any) -> float | None:
+    found = PERCENTAGE.fullmatch(text) if isinstance(text, str) else None
+    return float(f"{found[1]}e-2") if found else None
+
+
+def _part_of(given: dict[str, Any], whole: str, part: str, instead: str) -> float:
+    if not given[whole]:
+        raise ValueError(f"{part} is here a part of {whole}, which is zero. Give {instead}.")
+    return given[part] * abs(given[whole])
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
