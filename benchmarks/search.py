@@ -1,4 +1,4 @@
-"""A random search for false certificates: python -m benchmarks.search [--events] [CASES [FIRST_SEED]]"""
+"""A random search for false certificates: python -m benchmarks.search [--events | --shortfall] [CASES [FIRST_SEED]]"""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import lipquant_dask as lq
 
 from .cases import Case
 from .event_cases import EventCase, nearest_limit
+from .shortfall_cases import ShortfallCase
 
 
 def trial(seed: int) -> tuple[str, bool]:
@@ -43,18 +44,33 @@ def trial_with_a_limit(seed: int) -> tuple[str, bool]:
     return "events" if seed % 3 else "verdicts", all(_is_sound(case, each) for each in results)
 
 
+def trial_of_a_shortfall(seed: int) -> tuple[str, bool]:
+    """One in five has many inputs, and one in seven a limit at the truth."""
+    case = ShortfallCase(seed, many=seed % 5 == 2)
+    options = {"budget": (3, 10, 30)[seed // 3 % 3], "batch": (2, 4, 10)[seed // 3 % 3]}
+    options["lipschitz"] = case.mixed if seed % 11 < 3 else case.lipschitz
+    if seed % 7 == 0 and abs(case.truth) < 1e300:
+        options[("at_most", "at_least")[seed % 2]] = float(case.truth)
+    result = case.run(**options)
+    return "with finite bounds" if result.upper - result.lower < 1e308 else "with an infinite one", _is_sound(
+        case, result
+    )
+
+
 def _is_sound(case: Case, result: lq.Result) -> bool:
     return result.certified and all(case.holds(result, each.lower, each.upper) for each in (result, *result.history))
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("error", module="lipquant_dask")
-    numbers = [int(word) for word in sys.argv[1:] if word != "--events"]
+    kinds = {"--events": trial_with_a_limit, "--shortfall": trial_of_a_shortfall}
+    numbers = [int(word) for word in sys.argv[1:] if word not in kinds]
+    chosen = next((kinds[word] for word in sys.argv if word in kinds), trial)
     cases, first = [*numbers, *[10_000, 0][len(numbers) :]]
     tally: Counter[str] = Counter()
     for seed in range(first, first + cases):
         try:
-            method, sound = (trial_with_a_limit if "--events" in sys.argv else trial)(seed)
+            method, sound = chosen(seed)
         except Exception as error:
             print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)
             tally["errors"] += 1

@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .api import attach, probability, quantile, submit
+    from .api import attach, probability, quantile, shortfall, submit
     from .errors import EvaluationError, LipschitzError
     from .laws.choice import Choice
     from .laws.copula import Joint
@@ -16,12 +16,12 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 #: Each public name, with its module.
-_HOMES = dict.fromkeys(["attach", "probability", "quantile", "submit"], "api")
+_HOMES = dict.fromkeys(["attach", "probability", "quantile", "shortfall", "submit"], "api")
 _HOMES |= {"Choice": "laws.choice", "Joint": "laws.copula", "Seed": "laws.seed", "Result": "result"}
 _HOMES |= {"law": "laws.named", "Command": "models.command", "UMBridge": "models.server"}
 _HOMES |= {"EvaluationError": "errors", "LipschitzError": "errors"}
 __all__ = ["Choice", "Command", "EvaluationError", "Joint", "LipschitzError", "Result", "Seed", "UMBridge"]
-__all__ += ["attach", "law", "probability", "quantile", "submit"]
+__all__ += ["attach", "law", "probability", "quantile", "shortfall", "submit"]
 
 
 def __getattr__(name: str) -> Any:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from .cluster.placement import run_job
 from .display.progress import watchers_for
 from .options import DECLARED, Options, checked
-from .questions import Quantile, Question, question_of
+from .questions import Quantile, Question, Shortfall, question_of
 from .result import Result
 from .run.job import Job
 
@@ -107,12 +107,42 @@ def probability(
     return _run(Job(f, law, _question(None, threshold, below, event), Options.of(options)))
 
 
-def _question(alpha: Any, threshold: Any, below: Any, event: Any) -> Question:
+@_takes_options
+def shortfall(
+    f: Callable[..., Any],
+    law: Any,
+    alpha: float,
+    *,
+    f_range: tuple[float, float] | None = None,
+    slopes_everywhere: bool = False,
+    **options: Any,
+) -> Result:
+    """Bound the expected shortfall: the mean of the quantiles beyond `alpha`, in the nearer tail.
+
+    The bounds are certain with `lipschitz`, and kriging gives an estimate. With `confidence` no bounds exist.
+    Under an unbounded law one bound is infinite, unless `f_range` or `slopes_everywhere` is stated.
+
+    Parameters
+    ----------
+    f, law
+        As in `quantile`.
+    alpha : float
+        Such as 0.975, for the mean of the highest 2.5% of f(X); or 0.025, for that of the lowest.
+    f_range : (least, greatest), optional
+        f lies between these at every input that the law can give. An end may be infinite.
+    slopes_everywhere : bool
+        `lipschitz` holds at every input, and not only in the box.
+    **options
+    """
+    return _run(Job(f, law, Shortfall.of(alpha, f_range, slopes_everywhere), Options.of(options)))
+
+
+def _question(alpha: Any, threshold: Any, below: Any, event: Any, *of_a_shortfall: Any) -> Question:
     if isinstance(alpha, str) and threshold is None:  # The third argument of `submit`.
         alpha, threshold = None, alpha
     if isinstance(threshold, str) and event is None:
         threshold, event = None, threshold
-    return question_of(alpha, threshold, below, event)
+    return question_of(alpha, threshold, below, event, *of_a_shortfall)
 
 
 def _run(job: Job) -> Result:
@@ -128,10 +158,13 @@ def submit(
     threshold: float | str | None = None,
     below: bool = False,
     event: str | None = None,
+    shortfall: float | None = None,
+    f_range: tuple[float, float] | None = None,
+    slopes_everywhere: bool = False,
     name: str | None = None,
     **options: Any,
 ) -> Run:
-    """Start `quantile`, or with `threshold` or `event` `probability`, on a cluster, and return at once.
+    """Start `quantile`, `probability` or `shortfall` on a cluster, and return at once.
 
     The run needs nothing more from this process or its files. A `journal` must be on storage that all
     workers share.
@@ -140,6 +173,8 @@ def submit(
     ----------
     f, law, alpha, threshold, below, event
         As in `quantile` and `probability`.
+    shortfall, f_range, slopes_everywhere
+        The level of an expected shortfall, in place of `alpha`; and the others as in `shortfall`.
     name : str, optional
         The name by which `attach` finds the run. By default one is made up.
     **options
@@ -151,7 +186,8 @@ def submit(
     """
     from .cluster import detached
 
-    job = Job(f, law, _question(alpha, threshold, below, event), Options.of(options))
+    question = _question(alpha, threshold, below, event, shortfall, f_range, slopes_everywhere)
+    job = Job(f, law, question, Options.of(options))
     if job.options.workers or job.options.progress:
         raise ValueError("workers and progress would end with this process. Give a client, and use status().")
     return detached.start(job, _client(job.options.client), name)

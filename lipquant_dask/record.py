@@ -19,6 +19,7 @@ from .problem.lipschitz import Constant
 from .problem.problem import Problem
 from .questions import Question, question_of
 from .questions.limit import verdict_on
+from .questions.question import UNASKED
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class DesignPoint:
 
     def __repr__(self) -> str:
         place = ", ".join(
-            f"{name} = {x:.4g}" if isinstance(x, float) else f"{name} = {x}" for name, x in self.point.items()
+            f"{name} = {x:.10g}" if isinstance(x, float) else f"{name} = {x}" for name, x in self.point.items()
         )
         return (
             f"<Estimated design point: {place}; at a distance of {self.distance:.2f}, for {self.share:.0%} of the tail>"
@@ -144,6 +145,10 @@ class Statement:
     at_most: float | None = None
     at_least: float | None = None
     event: str | None = None
+    #: The same as `alpha`, if the question is the expected shortfall; and what was stated for that.
+    shortfall: float | None = None
+    f_range: tuple[float, float] | None = None
+    slopes_everywhere: bool = False
     response: str | None = None
     #: The event, or the response if that is a formula, as it was read.
     formula: str | None = None
@@ -234,7 +239,13 @@ class Record(Draws, Course, Calls, Statement, Answer):
 
     @property
     def question(self) -> Question:
-        return question_of(self.alpha, None if self.event else self.threshold, self.below, self.event)
+        return question_of(**self.asked)
+
+    @property
+    def asked(self) -> dict[str, Any]:
+        """The arguments that ask its question."""
+        own = {name: getattr(self, name) for name in UNASKED}
+        return own | ({"threshold": None} if self.event else {}) | ({"alpha": None} if self.shortfall else {})
 
     @property
     def parsed(self) -> Formula | None:
@@ -267,7 +278,7 @@ class Record(Draws, Course, Calls, Statement, Answer):
 
     @property
     def reliability_index(self) -> ReliabilityIndex | None:
-        """None for a quantile."""
+        """Only a probability has one."""
         index = self.question.reliability_index(self.value, self.lower, self.upper)
         return ReliabilityIndex(*index) if index else None
 

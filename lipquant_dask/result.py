@@ -17,7 +17,7 @@ from .journal import results
 from .matching.order import notes_after_rebound
 from .methods.table import method_behind
 from .options import Options, checked
-from .questions import question_of
+from .questions import ASKING, question_of
 from .record import Comparison, DesignPoint, Influence, Record, Round
 
 # Results pickled by release 0.1.0 look for `Round` here.
@@ -32,7 +32,7 @@ BY_POSITION = """
 
 
 class Result(Record):
-    """Bounds on a quantile or a probability, with the evaluations behind them.
+    """Bounds on a quantile, a probability or an expected shortfall, with the evaluations behind them.
 
     Attributes
     ----------
@@ -110,6 +110,9 @@ class Result(Record):
         below: bool | None = None,
         at_most: float | None = None,
         at_least: float | None = None,
+        shortfall: float | None = None,
+        f_range: tuple[float, float] | None = None,
+        slopes_everywhere: bool | None = None,
     ) -> Result:
         """Bounds from the same evaluations for another question, constant, law or response. f is not called.
 
@@ -118,19 +121,29 @@ class Result(Record):
         So does kriging's, which otherwise gives a new estimate.
         The old constant holds only on `box`: if much mass lies beyond that, state `lipschitz` again to certify.
         It says nothing of another `response`, and neither does a stated `f_error`. A limit goes with its question.
+        `alpha` always asks for a quantile, and `shortfall` for the expected shortfall at that level. `f_range` stays
+        with its response, and `slopes_everywhere` with its slopes.
 
         Raises
         ------
         LipschitzError
             If the evaluations refute the constant.
         """
-        if alpha is None and threshold is None and event is None:
-            alpha, threshold, event = self.alpha, None if self.event else self.threshold, self.event
-        question = question_of(
-            alpha, threshold, self.below and threshold is not None if below is None else below, event
-        )
+        if all(each is None for each in (alpha, threshold, event, shortfall)):
+            alpha, threshold, event, shortfall = map(self.asked.get, ASKING)
+        keeps = shortfall is not None and response in (None, self.response)
+        if f_range is None and keeps and (law is None or not self.formula_inputs):
+            f_range = self.f_range
+        if slopes_everywhere is None:
+            slopes_everywhere = keeps and lipschitz is None and self.slopes_everywhere
+        below = self.below and threshold is not None if below is None else below
+        question = question_of(alpha, threshold, below, event, shortfall, f_range, slopes_everywhere)
         calls = self._for(event, checked("response", response), law, f_error)
-        if at_most is None and at_least is None and (question, calls.response) == (self.question, self.response):
+        if (
+            at_most is None
+            and at_least is None
+            and (question.name(""), calls.response) == (self.question.name(""), self.response)
+        ):
             at_most, at_least = self.at_most, self.at_least
         options = Options.of({"budget": 1, "at_most": at_most, "at_least": at_least})
         for name, limit in options.limits.items():
@@ -187,11 +200,12 @@ class Result(Record):
 
         Parameters
         ----------
-        kind : {"bounds", "points", "distribution", "constant"}
-            The bounds against calls; where the points went; the band around the distribution function;
-            the bounds against the assumed constant.
+        kind : {"bounds", "exceedance", "points", "predictions", "distribution", "constant"}
+            The bounds against calls; the probability against the threshold; where the points went; kriging's
+            predictions against the values; the band around the distribution function; the bounds against the constant.
         ax : Axes, optional
             For "points", a square array of them. With k rows it shows the k + 1 inputs that drive the tail most.
+            A formula's "exceedance" and "predictions" take a row of them: one for each comparison, or each response.
         """
         from .display.plots import plot  # Matplotlib is an extra.
 

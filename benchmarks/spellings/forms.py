@@ -42,6 +42,13 @@ TABLES: dict[str, Callable[[Parts], Any]] = {
     "dict of columns": dict,
     "named rows": lambda columns: list(pd.DataFrame(columns).itertuples(index=False)),
 }
+#: A uniform law's parameters, for a study or for `lq.law`, from its ends.
+UNIFORMS: dict[str, Callable[[float, float], Parts]] = {
+    "ends": lambda low, high: {"low": low, "high": high},
+    "nominal": lambda low, high: {"nominal": (low + high) / 2, "tolerance": (high - low) / 2},
+    "percentage": lambda low, high: {"nominal": (low + high) / 2, "tolerance": f"{100 * (high - low) / (high + low)}%"},
+    "cut": lambda low, high: {"loc": low, "scale": 20, "max": high},
+}
 #: From each input's range of slopes.
 SLOPES: dict[str, Callable[[Parts], Any]] = {
     "list of ranges": lambda ranges: list(ranges.values()),
@@ -128,7 +135,7 @@ print(repr(float(body(**{{n: x if n == "k" and {has_text} else json.loads(x) for
 """
 
 
-def study_of(stated: Stated, names: list[str], keys: dict[str, Any], ranges: Parts | None) -> str:
+def study_of(stated: Stated, names: list[str], keys: dict[str, Any], ranges: Parts | None, uniform: str | None) -> str:
     lines = [f"{key} = {json.dumps(value)}" for key, value in keys.items()]
     for name in names:
         lines.append(f"[inputs.{name}]")
@@ -137,7 +144,8 @@ def study_of(stated: Stated, names: list[str], keys: dict[str, Any], ranges: Par
         elif name == "k":
             lines += ['law = "choice"', f"values = {json.dumps(stated.choice)}"]
         elif not stated.table:
-            lines += ['law = "uniform"', "low = {!r}\nhigh = {!r}".format(*stated.ranges[name])]
+            parameters = {"law": "uniform"} | UNIFORMS[uniform or "ends"](*stated.ranges[name])
+            lines += [f"{key} = {json.dumps(value)}" for key, value in parameters.items()]
         if ranges:
             lines.append(f"lipschitz = {list(ranges[name])}")
     return "\n".join(lines)

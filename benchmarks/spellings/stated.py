@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
+import math
 import random
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -50,9 +52,14 @@ class Stated:
         formula = compile(self.formula(), "f", "eval")
         return np.array([eval(formula, row) for row in rows])
 
-    def laws(self, nudge: float = 0.0) -> dict[str, Any]:
-        """`nudge` moves the ends of the ranges by that part, as another processor may."""
-        laws = {name: stats.uniform(low * (1 + nudge), high - low) for name, (low, high) in self.ranges.items()}
+    def laws(self, uniform: Callable[[float, float], dict[str, float]] | None, nudge: float = 0.0) -> dict[str, Any]:
+        """`uniform` gives the parameters of `lq.law`. `nudge` moves the ranges, as another processor may."""
+        laws = {
+            name: lq.law("uniform", **uniform(low * (1 + nudge), high))
+            if uniform
+            else stats.uniform(low * (1 + nudge), high - low)
+            for name, (low, high) in self.ranges.items()
+        }
         laws |= {} if self.constant is None else {"E": self.constant}
         return laws | ({"k": lq.Choice(self.choice)} if self.choice else {})
 
@@ -67,15 +74,25 @@ class Stated:
     def quantile(self) -> float:
         if self.table:
             return float(np.quantile(self.values(self.table), ALPHA, method="inverted_cdf"))
+        return 1 + self.scale * optimize.brentq(lambda t: self._integral_of_the_density(t, 1) - ALPHA, 0, 200)
+
+    def shortfall(self) -> float:
+        q = self.quantile()
+        if self.table:
+            return q + float(np.mean(np.maximum(self.values(self.table) - q, 0))) / (1 - ALPHA)
+        t, mean = (
+            (q - 1) / self.scale,
+            np.mean(list(self.ranges.values()), axis=1) @ [1, 2, 10] + 4.5 * bool(self.choice),
+        )
+        return q + self.scale * (mean - t + self._integral_of_the_density(t, 2)) / (1 - ALPHA)
+
+    def _integral_of_the_density(self, t: float, times: int) -> float:
+        """That of the terms in the brackets, up to t."""
         starts, ends = np.array([1, 2, 10]) * np.transpose(list(self.ranges.values()))
         widths, corners = ends - starts, np.array(list(itertools.product([0, 1], repeat=3)))
-
-        def cdf(t: float) -> float:
-            cubes = (t - starts.sum() - corners @ widths).clip(0) ** 3
-            return (-1.0) ** corners.sum(axis=1) @ cubes / (6 * widths.prod())
-
-        shifts = [0, 9] if self.choice else [0]
-        return 1 + self.scale * optimize.brentq(lambda t: np.mean([cdf(t - x) for x in shifts]) - ALPHA, 0, 200)
+        shifts = np.c_[[0, 9] if self.choice else [0]]
+        powers = (t - shifts - starts.sum() - corners @ widths).clip(0) ** (2 + times) / math.factorial(2 + times)
+        return float(np.mean(powers @ (-1.0) ** corners.sum(axis=1)) / widths.prod())
 
     def mass_above(self, quantile: float) -> float:
         return float(np.mean(self.values(self.table) > quantile)) if self.table else 1 - ALPHA

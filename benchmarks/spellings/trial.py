@@ -79,9 +79,13 @@ class Spelling:
             form["formula"] = "event"
         if form["formula"] and form["method"] == "sampling" and "known_drawn" not in self.options:
             self.options["budget"] = 40
+        form["uniform"] = rng.choice([*forms.UNIFORMS, None, None])
+        form["shortfall"] = form["method"] == "envelope" and not form["formula"] and rng.random() < 0.6
 
     def question(self) -> tuple[dict[str, Any], float]:
         """Its keys, and the true answer."""
+        if self.form["shortfall"]:
+            return {"shortfall": ALPHA, "f_range": [0, 500]}, self.stated.shortfall()
         quantile, form = self.stated.quantile(), self.form["formula"]
         return (
             forms.FORMULAS[form](quantile, self.stated.mass_above(quantile)) if form else ({"alpha": ALPHA}, quantile)
@@ -112,7 +116,7 @@ class Spelling:
         else:
             exec(source, namespace := {"__name__": "model"})
             f = namespace["f"]
-        parts = stated.table or stated.laws(nudge)
+        parts = stated.table or stated.laws(forms.UNIFORMS.get(form["uniform"]), nudge)
         own = {"strength": stats.uniform()} if "own" in str(form["formula"]) else {}
         law = (forms.LAWS | forms.TABLES)[form["law"]](own | {name: parts[name] for name in self.law_order})
         options |= {"lipschitz": forms.SLOPES[form["slopes"]](self._labelled(self.ranges))} if self.ranges else {}
@@ -123,6 +127,8 @@ class Spelling:
             options["lipschitz"] = {"f": options["lipschitz"]}
         options |= self.question()[0]
         ask = lq.quantile if "alpha" in options else lq.probability
+        if form["shortfall"]:
+            ask, options["alpha"] = lq.shortfall, options.pop("shortfall")
         return ask(f, law, journal="journal.jsonl", progress=False, **options)
 
     def _labelled(self, parts: dict[str, Any]) -> dict[str, Any]:
@@ -142,7 +148,7 @@ class Spelling:
             runs.to_csv(self.folder / "runs.csv", index=False)
             keys["known"] = "runs.csv"
         own = '\n[inputs.strength]\nlaw = "uniform"\nlow = 0\nhigh = 1' if "own" in str(self.form["formula"]) else ""
-        return self.command(forms.study_of(self.stated, self.law_order, keys, self.ranges) + own)
+        return self.command(forms.study_of(self.stated, self.law_order, keys, self.ranges, self.form["uniform"]) + own)
 
     def command(self, study: str) -> lq.Result:
         (self.folder / "study.toml").write_text(study)

@@ -1,6 +1,7 @@
 """Each comparison of an event by itself, from the same calls."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 from ..formulas.tree import COMPARISONS
 from ..questions import Event
@@ -10,6 +11,7 @@ from .rebound import rebound
 from .restating import restated
 
 
+@lru_cache(maxsize=1)
 def comparisons_of(result: Record) -> tuple[Comparison, ...]:
     """Those that have a response. First comes the one whose rarer side is the likeliest."""
     formula, found = result.parsed, []

@@ -43,7 +43,7 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
         problem = result.problem(question, new_law, None, f_error)
     _require(AnyEnvelope, problem)
     # The old constant was stated for the old box. Beyond that f may be steeper.
-    stated_throughout = lipschitz is not None or problem.confine(_old_box(result, problem))
+    stated_throughout = lipschitz is not None or problem.confine(old_box(result, problem))
     points, values = (column[: len(result.values)] for column in result.as_told(problem))
     if not len(problem.in_domain(points, values)[1]):
         raise ValueError("No evaluation lies within the law's box, so there is nothing to bound with.")
@@ -66,7 +66,7 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
     return _as_it_stands(result, method, certified=method.certified and stated_throughout)
 
 
-def _old_box(result: Record, problem: Problem) -> Floats:
+def old_box(result: Record, problem: Problem) -> Floats:
     """A formula's own inputs may range further, unless slopes are stated along them."""
     state, count = problem.limit_state, len(result.names)
     if state is None or any(part.has_inputs_beyond(count) for part in state.stated):

@@ -7,21 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPS, Floats, just_below
-from ..laws.base import with_error
+from ..arrays import Floats, just_below
 from ..problem.lipschitz import Lipschitz
 from ..problem.problem import Problem
 from ..questions import Quantile
 from ..questions.bracket import LEAST
 from .convolution.side import Side
 from .evidence import Cones
+from .rows import Rows
 from .upper_envelope import UpperEnvelope
 
 #: From so many inputs on, these bounds are as a rule the narrower.
 MANY_INPUTS = 5
 #: The pairs of a cone and a row of a table: for each unit of effort, and for a plot of the distribution function.
 PAIRS, PLOTTED = 2e6, 100_000_000
-FIRST_CONES = 8
 
 
 class ByLaw(NamedTuple):
@@ -42,7 +41,8 @@ def has_bounds_by_law(problem: Problem) -> bool:
 
 def bounds_by_law(problem: Problem, bound: Lipschitz, cones: Cones, effort: float) -> ByLaw:
     if problem.law.samples is not None:
-        return ByLaw(*bounds_at_rows(problem, bound, cones, PAIRS * effort))
+        bracket = Rows(problem, bound, cones, PAIRS * effort).bracket
+        return ByLaw(bracket.lower, bracket.upper)
     lower, upper = (Side(problem, problem.question, bound, cones, sign, effort) for sign in (-1, 1))
     return ByLaw(lower.bound(), upper.bound(), lower.rounding + upper.rounding)
 
@@ -70,22 +70,3 @@ def distribution_by_law(
             heights = UpperEnvelope.of(bound, sign, cones).take(some)(law.rows)
             proved.append(np.searchsorted(np.sort(heights), marks, "right") / law.samples)
     return proved[0], 1 - proved[1][::-1]
-
-
-def bounds_at_rows(problem: Problem, bound: Lipschitz, cones: Cones, most_pairs: float) -> tuple[float, float]:
-    """A table needs no boxes: each row is a cell, with the envelopes there as its interval.
-
-    The cones come in ever larger lots, while the pairs of a cone and a row allow. Settled rows are retired.
-    """
-    law, bracket = problem.law, problem.question.bracket(problem.law)
-    assert law.samples is not None
-    rows, each = law.rows, with_error(np.array([1 / law.samples]), EPS / law.samples)
-    envelopes = [UpperEnvelope.of(bound, sign, cones) for sign in (-1, 1)]
-    heights = np.full((2, len(rows)), np.inf)
-    waiting, size = np.random.default_rng(0).permutation(len(cones.values)), FIRST_CONES
-    while len(waiting) and (most_pairs := most_pairs - min(size, len(waiting)) * len(rows)) >= 0:
-        lot, waiting, size = waiting[:size], waiting[size:], 2 * size
-        heights = np.minimum(heights, [envelope.take(lot)(rows) for envelope in envelopes])
-        kept = bracket.narrow(-heights[0], heights[1], np.broadcast_to(each, (3, len(rows))))
-        rows, heights = rows[kept], heights[:, kept]
-    return bracket.lower, bracket.upper

@@ -65,6 +65,7 @@ class Evidence:
         """Add and check evaluations that lie anywhere."""
         start = len(self)
         self.add(points, values)
+        self._check_range()
         if len(self) == start or self.check_all(start, most_pairs=1e9):
             return
         low, high = self._problem.box
@@ -72,6 +73,15 @@ class Evidence:
         _, near = KDTree(scaled, balanced_tree=False).query(scaled[start:], k=2 * self._problem.d + 2)
         for column in near.T:
             self.check(np.arange(start, len(self)), column)
+
+    def _check_range(self) -> None:
+        least, greatest = self._problem.f_range
+        beyond = np.maximum(least - self.values, self.values - greatest)
+        if self._problem.constant is not None and beyond.max(initial=0) > self._value_noise / 2:
+            x, y = self.points[worst := int(beyond.argmax())], float(self.values[worst])
+            error = LipschitzError(f"The values refute f_range={least, greatest}: f({x.tolist()}) = {y!r}. Widen it.")
+            error.points, error.values, error.slope = np.array([x, x]), np.array([y, y]), math.nan
+            raise error
 
     def check_all(self, start: int, most_pairs: float) -> bool:
         """Compare the rows from `start` on with every other, unless that makes too many pairs."""

@@ -13,10 +13,11 @@ from ..arrays import Bools, Floats, Ints
 from ..formulas.tree import Node
 from ..problem.lipschitz import Lipschitz
 from ..problem.problem import Problem
-from ..questions.bracket import COMPUTED, Bracket
+from ..questions.bracket import COMPUTED, Bracket, Extent
 from ..questions.limit import Limit
 from .boxes import PAIRS_AT_ONCE, Boxes, Gauge
 from .evidence import Cones
+from .extent import extent_of
 from .joint_gauge import JointGauge
 from .open_ends import far_limits, without_its_skin
 
@@ -32,7 +33,7 @@ LISTED = 1 / 4
 class Partition:
     """The live boxes, with the bracket that holds the mass of all others.
 
-    With a `limit` on a probability, it works on each bound by how near that could come to deciding it.
+    With a `limit` on the answer, it works on each bound by how near that could come to deciding it.
     """
 
     def __init__(
@@ -50,15 +51,23 @@ class Partition:
         #: Signs leave f unbounded on many boxes. The bracket is then that of f clipped to these limits, whose
         #: quantile is f's own, clipped.
         self.limits = far_limits(problem, cones.values)
-        self.bracket = bracket or problem.question.bracket(problem.law)
+        self._problem, self.question = problem, problem.question
+        self.bracket = bracket or self.new_bracket()
         self._gauge = self._new_gauge()
-        self.question, self.bracket.mass_unknown = problem.question, self.law.outside
+        self.bracket.mass_unknown = self.law.outside
         self._made, self._listed = 0, int(LISTED * work / self.law.dimension**3)
         lower, upper, count = self.law.lower[:, None], self.law.upper[:, None], self._gauge.count
         mass, ends = self.law.masses(lower.T, upper.T), self._gauge.first_ends
         whole = Boxes(lower, upper, mass, ends, np.zeros(1, bool), np.array([count]), np.arange(count))
         self._narrow(self._measure(whole, 1))
         self.refine(work, slack=0.02)
+
+    def new_bracket(self) -> Bracket:
+        """One that has seen no cell, for f within the `limits`."""
+        return self.question.bracket(self.law, self._extent)
+
+    def _extent(self, sign: int) -> Extent:
+        return extent_of(self._problem, self.bound, self.cones, sign).finite(sign * self.limits[sign > 0])
 
     def _new_gauge(self) -> Gauge | JointGauge:
         return Gauge(self.bound, self.cones, self.limits)
@@ -135,16 +144,15 @@ class Partition:
         return np.array([lower - self.bracket.lower, self.bracket.upper - upper])
 
     def _worth(self, gaps: Floats) -> Floats:
-        """Each bound's gap, shared by mass among the boxes on which its envelope crosses the level ahead of it."""
+        """Each bound's gap, shared among the boxes by what their splitting could do to bring it to a goal ahead."""
         bracket, (low, most_low, least_high, high) = self.bracket, self.boxes.ends[:4]
-        bottom, top = bracket.band(bracket.lower + LEAD * gaps[0], bracket.upper - LEAD * gaps[1])
-        crosses_bottom = (low <= bottom) & (most_low > bottom)
-        crosses_top = (high >= top) & (least_high < top)
+        for_lower = bracket.improvable(-1, low, most_low, bracket.lower + LEAD * gaps[0])
+        for_upper = bracket.improvable(+1, high, least_high, bracket.upper - LEAD * gaps[1])
         mass = self.boxes.mass[COMPUTED] * self._divisible(self.boxes)
         worth = np.zeros(len(mass))
-        for part, crosses in zip(self._parts(gaps), (crosses_bottom, crosses_top), strict=True):
-            if total := mass @ crosses:
-                worth += part * (mass / total) * crosses
+        for part, gains in zip(self._parts(gaps), (for_lower, for_upper), strict=True):
+            if total := mass @ gains:
+                worth += part * (mass / total) * gains
         return worth
 
     def _divisible(self, boxes: Boxes) -> Bools:

@@ -19,7 +19,14 @@ FEW_INPUTS = 4
 class Certain:
     """The other kinds say the same where they do not differ."""
 
-    verb = "lies in"
+    verb, name_of_the_bounds, narrower = "lies in", "bounds", "narrower bounds"
+    #: How its bounds are drawn, and whether a plot that stands alone needs the heading to be read rightly.
+    colour, hatch, border = "#1a7f37", "", "solid"
+    heads_each_plot = False
+
+    @property
+    def heading(self) -> str:
+        return "Certified"
 
     @property
     def qualifier(self) -> str:
@@ -38,11 +45,28 @@ class Certain:
 
     def advice(self) -> Iterator[str]:
         result, interface = self.result, self.interface
+        yield from self._why_an_end_is_infinite()
         if result.status == "budget" and result.calls == 1 and result.next_budget:
             yield f"Raise it. Or, in any number of inputs, use {interface.method(result, 'envelope')}."
             yield from self._other_methods()
         elif result.status == "budget" and result.next_budget:
             yield f"For narrower bounds from these same calls, {interface.from_these_calls(result, False)}."
+
+    def _why_an_end_is_infinite(self) -> Iterator[str]:
+        result, question = self.result, self.result.question
+        name, end = ("upper", result.upper) if question.failing_side > 0 else ("lower", result.lower)
+        is_stated = result.f_range and math.isfinite(result.f_range[question.failing_side > 0])
+        if not question.needs_its_whole_tail or math.isfinite(end) or is_stated or result.status == "refuted":
+            return
+        if is_open_ended(result.lipschitz):
+            yield f"The {name} bound is infinite, since under signs f may be anything at the edge of the box."
+            yield "State f_range, however wide."
+        elif result.outside and result.slopes_everywhere and result.certified:
+            yield f"The {name} bound is infinite, since the law's tails do not show that it has a mean."
+            yield "State f_range, or give a bounded law."
+        elif result.outside:
+            yield f"The {name} bound is infinite, since a shortfall depends on f outside the box too."
+            yield f"State f_range{'' if result.formula else ', or slopes_everywhere if lipschitz holds at all inputs'}."
 
     def slopes(self) -> list[str]:
         return numbers.slopes(self.result.names, self.result.lipschitz, self._shown)
@@ -65,6 +89,8 @@ class Certain:
 
     def _conditions(self) -> str:
         conditions = [] if self.result.lipschitz is None else [self._slopes_and_region()]
+        if self.result.f_range:
+            conditions.append(f"f is everywhere within [{self.result.f_range[0]!r}, {self.result.f_range[1]!r}]")
         if self.result.f_error:
             errors = self.result.f_error if isinstance(self.result.f_error, dict) else {"f": self.result.f_error}
             conditions += [f"the values of {name} are right to within {error!r}" for name, error in errors.items()]
@@ -77,11 +103,15 @@ class Certain:
             return f"the slopes of {', '.join(result.lipschitz):.200} keep to lipschitz throughout the box"
         sides = zip(result.names, *result.box.tolist(), strict=True)
         region = f"for {', '.join(itertools.starmap(numbers.side, sides))}"
+        if result.slopes_everywhere:
+            region = "at all inputs"
         if not isinstance(result.lipschitz, tuple):
-            where = region if count <= FEW_INPUTS else f"throughout the box of all {count} inputs"
+            is_short = count <= FEW_INPUTS or result.slopes_everywhere
+            where = region if is_short else f"throughout the box of all {count} inputs"
             return f"the Lipschitz constant of f is at most {self._shown(result.lipschitz or 0.0)}, {where}"
         if count > FEW_INPUTS:
-            return f"the slopes along all {count} inputs keep to lipschitz throughout the box"
+            where = "everywhere" if result.slopes_everywhere else "throughout the box"
+            return f"the slopes along all {count} inputs keep to lipschitz {where}"
         return f"{', '.join(itertools.compress(self.slopes(), varies | ~varies.any()))}, {region}"
 
     def _other_methods(self, *names: str) -> Iterator[str]:
@@ -95,6 +125,13 @@ class Certain:
 
 
 class WithConfidence(Certain):
+    colour, hatch, border = "#6f42c1", "....", "double"
+    heads_each_plot = True
+
+    @property
+    def heading(self) -> str:
+        return f"With {numbers.percent(self.result.confidence or 0)} confidence"
+
     @property
     def qualifier(self) -> str:
         return f"with {numbers.percent(self.result.confidence or 0)} confidence"
@@ -167,6 +204,12 @@ class Uncertified(Certain):
     """Bounds from a guessed constant."""
 
     verb = "would lie in"
+    colour, hatch, border = "#cf222e", "//", "dashed"
+    heads_each_plot = True
+
+    @property
+    def heading(self) -> str:
+        return "NOT CERTIFIED"
 
     @property
     def qualifier(self) -> str:
@@ -176,8 +219,10 @@ class Uncertified(Certain):
         if self.result.lipschitz is None:
             yield "No constant was stated, and too few calls have succeeded to guess one."
         else:
-            yield "No constant was stated for these inputs."
-            yield f"The bounds hold only if {self._conditions()}, which is a guess."
+            yield (
+                "No constant was stated for these inputs. "
+                f"The bounds hold only if {self._conditions()}, which is a guess."
+            )
         if self.result.certain_up_to:
             multiple = numbers.rounded(self.result.certain_up_to, 2, ROUND_FLOOR)
             yield f"A verdict is certain if f is nowhere over {multiple} times as steep as the steepest slope seen."
@@ -195,6 +240,18 @@ class Uncertified(Certain):
 
 class Estimated(Uncertified):
     """A likely range, with its method's caveat."""
+
+    name_of_the_bounds, narrower = "likely range", "a narrower range"
+    colour, hatch, border = "#57606a", "", "dashed"
+    heads_each_plot = False
+
+    @property
+    def heading(self) -> str:
+        return "Estimate"
+
+    @property
+    def qualifier(self) -> str:
+        return "by this estimate"
 
     def claim(self) -> str:
         about = f"is about {numbers.estimate(self.result, 2)}, and " if self._best() else ""

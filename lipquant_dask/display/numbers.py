@@ -11,6 +11,7 @@ from ..record import Record, Round
 
 #: No more of a choice's texts are listed.
 FEW_TEXTS = 20
+MOST_NAMED = 100
 
 
 def rounded(number: float, digits: int, rounding: str) -> str:
@@ -104,3 +105,9 @@ def side(name: str, low: float, high: float) -> str:
     if first >= high:
         return f"{name} = {high!r}"
     return f"{name} in {interval(min(first, low, key=lambda end: len(repr(abs(end)))), high)}"
+
+
+def named(inputs: dict[str, float | str]) -> str:
+    """One point. Of very many inputs, the first."""
+    pairs = [f"{name} = {x!r}" for name, x in inputs.items()]
+    return ", ".join(pairs if len(pairs) <= MOST_NAMED else [*pairs[:MOST_NAMED], "..."])

@@ -22,14 +22,21 @@ MENDS = {
 }
 
 
-def assurance(of: Record | Round) -> str:
-    if of.confidence is not None:
-        return f"With {percent(of.confidence)} confidence"
-    return "Certified" if of.certified else "NOT CERTIFIED"
+def assurance(result: Record) -> str:
+    return guarantee_of(result).heading
 
 
 def subject(result: Record) -> str:
     return result.question.name(result.response or "f(X)")
+
+
+def question(result: Record) -> str:
+    name = subject(result).replace("The ", "the ", 1)
+    return f"What is {name}?" if result.verdict is None else f"Is {name} {_requirement(result)}?"
+
+
+def _requirement(result: Record) -> str:
+    return f"at least {result.at_least!r}" if result.at_most is None else f"at most {result.at_most!r}"
 
 
 def claim(result: Record) -> str:
@@ -40,8 +47,7 @@ def claim(result: Record) -> str:
 
 def _verdict(result: Record) -> str:
     is_upper, name = result.at_most is not None, subject(result).replace("The ", "the ", 1)
-    limit = result.at_most if is_upper else result.at_least
-    required = f"{'at most' if is_upper else 'at least'} {limit!r}"
+    limit, required = result.at_most if is_upper else result.at_least, _requirement(result)
     if result.verdict == "undecided":
         return f"UNDECIDED: {name} may or may not be {required}."
     found = required if result.verdict == "holds" else f"{'more' if is_upper else 'less'} than {limit!r}"
@@ -59,8 +65,10 @@ def assumptions(result: Record) -> Iterator[str]:
     has_one = result.guarantee != "none"
     if result.rounding:
         whose = "the formula's values" if formula else "those"
-        yield f"The values show few digits, so {whose} near the answer are taken as right to within"
-        yield f"{result.rounding:.2g}. To say otherwise, state f_error."
+        yield (
+            f"The values show few digits, so {whose} near the answer are taken as right to within "
+            f"{result.rounding:.2g}. To say otherwise, state f_error."
+        )
     elif has_one and not result.f_error_stated and len(values) and all(digits_of(y) <= MOST_DIGITS for y in values):
         yield "The values show few digits, and are taken as exact. If they are rounded, state f_error."
     if has_one and result.known_rows:
@@ -69,7 +77,7 @@ def assumptions(result: Record) -> Iterator[str]:
         yield "Every call gave the same value. If that is a surprise, check how the result is read."
     if result.samples:
         yield f"The bounds are for the {result.samples:,} samples' own law, not the one they came from."
-    if result.outside > 1e-14 and result.confidence is None:
+    if result.outside > 1e-14 and result.confidence is None and not (result.f_range or result.slopes_everywhere):
         yield f"A mass of {result.outside:.2g} lies outside the box; nothing is assumed of f there."
     yield from result.notes
 
@@ -88,7 +96,7 @@ def message(result: Record, interface: Python = PYTHON) -> str:
     """Why the run stopped, and what to do next."""
     sentences, status = [method_behind(result).why_it_stopped(result), MENDS.get(result.status)], result.status
     if status == "budget" and not result.next_budget:
-        gain = "a verdict" if result.verdict == "undecided" else "narrower bounds"
+        gain = "a verdict" if result.verdict == "undecided" else guarantee_of(result).narrower
         sentences.append(f"For {gain} raise it; with a journal no call is repeated.")
     elif status == "f_error":
         exact = f"Give more digits or, if they are exact, {interface.option('f_error', 0)}."
@@ -102,11 +110,15 @@ def message(result: Record, interface: Python = PYTHON) -> str:
     return " ".join([*filter(None, sentences), *guarantee_of(result, interface).advice()])
 
 
+def index(result: Record) -> list[str]:
+    """The sentence on the reliability index, if there is one."""
+    return [f"The reliability index is {text}."] if (text := reliability_index(result)) else []
+
+
 def _paragraphs(result: Record, interface: Python) -> list[str]:
-    index = [f"The reliability index is {text}."] if (text := reliability_index(result)) else []
     failed = f", {len(result.failures)} failed" if result.failures else ""
     effort = f"{result.calls} calls ({result.new_calls} new{failed}), method {result.method}."
-    return [*index, " ".join(assumptions(result)), f"{effort} {message(result, interface)}"]
+    return [*index(result), " ".join(assumptions(result)), f"{effort} {message(result, interface)}"]
 
 
 def summary(result: Record, interface: Python = PYTHON) -> str:
@@ -114,10 +126,14 @@ def summary(result: Record, interface: Python = PYTHON) -> str:
     return "\n".join([claim(result), *wrapped])
 
 
-def html_summary(result: Record, interface: Python = PYTHON) -> str:
-    border = {"certain": "solid #1a7f37", "confidence": "double #6f42c1", "none": "dashed #cf222e"}[result.guarantee]
+def html_summary(result: Record) -> str:
+    return html_claim(result, _paragraphs(result, PYTHON))
+
+
+def html_claim(result: Record, paragraphs: list[str]) -> str:
+    border = f"{guarantee_of(result).border} {guarantee_of(result).colour}"
     heading = "".join(f"<p><strong>{html.escape(line)}</strong></p>" for line in claim(result).split("\n"))
-    body = "".join(f"<p>{html.escape(text)}</p>" for text in _paragraphs(result, interface))
+    body = "".join(f"<p>{html.escape(text)}</p>" for text in paragraphs)
     return f'<div class="claim" style="border: 3px {border}; border-radius: 6px; padding: 0 1em">{heading}{body}</div>'
 
 

@@ -82,6 +82,8 @@ def _restored(record: dict[str, Any]) -> dict[str, Any]:
     restored = {key: NULLS.get(key) if value is None else as_tuples(value) for key, value in record.items()}
     if "lipschitz" in restored:
         restored["lipschitz"] = _with_infinities(restored["lipschitz"])
+    if restored.get("f_range"):
+        restored["f_range"] = _with_infinities((restored["f_range"],))[0]
     return restored
 
 

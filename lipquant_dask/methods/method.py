@@ -99,6 +99,8 @@ class Method(ABC):
     caveat: tuple[str, str] | None = None
     #: Whether every evaluation given to `learn` is used, and so counts against the budget.
     uses_any_point = True
+    #: The fewest calls from which it says anything.
+    first_round = 2
     #: The budget when only a tolerance is given.
     most_calls = 100_000
     #: Whether it can be asked for more points while some are pending, and told of any that have ended.
@@ -111,6 +113,10 @@ class Method(ABC):
         """What it needs of a problem that this one lacks. By default, that is what certain bounds need."""
         need = problem.why_no_boxes()
         return need and f"For bounds that are certain, {need}."
+
+    @classmethod  # noqa: B027
+    def check_stopping(cls, problem: Problem, options: Options) -> None:
+        """Raise if nothing in these options could end the run."""
 
     @classmethod
     def build(cls, problem: Problem, options: Options) -> Method:

@@ -31,7 +31,7 @@ def method_behind(result: Record) -> type[Method]:
 
 
 def usual_method(options: Options, problem: Problem | None = None) -> str:
-    """The one that an option selects; or else the paper's, but for a formula, signs or a discrete problem."""
+    """The one that an option selects; or else the paper's, but for a formula and for what that refuses."""
     selected = [name for name, method in METHODS.items() if any(getattr(options, each) for each in method.needs)]
     return (
         selected[0]
@@ -72,6 +72,7 @@ def check_method(options: Options, problem: Problem) -> None:
     if need := method.why_not(problem):
         ways = _ways([other for other in accepted_by(problem) if other in METHODS])
         raise ValueError(f"{need} Give {ways} instead." if ways else need)
+    method.check_stopping(problem, options)
     if method.draws_points:
         problem.law.check_draws()
 

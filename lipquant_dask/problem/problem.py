@@ -21,6 +21,7 @@ from .signs import OpenEnded
 
 #: Inputs whose ranges differ by more than this factor are taken to be in different units.
 MIXED_UNITS = 100
+ANY_VALUE = -math.inf, math.inf
 
 
 class Problem:
@@ -54,8 +55,13 @@ class Problem:
         self.question, self.accuracy, self.tail_mass = question, accuracy, tail_mass
         #: The causes of failure with which a call counts as in the tail.
         self.counted = counted
-        if counted and not question.failing_side:
-            raise ValueError('The median has no tail in which to count a failed call. Use on_error="skip".')
+        if counted and (reason := question.why_none_may_count()):
+            raise ValueError(f'{reason} Use on_error="skip".')
+        #: What is stated of f at all inputs, beyond the box too.
+        self.f_range: tuple[float, float] = question.fields["f_range"] or ANY_VALUE
+        self.slopes_everywhere: bool = question.fields["slopes_everywhere"]
+        if self.slopes_everywhere and limit_state:
+            raise ValueError("A formula's slopes are worked out on the box. Give f_range, and not slopes_everywhere.")
         self.f_error = accuracy.f_error or 0.0
         self.source = law = private_copy(law)
         tail_mass = tail_mass or usual_tail_mass
@@ -118,7 +124,7 @@ class Problem:
         """The same question of one part of the formula."""
         assert self.limit_state is not None
         other = copy.copy(self)
-        other.limit_state = self.limit_state.part(node)
+        other.limit_state, other.f_range = self.limit_state.part(node), ANY_VALUE
         other._state_slopes(None)
         return other
 
@@ -189,6 +195,8 @@ class Problem:
 
     def confine(self, domain: Floats) -> bool:
         """Cut the law's box down to where the constant was stated, unless that leaves too much mass unknown."""
+        if self.slopes_everywhere:
+            return True
         cut = self.law.cut_to(domain)
         fits = cut is self.law or (cut is not None and cut.outside < self.question.tail / 10)
         if cut is not None and fits:

@@ -31,6 +31,9 @@ class Tail(NamedTuple):
     def answer(self, question: Question) -> float:
         return question.answer(self.guess, self.mass)
 
+    def level(self, question: Question) -> float:
+        return question.level_of(self.guess, self.mass)
+
 
 def subset_simulation(
     law: Law, predict: Callable[[Floats], Floats], question: Question, count: int, rng: np.random.Generator

@@ -5,17 +5,36 @@ from typing import Any
 from .probability import Event, Probability
 from .quantile import Quantile
 from .question import Question
+from .shortfall import Shortfall
+
+#: Each of these asks a question by itself; and these state more of f, for a shortfall.
+ASKING, OF_A_SHORTFALL = ("alpha", "threshold", "event", "shortfall"), ("f_range", "slopes_everywhere")
 
 
-def question_of(alpha: Any, threshold: Any, below: Any = False, event: Any = None) -> Question:
+def question_of(
+    alpha: Any = None,
+    threshold: Any = None,
+    below: Any = False,
+    event: Any = None,
+    shortfall: Any = None,
+    f_range: Any = None,
+    slopes_everywhere: Any = False,
+) -> Question:
     """From the arguments of `submit` and `rebound`, or the keys of a study."""
-    if sum(each is not None for each in (alpha, threshold, event)) != 1:
-        raise ValueError("Give either alpha, for a quantile, or threshold or event, for a probability.")
-    if threshold is None and Probability.of(0, below).below:
-        mend = (
-            "Write not before the event." if event else "For a quantile in the lower tail, give an alpha such as 0.01."
+    if isinstance(shortfall, bool):
+        raise TypeError("shortfall is the level itself, in place of alpha, as in shortfall = 0.975.")
+    if sum(each is not None for each in (alpha, threshold, event, shortfall)) != 1:
+        raise ValueError(
+            "Give either alpha, for a quantile; or threshold or event, for a probability; "
+            "or shortfall, which is the level of an expected shortfall."
         )
+    if threshold is None and Probability.of(0, below).below:
+        mend = "Write not before the event." if event else "For the lower tail, give a level such as 0.01."
         raise ValueError(f"below goes with threshold. {mend}")
+    if shortfall is not None:
+        return Shortfall.of(shortfall, f_range, slopes_everywhere)
+    if f_range is not None or slopes_everywhere is not False:
+        raise ValueError("f_range and slopes_everywhere go with shortfall. No other question needs them.")
     if event is None:
         return Probability.of(threshold, below) if alpha is None else Quantile.of(alpha)
     if not isinstance(event, str):

@@ -5,6 +5,7 @@ Each cell has a mass and an interval [low, high] that holds f on it. Masses come
 """
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,23 @@ def add_masses(total: Floats, mass: Floats) -> Floats:
     if not mass.size:
         return total
     return (total + mass.sum(axis=1) * (1 + mass.shape[1] * OUTWARDS)) * (1 + OUTWARDS)
+
+
+class Extent(NamedTuple):
+    """What is known of ``y = sign * f`` with no cells at all."""
+
+    #: y is at least `floor` everywhere, and at most `ceiling` in the box.
+    floor: float = -np.inf
+    ceiling: float = np.inf
+    #: At least the mean of what y has above the ceiling.
+    excess: float = 0.0
+    #: Whether these are not of y, but of y capped at the ceiling. Then only `Bracket.within` gives true bounds.
+    stands_in: bool = False
+
+    def finite(self, cap: float) -> "Extent":
+        """With a ceiling of at most `cap` and a finite excess, so that bounds can be seen to move."""
+        is_true = self.ceiling <= cap and self.excess < np.inf
+        return self if is_true else Extent(self.floor, min(self.ceiling, cap), stands_in=True)
 
 
 class Bracket(ABC):
@@ -49,6 +67,15 @@ class Bracket(ABC):
     @abstractmethod
     def band(self, lower: float, upper: float) -> tuple[float, float]:
         """The values of f that leave a cell undecided, were these the bounds."""
+
+    def level(self, values: Floats, mass: Floats) -> float:
+        """The value of f that would decide that estimate."""
+        return self.band(value := self.estimate(values, mass), value)[0]
+
+    def improvable(self, sign: int, outer: Floats, inner: Floats, goal: float) -> Floats:
+        """What each cell's mass would do to bring a bound to this `goal`, if its `outer` end moved to the `inner`."""
+        level = sign * self.band(goal, goal)[sign > 0]
+        return ((sign * outer >= level) & (sign * inner < level)).astype(float)
 
     @property
     def width(self) -> float:

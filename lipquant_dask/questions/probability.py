@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ from scipy import special
 
 from ..arrays import EPS, Bools, Floats
 from ..laws.base import Law
-from .bracket import COMPUTED, LEAST, MOST, Bracket, add_masses
+from .bracket import COMPUTED, LEAST, MOST, Bracket, Extent, add_masses
 from .limit import Limit
 from .question import Question, one_number
 
@@ -60,7 +61,7 @@ class Probability(Question):
     def default_tail_mass(self, d: int) -> float:
         return 1e-12 if d == 1 else 1e-9
 
-    def bracket(self, law: Law) -> Bracket:
+    def bracket(self, law: Law, extent: Callable[[int], Extent] | None = None) -> Bracket:
         return ProbabilityBracket(law.outside, self, law.doubt)
 
     def as_asked(self, value: float, lower: float, upper: float) -> tuple[float, float, float]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints, just_below
 from ..laws.base import Law
-from .bracket import LEAST, MOST, OUTWARDS, Bracket
+from .bracket import LEAST, MOST, OUTWARDS, Bracket, Extent
 from .limit import Limit
 from .probability import Probability
 from .question import Question, one_number
@@ -38,7 +39,7 @@ class Quantile(Question):
         digits = (7 if d == 1 else 4) - math.log10(self.tail)
         return 10.0 ** (-3 * math.ceil(digits / 3 - 1e-3))
 
-    def bracket(self, law: Law) -> Bracket:
+    def bracket(self, law: Law, extent: Callable[[int], Extent] | None = None) -> Bracket:
         return QuantileBracket(law.outside, law.alphas(self.alpha))
 
     def claims(self, law: Law, sign: int, limit: Limit | None = None) -> Floats:
@@ -60,7 +61,7 @@ class Quantile(Question):
     def bounds_by_claims(self, law: Law, standing: dict[int, float]) -> tuple[float, float]:
         return -standing[-1], standing[1]
 
-    def on_the_cdf(self, lower: float, upper: float) -> tuple[tuple[float, float], tuple[float, float]]:
+    def on_the_cdf(self, lower: float, upper: float) -> tuple[tuple[float, float], tuple[float, float]] | None:
         return (lower, upper), (self.alpha, self.alpha)
 
     def answer(self, values: Floats, masses: Floats) -> float:
@@ -82,7 +83,7 @@ class Quantile(Question):
         return float(values[order[min(int(np.searchsorted(masses[order].cumsum(), mass)), len(order) - 1)]])
 
     def in_tail(self, values: Floats, masses: Floats) -> Bools:
-        return self.rarer_side(values) * (values - self.answer(values, masses)) >= 0
+        return self.rarer_side(values) * (values - self.level_of(values, masses)) >= 0
 
     def rarer_side(self, values: Floats | float) -> int:
         return 1 if self.alpha > 0.5 else -1

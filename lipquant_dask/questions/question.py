@@ -1,14 +1,19 @@
 """What the rest of the code needs of a question. Where an argument is a `sign`, y is ``sign * f``."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
-from ..arrays import Bools, Floats
+from ..arrays import LARGEST, Bools, Floats
 from ..laws.base import Law
-from .bracket import Bracket
+from .bracket import Bracket, Extent
 from .limit import Limit
+
+#: The fields of all questions, as they stand where a question has no use for them.
+UNASKED = {"alpha": None, "threshold": None, "below": False, "event": None, "shortfall": None}
+UNASKED |= {"f_range": None, "slopes_everywhere": False}
 
 
 class Question(Protocol):
@@ -16,6 +21,8 @@ class Question(Protocol):
 
     #: Whether the value of f that decides the answer is itself unknown.
     seeks_its_level: ClassVar[bool]
+    #: Whether the answer turns on the values in the tail, and not only on its mass.
+    needs_its_whole_tail: ClassVar[bool] = False
 
     @property
     def usual_rank(self) -> float:
@@ -39,9 +46,22 @@ class Question(Protocol):
 
     @property
     def fields(self) -> dict[str, Any]:
-        return {"alpha": None, "threshold": None, "below": False, "event": None} | vars(self)
+        return UNASKED | vars(self)
+
+    @property
+    def at_one_level(self) -> "Question":
+        """A question that one level of f decides, about where this one is decided."""
+        return self
 
     def name(self, response: str) -> str: ...
+
+    def why_none_may_count(self) -> str | None:
+        """Why a failed call cannot be taken as in the tail."""
+        return None if self.failing_side else "The median has no tail in which to count a failed call."
+
+    def failed_value(self, values: Floats) -> float:
+        """What a failed call stands for beside these values, to see whether it matters."""
+        return (self.failing_side or 1) * LARGEST
 
     def level(self, answer: float) -> float:
         """The value of f that decides this answer."""
@@ -63,7 +83,8 @@ class Question(Protocol):
 
     # What a guarantee rests on.
 
-    def bracket(self, law: Law) -> Bracket: ...
+    def bracket(self, law: Law, extent: Callable[[int], Extent] | None = None) -> Bracket:
+        """`extent` is given a sign. Only a question that `needs_its_whole_tail` calls it."""
 
     def as_asked(self, value: float, lower: float, upper: float) -> tuple[float, float, float]:
         """A bracket's estimate and bounds as those of the answer."""
@@ -88,13 +109,17 @@ class Question(Protocol):
     def bounds_by_claims(self, law: Law, standing: dict[int, float]) -> tuple[float, float]:
         """From the bound that the claims of each sign give."""
 
-    def on_the_cdf(self, lower: float, upper: float) -> tuple[tuple[float, float], tuple[float, float]]:
-        """These bounds as ranges of t and of P(f <= t), through whose rectangle the distribution function passes."""
+    def on_the_cdf(self, lower: float, upper: float) -> tuple[tuple[float, float], tuple[float, float]] | None:
+        """These bounds as ranges of t and of P(f <= t), if the distribution function passes through their rectangle."""
 
     # Estimates, from values of f with their masses.
 
     def answer(self, values: Floats, masses: Floats) -> float:
         """The masses sum to 1."""
+
+    def level_of(self, values: Floats, masses: Floats) -> float:
+        """The value of f that decides it."""
+        return self.level(self.answer(values, masses))
 
     def answer_by_signed_masses(self, values: Floats, masses: Floats) -> float:
         """They may have any positive sum."""
@@ -103,6 +128,10 @@ class Question(Protocol):
         """The least and the greatest, if the tail's mass may be off by this factor."""
 
     def in_tail(self, values: Floats, masses: Floats) -> Bools: ...
+
+    def contributions(self, values: Floats, masses: Floats) -> Floats:
+        """What each unit of mass adds to the sum that decides the answer."""
+        return self.in_tail(values, masses).astype(float)
 
     def rarer_side(self, values: Floats | float) -> int:
         """1 if the upper tail decides the answer, or -1 for the lower. `values` are at plain draws, or their median."""

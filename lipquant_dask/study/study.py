@@ -17,17 +17,17 @@ from ..matching.known import Model
 from ..matching.parts import is_by_response
 from ..methods.table import method_named, not_taken_by
 from ..options import COUNT, LIMITS, Options, checked
-from ..questions import Question, question_of
+from ..questions import ASKING, OF_A_SHORTFALL, Question, question_of
 from ..run.formulas import formula_in, may_be_a_name
 from ..run.job import Job
 from ..run.model_interface import responses_of
 from ..tables.known import read_known
-from ..text import match
+from ..text import match, normal
 from .formulas import names_in, stated_by_part
 from .inputs import Inputs, inputs_of, lipschitz_of
 from .keys import OPTIONS, RESPONSE_KEYS, TOP_KEYS, path_of
 from .model import model_of
-from .section import Section, normal
+from .section import Section
 
 log = logging.getLogger("lipquant_dask")
 
@@ -56,7 +56,7 @@ def load_study(file: Path, overrides: dict[str, Any]) -> Study:
     model = model_of(top, inputs.names, folder, names_in(event, response, usual, top.entries.get("event")))
     options.setdefault("discrete", inputs.counts)
     own = _own_keys(top, response, responses_of(model), is_an_event=event is not None or "event" in top.entries)
-    question, formula = _asked(top, own, event, response, model)
+    question, formula = _asked(top, own, event, response, model, is_as_written)
     names = tuple(model.input_names)
     others = tuple(name for name in inputs.names if name not in names and formula and name in formula.places)
     inputs = inputs.in_order(names + others)
@@ -85,10 +85,10 @@ def load_study(file: Path, overrides: dict[str, Any]) -> Study:
 
 
 def _asked(
-    top: Section, own: Section, event: str | None, response: str | None, model: Any
+    top: Section, own: Section, event: str | None, response: str | None, model: Any, is_as_written: bool
 ) -> tuple[Question, Formula | None]:
     """`event` is the command line's."""
-    question = _question(top, own) if event is None else question_of(None, None, event=event)
+    question = _question(top, own, is_as_written) if event is None else question_of(event=event)
     if question.fields["event"] and response and "response" not in top.entries:
         raise ValueError(f"--response needs an alpha or a threshold, under [responses.{json.dumps(response)}].")
     with top.blame("event" if question.fields["event"] else "response"):
@@ -148,17 +148,26 @@ def _known(top: Section, path: Path, account: list[str], model: Model) -> Any:
         return read_known(path, top.typed("decimal", str), account, model)
 
 
-def _question(top: Section, own: Section) -> Question:
+def _question(top: Section, own: Section, is_as_written: bool) -> Question:
     """`own` holds the keys of the chosen response. If it has a threshold, it must say for itself which side fails."""
-    asking = own if {"alpha", "threshold"} & own.entries.keys() else top
+    asking = own if own.entries.keys() & ASKING else top
     if "threshold" in own.entries and "below" not in own.entries and top.entries.get("below"):
         raise own.error("The study has below = true. Say below = true or false for this threshold too.", "threshold")
     side = own if "below" in own.entries else asking
-    alpha, threshold, event = map(asking.entries.get, ("alpha", "threshold", "event"))
-    with asking.blame(next((key for key in ("alpha", "event") if key in asking.entries), "threshold")):
-        question_of(alpha, threshold, event=event)
-    with side.blame("below"):
-        return question_of(alpha, threshold, side.entries.get("below", False), event)
+    asked = {key: asking.entries[key] for key in ASKING if key in asking.entries}
+    with asking.blame(next(reversed(asked), None)):
+        question_of(**asked)
+    places = {"below": side} | {key: own if key in own.entries else top for key in OF_A_SHORTFALL}
+    for key, place in places.items():
+        is_anothers = key in OF_A_SHORTFALL and place is top and not is_as_written
+        if key in place.entries and is_anothers and "shortfall" in asked:
+            log.warning(
+                "The study's %s is for its own response, and is not used. State it under [responses.NAME].", key
+            )
+        elif key in place.entries and (place in (asking, own) or "shortfall" in asked):
+            with place.blame(key):
+                question_of(**(asked := asked | {key: place.entries[key]}))
+    return question_of(**asked)
 
 
 def _options(section: Section) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """One bound: the choice of the boxes, of their cones and of the grids, and the bound that they give."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ...problem.subset_simulation import LEAST_MASS, subset_simulation
 from ...questions import Question
 from ...questions.bracket import COMPUTED
 from ..evidence import Cones
+from ..extent import extent_of
 from ..open_ends import far_limits, without_its_skin
 from ..upper_envelope import UpperEnvelope
 from .cone_law import ConeBoxes, ConeLaw
@@ -29,7 +31,8 @@ FINE_ENOUGH = 2e-3
 #: Under this mass the convolutions are plain sums, whose cost grows as the square. So the grids are cut to this part.
 FAR_TAIL, FAR_CELLS = 1e-8, 1 / 4
 #: The parts of the tail that may be given up to shorten the grids. The large ones serve laws with heavy tails.
-NEGLIGIBLE = (1e-3, 1e-2, 1e-1)
+#: An answer that needs its whole tail must take that mass at the box's highest, and so can spare less.
+NEGLIGIBLE, NEGLIGIBLE_OF_A_WHOLE = (1e-3, 1e-2, 1e-1), (1e-4,)
 #: A goal's level, beyond the envelope's, and its blur, in mean gaps between the cones in use and the envelope.
 #: And the least blur, as `Frontier.blur` takes it. With none, narrow ranges of slopes lose 7% to the draws' noise.
 LEAD, BLUR, LEAST_BLUR = 0.3, 2.4, 7.5
@@ -50,7 +53,10 @@ class Side:
         self, problem: Problem, question: Question, bound: Lipschitz, cones: Cones, sign: int, effort: float
     ) -> None:
         self._law = law = without_its_skin(problem)
-        self._question, self._sign, self._bracket = question, sign, question.bracket(law)
+        self._sign, self._bracket = sign, question.bracket(law, partial(extent_of, problem, bound, cones))
+        self._negligible = NEGLIGIBLE_OF_A_WHOLE if question.needs_its_whole_tail else NEGLIGIBLE
+        #: It guides all choices.
+        self._question = question = question.at_one_level
         #: In all estimates, this height stands in for an infinite one.
         self._cap = sign * far_limits(problem, cones.values)[sign > 0]
         self._highest = float((sign * cones.values).max())
@@ -98,7 +104,7 @@ class Side:
         z, values, mass, *_ = subset_simulation(
             self._law, lambda z: sign * np.minimum(envelope(z), self._cap), self._question, count, rng
         )
-        return z, Frontier(self._question, self._bracket, sign, mass, sign * values, count // 5)
+        return z, Frontier(self._question, self._question.bracket(self._law), sign, mass, sign * values, count // 5)
 
     def _most_used(self, envelope: UpperEnvelope, most: int) -> UpperEnvelope:
         """The cones that are most often the lowest at draws near the level, or short of it."""
@@ -153,7 +159,7 @@ class Side:
     def _cone_law_for(self, tree: ConeTree, bound: Lipschitz, tail: float) -> ConeLaw:
         """More mass is given up only if that halves the grids' steps, and seems to narrow the bound from ten boxes."""
         options = []
-        for part in NEGLIGIBLE:
+        for part in self._negligible:
             cone_law = ConeLaw(self._law.factors(), bound, self._sign, part * tail)
             promise = self._sign * self._frontier.bound(self._rounded(tree, cone_law, 10), part * tail)
             options.append((cone_law.steps(tree.boxes, self._length_for(1))[0], promise, cone_law))

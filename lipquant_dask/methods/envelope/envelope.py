@@ -178,11 +178,7 @@ class Envelope(Method):
         """Points in order of preference, and how many of them to call."""
         pending = self.problem.law.from_inputs(np.reshape(list(self._pending.values()), (-1, self.problem.d)))[0]
         forecast.assume(pending)
-        if isinstance(forecast, TailForecast):
-            planned = plan_lloyd(forecast, size, self._sign_to_prove if self._limit else 0)
-        else:
-            assert isinstance(forecast, BoxForecast)
-            planned, size = self._plan_for_boxes(forecast, size)
+        planned, size = self._plan(forecast, size)
         choices = [planned, forecast.rng.permutation(forecast.z)[: 10 * size]]
         if self.problem.open_ended:
             choices.insert(0, extreme_corners(self.problem, forecast))
@@ -191,7 +187,10 @@ class Envelope(Method):
             choices = [self._spread(explorers)[:explorers], self._scout.seekers(size, pending), *choices]
         return forecast.hazard.avoided(np.concatenate(choices)), size
 
-    def _plan_for_boxes(self, forecast: BoxForecast, size: int) -> tuple[Floats, int]:
+    def _plan(self, forecast: Forecast, size: int) -> tuple[Floats, int]:
+        if isinstance(forecast, TailForecast):
+            return plan_lloyd(forecast, size, self._sign_to_prove if self._limit else 0), size
+        assert isinstance(forecast, BoxForecast)
         if self._limit:
             aims = aims_at(forecast, self._sign_to_prove, self._limit.under)
         else:
@@ -205,7 +204,7 @@ class Envelope(Method):
 
     @property
     def _limit(self) -> Limit | None:
-        """That of a probability's verdict, in the bracket's terms."""
+        """That of a verdict, in the bracket's terms."""
         return self.tolerance.limit and self.tolerance.limit.times(self.problem.question.direction)
 
     @property

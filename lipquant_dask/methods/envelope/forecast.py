@@ -72,7 +72,7 @@ class Forecast(ABC):
     @property
     def level(self) -> float:
         """The value of f that decides the answer."""
-        return self.bracket.band(value := self.value, value)[0]
+        return self.bracket.level(self.guess, self.mass)
 
     def assume(self, pending: Floats) -> None:
         """Plan as if f had its predicted values at these points. The partition and the bounds know nothing of it."""

@@ -34,7 +34,7 @@ class TailForecast(Forecast):
         return np.maximum(-below, self.partition.limits[0]), np.minimum(above, self.partition.limits[1])
 
     def _draw(self, count: int) -> tuple[Floats, Floats, Floats, Floats]:
-        self.bracket = self.problem.question.bracket(self.law)
+        self.bracket = self.partition.new_bracket()
         if self.law.samples is None:
             z, _, mass, *_ = subset_simulation(self.law, self.predict, self.problem.question, count, self.rng)
         else:

@@ -56,7 +56,7 @@ class Assessment:
         self.is_narrow = self._is_precise = is_within or tolerance.decides(estimate.band.lower, estimate.band.upper)
         self.if_counted, self.failures_matter, self._are_failures_judged = None, False, True
         if regimes.skipped:
-            failed = Regime(Constant((question.failing_side or 1) * LARGEST), regimes.skipped)
+            failed = Regime(Constant(question.failed_value(y[np.isfinite(y)].clip(-LARGEST, LARGEST))), regimes.skipped)
             self.if_counted = worst = Estimate(
                 law, question, regimes.mixture.with_regime(failed), error, miscounts, rng
             )

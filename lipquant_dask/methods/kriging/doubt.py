@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from ...arrays import Floats
+from ...arrays import Bools, Floats
 from ...problem.subset_simulation import Tail
 from ..predictor.classifier import Classifier
 from ..predictor.kernel import cholesky
@@ -45,7 +45,7 @@ class Doubt:
         mass = tail.mass * (mixture.chance(own) + 1e-200) / (chance + len(tails) * 1e-200)
         #: The mean mass of the tail.
         self.total = float(mass @ chance)
-        share = mass * np.sqrt(chance * (1 - chance).clip(0)) + 1e-250 / tail.mass
+        share = mass * self._spreads(predictive, tail.z, chance) + 1e-250 / tail.mass
         taken = np.minimum(count * share / share.sum(), 1)
         for _ in range(3):
             taken = np.minimum(taken * count / taken.sum(), 1)
@@ -56,6 +56,10 @@ class Doubt:
         self._noise = mixture.inflations[:, None] * np.sqrt([each.noise_at(self.z) for each in mixture.processes])
         weights = mass * chance**8
         self.typical = tail.z[rng.choice(len(mass), 8, p=weights / weights.sum())] if chance.max() > 0.5 else tail.z[:0]
+
+    def _spreads(self, predictive: Predictive, z: Floats, chance: Floats) -> Floats:
+        """The deviation of what each draw adds to the answer. `chance` is that of its being in the tail."""
+        return np.sqrt(chance * (1 - chance).clip(0))
 
     def factors(self, rng: np.random.Generator) -> Floats:
         """The tail's mass under many functions from the posterior, as parts of the mean. Noise averages out."""
@@ -97,16 +101,20 @@ class Doubt:
         return np.sqrt((self.deviations[k] ** 2 - self._noise[k] ** 2).clip(0))
 
     def _chances_drawn(self, k: int, rng: np.random.Generator) -> Floats:
-        """A row for each function. Its variance is drawn too."""
+        """A row for each function."""
+        errors, widths = self._errors_drawn(k, np.abs(self.gaps[k]) < 8 * self.deviations[k], rng)
+        return special.ndtr(
+            (self.gaps[k] / widths + errors) / np.maximum(self._noise[k], 1e-6 * self.deviations[k].min())
+        )
+
+    def _errors_drawn(self, k: int, rows: Bools, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Each function's errors at these draws, but for noise; and a factor on them, for its own variance."""
         process, errors = self.mixture.processes[k], np.zeros((FUNCTIONS, len(self.z)))
-        if (rows := np.abs(self.gaps[k]) < 8 * self.deviations[k]).any():
+        if rows.any():
             covariance = process.covariance(self.z[rows])
             sizes = np.sqrt(np.diag(covariance).clip(1e-300))
             root = cholesky((covariance / sizes / sizes[:, None]).clip(-1, 1) + 1e-8 * np.eye(len(sizes)))
             root *= (self._curable(k)[rows] / np.linalg.norm(root, axis=1).clip(1e-300))[:, None]
             half = rng.normal(size=(FUNCTIONS // 2, len(root))) @ root.T
             errors[:, rows] = np.vstack([half, -half])
-        widths = np.sqrt(process.freedom / rng.chisquare(process.freedom, (FUNCTIONS, 1)))
-        return special.ndtr(
-            (self.gaps[k] / widths + errors) / np.maximum(self._noise[k], 1e-6 * self.deviations[k].min())
-        )
+        return errors, np.sqrt(process.freedom / rng.chisquare(process.freedom, (FUNCTIONS, 1)))

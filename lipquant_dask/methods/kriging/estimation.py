@@ -11,6 +11,7 @@ from ...problem.subset_simulation import Tail
 from ...questions import Question
 from ..tolerance import Tolerance
 from .doubt import Doubt
+from .excess_doubt import ExcessDoubt
 from .mixture import Mixture
 from .predictive import Predictive
 from .simulation import PLAIN_DRAWS, joined, pooled, relative_error
@@ -47,7 +48,7 @@ class Estimate:
     band, range : Range
         For the question as it was asked: without the simulation's error, and with it.
     factors : Range
-        Those by which the functions' masses in the tail differ from their mean.
+        Those by which the functions' masses in the tail, or their mean excesses, differ from their mean.
     shares : array
         Each regime's part of the tail.
     """
@@ -65,9 +66,9 @@ class Estimate:
         self.predictive = predictive = Predictive(law, mixture, question, rng)
         self.tails = predictive.draw(DRAWS)
         if question.seeks_its_level:
-            predictive.aim_at(joined(self.tails).answer(predictive.rare))
+            predictive.aim_at(joined(self.tails).level(predictive.rare))
             self.tails = predictive.draw(DRAWS)
-        self.doubt = Doubt(predictive, self.tails, IN_DOUBT, rng)
+        self.doubt = (ExcessDoubt if question.needs_its_whole_tail else Doubt)(predictive, self.tails, IN_DOUBT, rng)
         lower, middle, upper = np.quantile(self.doubt.factors(rng), [RANKS[0], 0.5, RANKS[1]]).clip(1e-6).tolist()
         ends, miscount = (np.array([lower, upper]) / middle) ** SAFETY, miscounts[predictive.sign]
         self.factors = Range(middle, middle * ends[0] * min(miscount, 1), middle * ends[1] * max(miscount, 1))

@@ -23,6 +23,8 @@ from .search import STALE, Search, index_sought
 from .validation import SURPRISING, Predictions, Validation
 
 REASONS = {
+    "tol": "The range is within tol.",
+    "rtol": "The range is within rtol.",
     "precision": "More calls cannot narrow the range: the tail is at the end of what the simulation can resolve.",
     "rebound": "This estimate comes from earlier evaluations, and no call has tested it. To test it, run again.",
 }
@@ -45,6 +47,7 @@ class Kriging(Method):
 
     takes: ClassVar[set[str]] = {"batch", "seed"}
     uses_slopes, draws_points, most_calls = False, True, 1_000
+    first_round = FEWEST_VALUES
     #: No call is made beyond the box.
     own_tail_mass = 1e-15
     caveat = (
@@ -149,7 +152,8 @@ class Kriging(Method):
     @property
     def _name(self) -> str:
         """That of the question and the law."""
-        return "{alpha} {threshold} ".format(**self.problem.question.fields) + self._law_name
+        fields = self.problem.question.fields
+        return f"{fields['alpha']} {fields['threshold']} {'shortfall ' if fields['shortfall'] else ''}{self._law_name}"
 
     @property
     def _initial_size(self) -> int:

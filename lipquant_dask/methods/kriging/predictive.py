@@ -40,7 +40,7 @@ class Predictive:
             return self.rare.level_among(usual.shifted(z, rng.normal(size=len(z))))
         return in_normal_scores(
             len(law.lower) + 1, lambda u: usual.shifted(inputs_at(law, u[:, 1:]), u[:, 0]), self.rare, PLAIN, rng
-        ).answer(self.rare)
+        ).level(self.rare)
 
     @property
     def edge(self) -> float:

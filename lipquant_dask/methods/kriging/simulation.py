@@ -108,12 +108,12 @@ def pooled(lots: Sequence[Tail]) -> Tail:
 
 
 def relative_error(tail: Tail, question: Question) -> float:
-    """That of the tail's mass. Draws with different ancestors are nearly independent, so families give the variance."""
+    """That of the sum over the tail. Families of draws are nearly independent, so they give the variance."""
     if tail.ancestors is None:
         return 0.0
-    inside = question.in_tail(tail.guess, tail.mass)
-    families = np.bincount(tail.ancestors[inside], tail.mass[inside] / (tail.mass @ inside or 1))
-    return float(np.linalg.norm(families)) if inside.any() else math.inf
+    parts = question.contributions(tail.guess, tail.mass)
+    families = np.bincount(tail.ancestors[parts > 0], (tail.mass * parts)[parts > 0] / (tail.mass @ parts or 1))
+    return float(np.linalg.norm(families)) if question.in_tail(tail.guess, tail.mass).any() else math.inf
 
 
 def _plain_lots(law: Law, size: int, rng: np.random.Generator) -> Iterator[Floats]:

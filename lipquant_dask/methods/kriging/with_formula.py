@@ -27,7 +27,7 @@ class FormulaKriging(Kriging):
         super().__init__(
             problem, replace(options, response=f"of {state.root} in {', '.join(state.names[state.count :])}")
         )
-        self._of_outputs = {node: Validation(state.count, _name(node)) for node in state.outputs}
+        self._of_outputs = {node: Validation(state.count, name_of_records(node)) for node in state.outputs}
         self._calls: dict[bytes, float] = {}
         self.plans = []
 
@@ -94,5 +94,6 @@ class AnyKriging(Kriging):
         return (FormulaKriging if problem.limit_state else Kriging)(problem, options)
 
 
-def _name(output: Node) -> str:
+def name_of_records(output: Node) -> str:
+    """That under which an output's predictions are kept."""
     return str(output) if output.args else output.label

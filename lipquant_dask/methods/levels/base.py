@@ -25,6 +25,8 @@ class LevelByLevel(Method):
     def why_not(cls, problem: Problem) -> str | None:
         if need := super().why_not(problem):
             return need
+        if problem.question.needs_its_whole_tail:
+            return "The level method refines about one level, and a shortfall needs the whole tail."
         if problem.open_ended:
             return "The level method needs finite slopes, not signs."
         return (

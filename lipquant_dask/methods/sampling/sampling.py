@@ -51,6 +51,11 @@ class Sampling(Method):
 
     @classmethod
     def why_not(cls, problem: Problem) -> str | None:
+        if problem.question.needs_its_whole_tail:
+            return (
+                "A shortfall has no bounds with a confidence: f may be so large, on a mass too small for any draw "
+                "to meet, that the shortfall is anything at all."
+            )
         return problem.why_no_draws()
 
     @classmethod

@@ -1,0 +1,40 @@
+"""A forecast from the rows of a table that are not yet settled."""
+
+import numpy as np
+
+from ...arrays import Floats
+from ...bounds.evidence import Evidence
+from ...bounds.partition import Partition
+from ...bounds.rows import Rows
+from ..predictor import Predictor
+from .forecast import Forecast
+
+
+class RowForecast(Forecast):
+    """Of many rows it takes a sample, in which those that reach far into the tail are the likeliest."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        partition: Partition,
+        predictor: Predictor,
+        evidence: Evidence,
+        factor: float,
+        failed: Floats,
+        count: int,
+    ) -> None:
+        self._rows = rows
+        super().__init__(partition, predictor, evidence, factor, failed, count)
+
+    def _draw(self, count: int) -> tuple[Floats, Floats, Floats, Floats]:
+        rows, self.bracket = self._rows, self.partition.new_bracket()
+        low, high = rows.low.clip(*self.partition.limits), rows.high.clip(*self.partition.limits)
+        chance = np.ones(len(low))
+        if len(low) > count:
+            middles = self.partition.question.failing_side * (low / 2 + high / 2)
+            interest = 1 / (np.argsort(np.argsort(-middles)) + self.partition.question.tail / rows.mass[1])
+            chance = np.minimum(count * interest / interest.sum(), 1)
+        kept = self.rng.random(len(low)) < chance
+        mass = rows.mass[:, kept] / chance[kept] * (len(low) / (1 / chance[kept]).sum())
+        self.bracket.narrow(low[kept], high[kept], mass)
+        return rows.z[kept], mass, low[kept], high[kept]
