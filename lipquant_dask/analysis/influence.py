@@ -3,6 +3,7 @@
 These are estimates, and no bound rests on them.
 """
 
+import math
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -31,11 +32,16 @@ DRAWS, PLAIN, SLOPES = 4_000, (40_000, 4_000_000), (300, 10_000)
 STEP, SWAPS = 0.05, 8
 #: Nothing is said from fewer draws in the tail, or if the predictor's error is over this part of the values' spread.
 FEWEST_IN_THE_TAIL, WORST_ERROR = 100, 0.4
+#: An input is given to about this part of its spread.
+RESOLUTION = 0.03
 
 
 class Analysis(NamedTuple):
     influences: tuple[Influence, ...] = ()
     design_points: tuple[DesignPoint, ...] = ()
+    #: Those points as rows of all the inputs; and a function of such rows that is predicted to be positive in the tail.
+    places: Floats = np.empty((0, 0))
+    excess: Callable[[Floats], Floats] | None = None
 
 
 @lru_cache(maxsize=1)
@@ -63,12 +69,25 @@ def analyse(result: Record) -> Analysis:
             ]
     is_shown = dict(zip(result.all_names, ~space.whole.seeds | space.whole.seeds.all(), strict=True))
     in_tail = space.completed(whole.z[rng.choice(len(whole.z), count, p=whole.mass / whole.mass.sum())], 1.0, rng)
-    influences = _influences(result, space.spread_over_all(shares / (shares.sum() or 1)), plain, in_tail)
-    points = []
-    for point, distance, share in sorted(found, key=lambda each: -each.share):
-        named = result.inputs(space.completed(point[None], 0.0, rng)[0])
+    influences = _influences(result, space.whole, space.spread_over_all(shares / (shares.sum() or 1)), plain, in_tail)
+    found, points = sorted(found, key=lambda each: -each.share), []
+    places = np.vstack([plain[:0], *(space.completed(each.point[None], 0.0, rng) for each in found)])
+    for place, (_, distance, share) in zip(places, found, strict=True):
+        named = result.inputs(_rounded(place, space.whole, plain))
         points.append(DesignPoint({name: x for name, x in named.items() if is_shown[name]}, distance, share))
-    return Analysis(tuple(each for each in influences if is_shown[each.name]), tuple(points))
+
+    def in_any_regime(x: Floats) -> Floats:
+        return np.max([predictive.excess(regime, space.narrowed(x)) for regime in range(len(tails))], axis=0)
+
+    return Analysis(tuple(each for each in influences if is_shown[each.name]), tuple(points), places, in_any_regime)
+
+
+def _rounded(x: Floats, law: Law, plain: Floats) -> Floats:
+    """To the digits that mean something: beside each input's spread, or its distance from an end of its range."""
+    low, high = law.input_box()
+    scales = RESOLUTION * np.min([plain.std(axis=0), x - low, high - x], axis=0) * ~law.has_atoms
+    rows = zip(x.tolist(), scales, strict=True)
+    return np.array([round(each, -math.floor(math.log10(scale))) + 0.0 if scale > 0 else each for each, scale in rows])
 
 
 def _fitted(result: Record) -> Regimes | FormulaFit | None:
@@ -117,9 +136,12 @@ def _importance(
     return (squares / squares.sum(axis=1, keepdims=True).clip(1e-300)).mean(axis=0)
 
 
-def _influences(result: Record, shares: Floats, plain: Floats, in_tail: Floats) -> list[Influence]:
+def _influences(result: Record, law: Law, shares: Floats, plain: Floats, in_tail: Floats) -> list[Influence]:
     """The largest first."""
     usual, there = np.median(plain, axis=0), np.quantile(in_tail, 0.5, axis=0, method="inverted_cdf")
+    if law.has_normal_scores and law.is_product:
+        usual = inputs_at(law, np.zeros((1, len(law.lower))))[0]
+    usual, there = _rounded(usual, law, plain), _rounded(there, law, plain)
     for axis in (axis for axis, texts in enumerate(result.choices) if texts):
         usual[axis], there[axis] = _commonest(plain[:, axis]), _commonest(in_tail[:, axis])
     rows = zip(

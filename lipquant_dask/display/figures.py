@@ -1,0 +1,48 @@
+"""The report's plots, as HTML with their captions."""
+
+import base64
+import io
+import warnings
+from html import escape
+
+from ..analysis.influence import analyse
+from ..methods.table import method_behind
+from ..record import Record
+from . import plots
+
+#: Pairs are shown of the inputs that have this share of the tail, but of no more than so many.
+PAIRED_SHARE, MOST_PAIRED = 0.03, 4
+CAPTIONS = {
+    "bounds": "How the answer settled. Where the run kept no rounds, they come from the journal's first calls.",
+    "exceedance": "Each bar is for its own probability, and is as sure as the answer. The shading only joins the bars.",
+    "predictions": "Each bar spans two of the predictor's deviations either way, and should as a rule cross the line. "
+    "A point that lies beyond the axes is drawn at their edge.",
+    "constant": "How much the bounds owe to the slopes.",
+    "points": "Any limit state and design point are estimates. The limit state is drawn with the other inputs as they "
+    "are at the first design point, so a call that is elsewhere along those may lie on either side.",
+}
+
+
+def figures_of(result: Record) -> str:
+    if not len(result.values) or not (
+        result.lipschitz is not None or result.confidence or method_behind(result).caveat
+    ):
+        return "<p>Too few calls have succeeded.</p>"
+    figures = [_figure(result, kind) for kind in CAPTIONS if not plots.why_not(result, kind)]
+    return "".join(sorted(figures, key=lambda html: html.startswith('<figure class="wide"')))
+
+
+def _figure(result: Record, kind: str) -> str:
+    driving = sum(each.share >= PAIRED_SHARE for each in analyse(result).influences) or MOST_PAIRED
+    paired = min(max(driving, 2), MOST_PAIRED, len(result.names))
+    size = (11, 7.5) if kind == "points" and paired > 2 else (11, 4) if plots.panels_for(result, kind) > 1 else (5.5, 4)
+    figure, png = plots.Figure(figsize=size, layout="constrained"), io.BytesIO()
+    plots.plot(result, kind, plots.axes_for(result, kind, figure, paired))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks.
+        figure.savefig(png, format="png", dpi=160)
+    text, data = escape(figure.axes[0].get_title(loc="left")), base64.b64encode(png.getvalue()).decode()
+    return (
+        f'<figure class="{"wide" if size[0] > 6 else "half"}"><img alt="{text}" src="data:image/png;base64,{data}">'
+        f"<figcaption>{escape(CAPTIONS[kind])}</figcaption></figure>"
+    )

@@ -1,0 +1,86 @@
+"""The plots of a result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...analysis.predictions import predictions_of
+from ...errors import suggestion
+from ...methods.table import method_behind
+from ...problem.lipschitz import is_open_ended
+from ...record import Record
+from ..guarantees import guarantee_of
+
+try:
+    from matplotlib.figure import Figure
+except ImportError:
+    raise ImportError("Plots need Matplotlib: pip install matplotlib") from None
+
+from . import answer, calls, distribution
+from .common import NO_LAW
+
+MOST_PAIRED_INPUTS = 6
+KINDS: dict[str, Callable[[Record, Any], str]] = {
+    "bounds": answer.history,
+    "exceedance": distribution.exceedance,
+    "points": calls.points,
+    "predictions": calls.predictions,
+    "distribution": distribution.distribution,
+    "constant": answer.under_other_constants,
+}
+
+
+def plot(result: Record, kind: str, ax: Any = None) -> Any:
+    if kind not in KINDS:
+        raise ValueError(f"There is no plot {kind!r}. {suggestion(kind, KINDS)}")
+    if reason := why_not(result, kind):
+        raise ValueError(reason)
+    if ax is None:
+        from matplotlib import pyplot
+
+        size = (10, 9) if kind == "points" and len(result.names) > 3 else None
+        ax = axes_for(result, kind, pyplot.figure(figsize=size, layout="constrained"))
+    title, first, guarantee = KINDS[kind](result, ax), np.ravel(ax)[0], guarantee_of(result)
+    if guarantee.heads_each_plot:
+        title = f"{guarantee.heading}: {title.lower()}"
+    text = first.set_title(title, loc="left", fontsize=11, color=guarantee.colour if guarantee.heads_each_plot else "k")
+    if np.size(ax) > 1:  # The layout would part the panels by the title's width.
+        text.set_in_layout(False)
+        first.figure.suptitle(" ")
+    return ax
+
+
+def why_not(result: Record, kind: str) -> str | None:
+    is_kriged = method_behind(result).caveat is not None
+    if kind == "predictions":
+        return None if is_kriged and predictions_of(result) else "Only kriging records predictions of a response."
+    if kind in ("bounds", "points"):
+        return None
+    if result.law is None:
+        return NO_LAW
+    if kind == "exceedance":
+        return "The values refute the constant, so there is no curve." if result.status == "refuted" else None
+    if result.formula:
+        return f"The plot {kind!r} is of one response, and not of a formula."
+    if is_kriged or (kind == "constant" and (result.confidence or is_open_ended(result.lipschitz))):
+        return f"The plot {kind!r} needs bounds from finite slopes. Use rebound(lipschitz=...) first."
+    return None
+
+
+def kinds_for(result: Record) -> list[str]:
+    return [kind for kind in KINDS if not why_not(result, kind)]
+
+
+def axes_for(result: Record, kind: str, figure: Figure, most_paired: int = MOST_PAIRED_INPUTS) -> Any:
+    side = min(result.points.shape[1], most_paired) - 1
+    if kind == "points" and side > 1:
+        return figure.subplots(side, side, sharex="col", sharey="row")
+    return figure.subplots(1, panels_for(result, kind))
+
+
+def panels_for(result: Record, kind: str) -> int:
+    """Those that stand side by side: one for each response, or for each comparison."""
+    if kind == "predictions":
+        return min(len(predictions_of(result)), calls.MOST_RESPONSES)
+    return distribution.curves_for(result) if kind == "exceedance" else 1
