@@ -25,6 +25,12 @@ EXIT_CODES: list[tuple[type[BaseException] | tuple[type[BaseException], ...], in
 ]
 #: Those of `run` and `result`, by the verdict.
 VERDICT_CODES = {"fails": 7, "undecided": 8}
+#: What `init` can write, from the folder of each name.
+STARTERS = {
+    "slopes": "a Python model whose slopes are known",
+    "program": "an external program with an input file",
+    "rare": "a rare failure, with nothing known of the model",
+}
 #: The options that decide which points a study asks for.
 SHAPING = ("journal", "budget", "tol", "rtol", *LIMITS, "method", "confidence", "side", "seed", "response", "discrete")
 
@@ -71,6 +77,8 @@ def parser() -> argparse.ArgumentParser:
     _add_options(status, SHAPING)
     _add_options(result, ["reconnect"])
     init.add_argument("folder", nargs="?", default=".", type=Path)
+    kinds = "; ".join(f"{name}: {text}" for name, text in STARTERS.items())
+    init.add_argument("--starter", choices=STARTERS, default="slopes", help=f"{kinds}. Default: slopes")
     salvage.add_argument("path", type=Path, help="the journal")
     export.add_argument("-o", "--output", type=_writable, help="default: standard output")
     report.add_argument("-o", "--output", type=_writable, help="default: beside the study, as .html")

@@ -23,6 +23,7 @@ from ..record import Round, Watcher
 from ..run.job import Job
 from ..run.signals import signals_as_interrupts
 from ..study.study import journal_of
+from .arguments import STARTERS
 from .common import progress_file, scheduler_of, show, study_of
 from .export import as_csv
 
@@ -30,14 +31,18 @@ MOST_LISTED = 100
 
 
 def init(args: Namespace, out: TextIO) -> None:
-    targets = [args.folder / name for name in ("study.toml", "model.py")]
+    folder = resources.files("lipquant_dask") / "starter" / args.starter
+    targets = [args.folder / name for name in sorted(each.name for each in folder.iterdir() if each.is_file())]
     for target in targets:
         if target.exists() or target.is_symlink():
             raise ValueError(f"{target} already exists, and nothing was written. Try: lipquant init NEW_FOLDER")
     args.folder.mkdir(parents=True, exist_ok=True)
     for target in targets:
-        target.write_bytes((resources.files("lipquant_dask") / "starter" / target.name).read_bytes())
-    print(f"Wrote {targets[0]} and {targets[1]}. Next: lipquant run {shlex.quote(str(targets[0]))}", file=out)
+        target.write_bytes((folder / target.name).read_bytes())
+    print(f"Wrote {', '.join(map(str, targets))}: {STARTERS[args.starter]}.", file=out)
+    for name in (name for name in STARTERS if name != args.starter):
+        print(f"For {STARTERS[name]}: lipquant init NEW_FOLDER --starter {name}", file=out)
+    print(f"Next: lipquant run {shlex.quote(str(args.folder / 'study.toml'))}", file=out)
 
 
 def _inputs(job: Job) -> list[str]:
@@ -92,7 +97,7 @@ def check(args: Namespace, out: TextIO) -> None:
         result = run_job(job)
     calls = len(journal.stored(Path(options.journal), may_be_empty=True).evaluations.keys) if options.journal else 1
     each, source = result.seconds / max(calls, 1), "One call" if result.new_calls else "An earlier call"
-    key, point = row_keys(result.points)[0], list(result.inputs(result.points[0]).values())
+    key, point = row_keys(result.points)[0], numbers.named(result.inputs(result.points[0]))
     print(f"{source} gives f({point}) = {job.known.responses.get(key, job.known.values[key])!r}.", file=out)
     if read_from := job.known.sources.get(key):
         print(f"That was read from:\n{read_from}", file=out)
