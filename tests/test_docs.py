@@ -4,18 +4,22 @@ A block runs unless its fence says `elsewhere`. One whose fence names a file is 
 """
 
 import doctest
+import os
 import re
 import shutil
 import subprocess
 import sys
 
 import pytest
+from scipy import integrate
 
+import lipquant_dask as lq
 from benchmarks.simulators import SIMULATORS
 from lipquant_dask import api
+from lipquant_dask.laws import named
+from lipquant_dask.laws.families import FAMILIES
 from lipquant_dask.methods.method import REASONS
 from lipquant_dask.options import DECLARED
-from lipquant_dask.study.laws import LAWS
 
 from .conftest import ROOT, need, package
 
@@ -64,11 +68,12 @@ def test_links_lead_somewhere(name):
 
 def test_the_reference_names_every_option_status_and_law():
     assert all(f"`{word}`" in PAGES["api.md"].read_text() for word in [*DECLARED, *REASONS])
-    assert all(f"`{word}`" in PAGES["studies.md"].read_text() for word in LAWS)
+    assert all(f"`{word}`" in PAGES["laws.md"].read_text() for word in FAMILIES)
 
 
 def test_docstrings():
     assert doctest.testmod(api) == (0, 4)
+    assert doctest.testmod(named) == (0, 1)
 
 
 def intervals(output):
@@ -94,6 +99,29 @@ def test_the_oscillator_example(tmp_path):
     # From a spline through 81 runs, on a grid of 1500 by 1500 quantiles of the inputs.
     assert all(lower < 1.50376 < upper for lower, upper in intervals(output))
     assert "\nCertified" in output
+
+
+@pytest.mark.slow
+def test_the_options_example(tmp_path):
+    shortfall, at_risk = intervals(python(ROOT / "examples" / "options.py", cwd=tmp_path))
+    assert at_risk[1] < shortfall[0] < 5431.96 < shortfall[1] < 1.1 * shortfall[0]  # From all 10,000 scenarios.
+
+
+@pytest.mark.slow
+def test_the_tutorial(tmp_path):
+    nbformat, nbclient = package("nbformat"), package("nbclient")
+    notebook = nbformat.read(ROOT / "examples" / "tutorial.ipynb", as_version=4)
+    links = re.findall(r"\]\((\.\./[^)#]+)", "".join(cell.source for cell in notebook.cells))
+    assert links and all((ROOT / "examples" / target).exists() for target in links)
+    client = nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}})
+    client.execute(env={key: value for key, value in os.environ.items() if key != "MPLBACKEND"})
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 4
+    text = "".join(output.get("text", "") for output in outputs)
+    truth = integrate.quad(lambda h: lq.law("gumbel", mean=2000, cov=0.12).sf(0.0294 * h**3) / 6, 47, 53)[0]
+    estimate, *certain = intervals(text)
+    assert estimate[0] / 1.1 < truth < 1.1 * estimate[1] and "holds after" in text and "HOLDS, for certain" in text
+    assert len(certain) == 2 and all(lower < truth < upper for lower, upper in certain)
 
 
 @pytest.mark.slow
