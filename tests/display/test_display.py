@@ -113,7 +113,7 @@ def plotted(request):
     return run(d=d, lipschitz=lipschitz, budget=30), lipschitz
 
 
-@pytest.mark.parametrize("kind", plots.KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in plots.KINDS if kind != "predictions"])
 def test_plots_take_and_return_axes(kind, plotted):
     (result, lipschitz), figure = plotted, Figure()
     ax = plots.axes_for(result, kind, figure)

@@ -1,0 +1,115 @@
+"""The report, and the numbers behind its plots."""
+
+import itertools
+import re
+from html import unescape
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+
+import lipquant_dask as lq
+from lipquant_dask.analysis.exceedance import curves_of
+from lipquant_dask.analysis.predictions import predictions_of
+from lipquant_dask.analysis.replay import earlier_rounds
+
+from ..conftest import lipquant
+
+LAW = {"load": stats.norm(), "idle": stats.norm(), "heat": stats.norm()}
+
+
+def plane(load, idle, heat):
+    return 0.8 * load + 0.6 * heat
+
+
+@pytest.fixture(scope="module")
+def kriged(tmp_path_factory):
+    """A run, and the same run opened again from its journal."""
+    options = {"method": "kriging", "budget": 30, "journal": tmp_path_factory.mktemp("run") / "j", "progress": False}
+    return [lq.probability(plane, LAW, 3, **options) for _ in range(2)]
+
+
+def test_a_run_that_is_opened_again_has_its_history(kriged):
+    first, again = kriged
+    assert (again.new_calls, len(again.history)) == (0, 1)
+    (estimate,) = again.plot("bounds", Figure().subplots()).lines
+    calls = estimate.get_xdata()
+    assert len(calls) > 3 and calls[0] == first.history[0].calls and calls[-2] == again.calls
+
+
+def test_certain_bounds_of_earlier_rounds_hold_and_close_in(tmp_path):
+    options = {"lipschitz": [1, 1], "method": "envelope", "budget": 24, "journal": tmp_path / "j", "progress": False}
+    _, again = (lq.quantile(np.sum, [stats.uniform()] * 2, 0.92, **options) for _ in range(2))
+    rounds = [standing for _, standing in earlier_rounds(again)]
+    assert all(each.lower <= 1.6 <= each.upper for each in rounds)
+    assert rounds[-1].upper - rounds[-1].lower < (rounds[0].upper - rounds[0].lower) / 2
+
+
+def test_predictions_were_made_before_their_calls(kriged):
+    first, again = (predictions_of(result)[None] for result in kriged)
+    np.testing.assert_array_equal(first, again)
+    values, low, guess, high = first
+    assert 0 < len(values) <= kriged[0].calls - kriged[0].history[0].calls
+    assert (low < guess).all() and (guess < high).all() and (guess != values).all()
+    np.testing.assert_allclose(guess, values, atol=0.2)
+
+
+def test_the_design_point_is_drawn_and_its_zero_is_a_zero(kriged):
+    (point,) = kriged[0].design_points()
+    assert point.point["idle"] == 0
+    panel = kriged[0].plot("points", Figure().subplots())
+    marks = {each.get_label(): each for each in [*panel.collections, *panel.lines]}
+    np.testing.assert_allclose(marks["design point"].get_offsets(), [[2.4, 1.8]], atol=0.1)
+    assert "limit state" in marks
+
+
+def test_tick_labels_do_not_run_together():
+    law = [stats.norm(2.1e11, 1e10), stats.norm(0.00125, 1e-5), stats.norm(123456, 10), stats.norm(-1e-7, 1e-9)]
+    result = lq.quantile(lambda x: x[0], law, 0.9, confidence=0.9, budget=30, progress=False)
+    figure = Figure(figsize=(11, 7.5), layout="constrained")
+    panels = result.plot("points", figure.subplots(3, 3, sharex="col", sharey="row"))
+    figure.draw_without_rendering()
+    for panel in panels[-1]:
+        least, most = panel.get_xlim()
+        boxes = [each.get_window_extent() for each in panel.get_xticklabels() if least <= each.get_position()[0] <= most]
+        assert len(boxes) > 1 and not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
+
+
+@pytest.mark.parametrize(
+    ("alpha", "options"),
+    [
+        (0.999, {"lipschitz": [(0.7, 0.9), (0, 0), (0.5, 0.7)], "method": "envelope", "budget": 8}),
+        (0.1, {"confidence": 0.99, "budget": 60}),
+    ],
+)
+def test_the_curve_against_the_threshold_holds_the_true_one(alpha, options):
+    (curve,) = curves_of(lq.quantile(plane, LAW, alpha, progress=False, **options))
+    truth, (lower, _, upper) = curve.side * stats.norm.isf(curve.masses), curve.thresholds
+    assert curve.side == np.sign(alpha - 0.5)
+    assert (lower <= truth).all() and (truth <= upper).all() and np.isfinite(upper - lower).any()
+
+
+def text_of(page):
+    return unescape(re.sub(r"<[^>]*>", " ", page.read_text().partition("<body>")[2]))
+
+
+@pytest.mark.slow
+def test_the_starter_of_a_rare_failure_is_reported_as_an_estimate(tmp_path):
+    lipquant("init", "--starter", "rare", cwd=tmp_path)
+    assert re.search(r"f\(load = \S+, width = \S+, height = ", lipquant("check", "study.toml", cwd=tmp_path).stdout)
+    assert lipquant("run", "study.toml", cwd=tmp_path).stdout.startswith("Estimate: ")
+    lipquant("report", "study.toml", cwd=tmp_path)
+    text = text_of(tmp_path / "study.html")
+    assert text.index("What is the probability") < text.index("Estimate: ") < text.index("What it rests on")
+    assert "CERTIFIED" not in text and text.count("no guarantee") == 1
+    assert (tmp_path / "study.html").read_text().count("<img") == 4
+
+
+@pytest.mark.slow
+def test_the_starter_of_a_program_is_reported_in_plain_text(tmp_path):
+    lipquant("init", "--starter", "program", cwd=tmp_path)
+    lipquant("run", "study.toml", "--budget", "100", cwd=tmp_path)
+    lipquant("report", "study.toml", "--budget", "100", cwd=tmp_path)
+    text = text_of(tmp_path / "study.html")
+    assert "python3 solver.py beam.inp" in text and r" TIP DEFLECTION = (\S+) " in text and '\\"' not in text
