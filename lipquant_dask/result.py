@@ -122,7 +122,7 @@ class Result(Record):
         The old constant holds only on `box`: if much mass lies beyond that, state `lipschitz` again to certify.
         It says nothing of another `response`, and neither does a stated `f_error`. A limit goes with its question.
         `alpha` always asks for a quantile, and `shortfall` for the expected shortfall at that level. `f_range` stays
-        with its response, and `slopes_everywhere` with its slopes.
+        with its response and its law, and `slopes_everywhere` with its slopes.
 
         Raises
         ------
@@ -132,7 +132,7 @@ class Result(Record):
         if all(each is None for each in (alpha, threshold, event, shortfall)):
             alpha, threshold, event, shortfall = map(self.asked.get, ASKING)
         keeps = shortfall is not None and response in (None, self.response)
-        if f_range is None and keeps and (law is None or not self.formula_inputs):
+        if f_range is None and keeps and law is None:
             f_range = self.f_range
         if slopes_everywhere is None:
             slopes_everywhere = keeps and lipschitz is None and self.slopes_everywhere

@@ -1,6 +1,7 @@
 """The law of one input as masses of intervals, with bounds on their errors."""
 
 import contextlib
+import math
 from functools import cached_property
 from typing import Any
 
@@ -43,6 +44,10 @@ class Marginal:
         self._remembered = np.array([np.inf]), np.zeros((2, 1))
         tail, error = self._remembered_tails(np.array([self.lower, self.upper]))
         self.outside = float(np.abs(tail).sum() + error.sum())
+        #: The ends beyond which there is surely no mass.
+        self.reach = self.support if distribution.reach is None else np.array(distribution.reach)
+        if self.reach[0] < self.support[0] or self.reach[1] > self.support[1]:
+            self.outside = max(self.outside, math.ulp(0.0))  # `doubt` holds that mass, but a mean must know of it.
 
     def masses(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """The mass of each (lower, upper], and a bound on its error."""

@@ -16,6 +16,9 @@ FORMULAS = {"Arcsine", "Beta", "Burr", "Chi", "ChiSquare", "Exponential", "Fishe
 FORMULAS |= {"Histogram", "InverseGamma", "Laplace", "Logistic", "LogNormal", "LogUniform", "Normal", "Rayleigh"}
 FORMULAS |= {"Gumbel", "Trapezoidal", "Triangular", "TruncatedNormal", "Uniform", "WeibullMax", "WeibullMin"}
 FORMULAS.add(IN_PYTHON := "PythonDistribution")
+#: The families whose range says truly which of its ends are finite. That of 1 / U is flagged so, and ends at 1e12.
+TRUE_RANGES = FORMULAS | {"Bernoulli", "Binomial", "Dirac", "FiniteDiscreteDistribution", "Geometric", "Hypergeometric"}
+TRUE_RANGES |= {"Poisson", "Polya", "UserDefined", "ZipfMandelbrot"}
 #: The classes that are made of marginals and a copula; and those whose word is taken that their inputs are independent.
 JOINED = {"JointDistribution", "ComposedDistribution"}
 PRODUCTS = JOINED | {"BlockIndependentDistribution", "IndependentCopula", "Normal"}
@@ -151,7 +154,23 @@ def _discrete(law: Any) -> Any:
     table = stats.rv_discrete(values=(atoms, masses / masses.sum()))
     cut_off = 0.0 if ends.getFiniteUpperBound()[0] else CUT_OFF
     table.stated_doubt = doubt + 2 * gap + 2 * abs(1 - masses.sum()) + cut_off
+    table.stated_reach = _reach(law)
     return table
+
+
+def _reach(law: Any) -> tuple[float, float]:
+    """The ends beyond which a law of one input surely has no mass."""
+    if _kind(law) == "TruncatedDistribution":
+        # On a side that is not cut, it takes the whole law's range for its bound.
+        whole, (low, high) = law.getImplementation().getDistribution(), _ends(law.getImplementation().getBounds())
+        (least, most), stated = _reach(whole), _ends(whole.getRange())
+        return low if low > stated[0] else least, high if high < stated[1] else most
+    return _ends(law.getRange()) if _kind(law) in TRUE_RANGES else (-np.inf, np.inf)
+
+
+def _ends(interval: Any) -> tuple[float, float]:
+    low = interval.getLowerBound()[0] if interval.getFiniteLowerBound()[0] else -np.inf
+    return low, interval.getUpperBound()[0] if interval.getFiniteUpperBound()[0] else np.inf
 
 
 def _column(function: Any, x: Any) -> Floats:
@@ -198,10 +217,7 @@ class Continuous(Sampler):
 
     def __init__(self, law: Any) -> None:
         super().__init__(law)
-        ends = law.getRange()
-        low = ends.getLowerBound()[0] if ends.getFiniteLowerBound()[0] else -np.inf
-        high = ends.getUpperBound()[0] if ends.getFiniteUpperBound()[0] else np.inf
-        self._support, self.stated_doubt = (low, high), CUT_OFF
+        self._support, self.stated_reach, self.stated_doubt = _ends(law.getRange()), _reach(law), CUT_OFF
         self.integrates = _kind(law) not in FORMULAS
 
     def rvs(self, size: int, random_state: np.random.Generator) -> Floats:

@@ -17,7 +17,7 @@ CONVERGED, SAFETY = 1e-9, 2
 
 def mean_overshoot(marginal: Marginal, sign: int) -> float:
     """At least that beyond the upper end, or with `sign` -1 the lower. It is infinite until shown otherwise."""
-    edge, end = marginal.upper if sign > 0 else marginal.lower, float(marginal.support[int(sign > 0)])
+    edge, end = marginal.upper if sign > 0 else marginal.lower, float(marginal.reach[int(sign > 0)])
     if math.isfinite(end):
         return SAFETY * (marginal.outside + marginal.doubt) * max(sign * (end - edge), 0)
     if marginal.doubt:

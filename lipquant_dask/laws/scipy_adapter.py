@@ -120,6 +120,8 @@ class Distribution:
                 self.quadrature = Quadrature(lambda x: self("pdf", x), self.support, centre, spread)
         #: As `Law.doubt`.
         self.doubt = getattr(source, "stated_doubt", 0.0) + (self.quadrature.doubt if self.quadrature else 0.0)
+        #: The true law's ends, if some of that doubt may be mass beyond the `support`.
+        self.reach: tuple[float, float] | None = getattr(source, "stated_reach", None)
 
     @property
     def definition(self) -> Definition:

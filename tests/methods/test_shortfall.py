@@ -13,7 +13,7 @@ from lipquant_dask.laws.overshoot import mean_overshoot
 from lipquant_dask.questions.shortfall import ShortfallBracket
 from lipquant_dask.study.study import load_study
 
-from ..conftest import lipquant, strict_json
+from ..conftest import lipquant, package, strict_json
 
 NORMAL = stats.norm.pdf(stats.norm.ppf(0.975)) / 0.025
 
@@ -122,7 +122,7 @@ def test_a_bound_narrowed_by_a_hundredth_is_seen(monkeypatch, check, narrowed):
         return tail._replace(mean=tail.mean * (1 - (way == narrowed) * way / 100))
 
     monkeypatch.setattr(ShortfallBracket, "_tail", moved)
-    with pytest.raises(AssertionError):
+    with pytest.raises((AssertionError, lq.LipschitzError)):  # Bounds that were tight now cross.
         check()
 
 
@@ -303,3 +303,21 @@ def test_a_study_is_run_submitted_and_reported(tmp_path, client):
     )
     run = lq.submit(np.sum, stats.norm(), shortfall=0.975, slopes_everywhere=True, lipschitz=1, tol=0.01, client=client)
     assert run.result().lower <= NORMAL <= run.result().upper < NORMAL + 0.01
+
+
+def test_a_range_of_f_is_not_carried_to_another_law():
+    result = shortfall(first, stats.uniform(), lipschitz=1, f_range=(0, 1))
+    wider = result.rebound(law=stats.uniform(0, 2), lipschitz=1, at_most=1.5)
+    assert wider.lower <= 1.975 <= wider.upper and wider.verdict == "undecided"
+
+
+@pytest.mark.slow
+def test_the_end_of_an_openturns_range_is_trusted_only_where_it_is_the_laws():
+    ot = package("openturns")
+    doubled = ot.CompositeDistribution(ot.SymbolicFunction("x", "2 * x"), ot.Normal())
+    for law in ot.Uniform(0, 1).inverse(), ot.Geometric(0.5), doubled, ot.TruncatedDistribution(doubled, 0.0):
+        assert shortfall(first, law, lipschitz=1, slopes_everywhere=True).upper == np.inf
+    for law in ot.Beta(), ot.Binomial(9, 0.5), ot.TruncatedDistribution(doubled, ot.Interval(-3.0, 3.0)):
+        assert shortfall(first, law, lipschitz=1).upper < np.inf
+    far = shortfall(lambda x: x[0] + 1e18 * (x[0] > 23.5), ot.Poisson(3), lipschitz=1, f_range=(0, 2e18))
+    assert far.lower <= 1029431.67 <= far.upper < np.inf
