@@ -44,7 +44,12 @@ def _gumbel_of_minima(mean: float, std: float) -> Any:
 def _weibull(mean: float, std: float) -> Any:
     def excess(shape: float) -> float:
         """Of the logarithm of the mean square over the squared mean."""
-        return special.gammaln(1 + 2 / shape) - 2 * special.gammaln(1 + 1 / shape) - math.log1p((std / mean) ** 2)
+        k = np.arange(2, 30)
+        if shape > 10:  # The two logarithms would cancel, so their series is taken.
+            moments = float(special.zeta(k) * (2.0**k - 2) / k @ (-1 / shape) ** k)
+        else:
+            moments = special.gammaln(1 + 2 / shape) - 2 * special.gammaln(1 + 1 / shape)
+        return moments - math.log1p((std / mean) ** 2)
 
     if not (_positive(mean) and excess(WEIBULL_SHAPES[0]) > 0 > excess(WEIBULL_SHAPES[1])):
         raise ValueError("A Weibull law's std must be from 0.0002 to 400 times its mean. Give its shape and scale.")

@@ -122,3 +122,10 @@ def test_a_study_has_the_same_laws(tmp_path):
 def test_a_wrong_key_gets_advice_that_helps(tmp_path, lines, message):
     with pytest.raises(ValueError, match=message):
         in_a_study(tmp_path, lines)
+
+
+@pytest.mark.parametrize("cov", [2e-4, 0.01, 0.1, 0.2])
+def test_a_weibull_shape_has_all_its_digits_at_a_small_cov(cov):
+    with mpmath.workdps(50):
+        shape = mpmath.mpf(lq.law("weibull", mean=50, cov=cov).args[0])
+        assert abs(mpmath.sqrt(mpmath.gamma(1 + 2 / shape) / mpmath.gamma(1 + 1 / shape) ** 2 - 1) / cov - 1) < 3e-14
