@@ -137,7 +137,8 @@ class Partition:
         ways = np.full(2, self.bracket.width)
         if self.limit and not self.side:
             ways = np.abs(np.subtract(self.bounds, self.limit.under))
-        return np.divide(gaps, ways, out=np.zeros(2), where=(ways > 0) & (ways < np.inf))
+        with np.errstate(over="ignore"):  # A bound may be within a few doubles of a limit of zero.
+            return np.divide(gaps, ways, out=np.zeros(2), where=(ways > 0) & (ways < np.inf)).clip(-1e100, 1e100)
 
     def _gaps_to(self, low: Floats, high: Floats) -> Floats:
         lower, upper = self.bracket.bounds(low, high, self.boxes.mass)
