@@ -13,14 +13,18 @@ from . import plots
 #: Pairs are shown of the inputs that have this share of the tail, but of no more than so many.
 PAIRED_SHARE, MOST_PAIRED = 0.03, 4
 CAPTIONS = {
-    "bounds": "How the answer settled. Where the run kept no rounds, they come from the journal's first calls.",
+    "bounds": "The answer as it stood after each number of calls. An infinite bound runs off the plot.",
     "exceedance": "Each bar is for its own probability, and is as sure as the answer. The shading only joins the bars.",
     "predictions": "Each bar spans two of the predictor's deviations either way, and should as a rule cross the line. "
     "A point that lies beyond the axes is drawn at their edge.",
     "constant": "How much the bounds owe to the slopes.",
-    "points": "Any limit state and design point are estimates. The limit state is drawn with the other inputs as they "
-    "are at the first design point, so a call that is elsewhere along those may lie on either side.",
+    "points": "Any limit state and design point are estimates.",
 }
+NARROWER = "<p>Some plots use all that the calls prove, so their bounds may be narrower than this method's.</p>"
+OTHER_INPUTS = (
+    " The limit state is drawn with the other inputs as they are at the first design point, so a call that is "
+    "elsewhere along those may lie on either side."
+)
 
 
 def figures_of(result: Record) -> str:
@@ -29,7 +33,8 @@ def figures_of(result: Record) -> str:
     ):
         return "<p>Too few calls have succeeded.</p>"
     figures = [_figure(result, kind) for kind in CAPTIONS if not plots.why_not(result, kind)]
-    return "".join(sorted(figures, key=lambda html: html.startswith('<figure class="wide"')))
+    figures.sort(key=lambda html: html.startswith('<figure class="wide"'))
+    return f'<div class="figures">{"".join(figures)}</div>' + ("" if method_behind(result).uses_any_point else NARROWER)
 
 
 def _figure(result: Record, kind: str) -> str:
@@ -42,7 +47,8 @@ def _figure(result: Record, kind: str) -> str:
         warnings.filterwarnings("ignore", "Glyph")  # A name in a script that the font lacks.
         figure.savefig(png, format="png", dpi=160)
     text, data = escape(figure.axes[0].get_title(loc="left")), base64.b64encode(png.getvalue()).decode()
+    caption = CAPTIONS[kind] + (OTHER_INPUTS if kind == "points" and len(result.all_names) > 2 else "")
     return (
         f'<figure class="{"wide" if size[0] > 6 else "half"}"><img alt="{text}" src="data:image/png;base64,{data}">'
-        f"<figcaption>{escape(CAPTIONS[kind])}</figcaption></figure>"
+        f"<figcaption>{escape(caption)}</figcaption></figure>"
     )

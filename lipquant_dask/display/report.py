@@ -20,6 +20,7 @@ from .guarantees import guarantee_of
 from .interfaces import COMMAND_LINE
 
 MOST_FAILURES, MOST_DRIVERS = 50, 60
+DISTANCE = "Standard deviations from the median, in normal space"
 NOT_SHOWN = "<p>The calls so far do not show it: they are too few, or f cannot be predicted from them.</p>"
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #1f2328 }
@@ -31,7 +32,8 @@ table { border-collapse: collapse }
 td, th { border-bottom: 1px solid #d0d7de; padding: .25em 1em .25em 0; text-align: left; vertical-align: top }
 td { white-space: pre-wrap; overflow-wrap: anywhere }
 td:first-child { min-width: 6.5em }
-figure { display: inline-block; vertical-align: top; width: 48%; margin: 0 2% 1em 0 }
+.figures { display: flex; flex-wrap: wrap }
+figure { width: 48%; margin: 0 2% 1em 0 }
 figure.wide { width: 98% }
 figcaption { font-size: .85em; color: #424a53 }
 img { width: 100% }
@@ -54,7 +56,7 @@ def page(result: Record, title: str, model: dict[str, str], laws: Sequence[str],
         "Each comparison by itself": _comparisons(comparisons) if len(comparisons) > 1 else "",
         "Plots": figures_of(result),
         "What drives the tail": _drivers(drivers, caveat),
-        "The likeliest point of failure": _design_points(analysis.design_points, drivers, caveat),
+        "The likeliest point in the tail": _design_points(analysis.design_points, drivers, caveat),
         "Failed calls": _failures(result),
         "The run": f"<p>{escape(words.message(result, COMMAND_LINE))}</p>{_table(_effort(result))}",
         "The model": _table(_described(model)),
@@ -154,12 +156,12 @@ def _comparisons(comparisons: Sequence[Comparison]) -> str:
     rows = [
         ("Probability", *(f"{each.value:.3g}" for each in comparisons)),
         ("Its range", *(numbers.interval(each.lower, each.upper, 2) for each in comparisons)),
-        ("Distance in normal scores", *(f"{each.distance:.2f}" if each else "" for each in points)),
+        (DISTANCE, *(f"{each.distance:.2f}" if each else "" for each in points)),
         *((name, *(_short(each.point[name]) if each else "" for each in points)) for name in names),
     ]
     return (
-        "<p>The limit to mend first comes first. Each range is, by itself, as sure as the answer above. "
-        "Beneath it is an estimate of the comparison's design point.</p>"
+        "<p>The likeliest comparison, which is the one to mend first, is on the left. Each range is, by itself, as "
+        "sure as the answer above. Beneath it is an estimate of the comparison's design point.</p>"
     ) + _table(rows, ("", *(each.text for each in comparisons)))
 
 
@@ -177,7 +179,7 @@ def _design_points(points: Sequence[DesignPoint], drivers: Sequence[Influence], 
     shown = {each.name for each in drivers}
     rows = [
         ("Share of the tail", *(f"{each.share:.0%}" for each in points)),
-        ("Distance in normal scores", *(f"{each.distance:.2f}" for each in points)),
+        (DISTANCE, *(f"{each.distance:.2f}" for each in points)),
         *((name, *(_short(each.point[name]) for each in points)) for name in points[0].point if name in shown),
     ]
     text = f"<p>Each separate region of the tail has such a design point, in the inputs' own units.{caveat}</p>"

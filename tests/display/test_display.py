@@ -154,8 +154,8 @@ def test_the_report_of_an_unfinished_run_in_a_browser(tmp_path, constant):
     command = [chromium, *flags, "--dump-dom", (tmp_path / "study.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert dom.count('src="data:image/png') == 4
-    # The tab, the heading, the box, the input, its part in the tail, the failure and the model.
-    assert dom.count("&lt;script&gt;") == 8
+    # The tab, the heading, the box, the input, its part in the tail, the design point, the failure and the model.
+    assert dom.count("&lt;script&gt;") == 9
     assert not re.search(r"PWNED|<script|<b>|https?://", dom)
     assert "The run is unfinished" in dom
     assert ("NOT CERTIFIED" in dom) == (not constant) != ("Certified" in dom)

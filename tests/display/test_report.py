@@ -72,7 +72,9 @@ def test_tick_labels_do_not_run_together():
     figure.draw_without_rendering()
     for panel in panels[-1]:
         least, most = panel.get_xlim()
-        boxes = [each.get_window_extent() for each in panel.get_xticklabels() if least <= each.get_position()[0] <= most]
+        boxes = [
+            each.get_window_extent() for each in panel.get_xticklabels() if least <= each.get_position()[0] <= most
+        ]
         assert len(boxes) > 1 and not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
 
 
@@ -101,7 +103,7 @@ def test_the_starter_of_a_rare_failure_is_reported_as_an_estimate(tmp_path):
     assert lipquant("run", "study.toml", cwd=tmp_path).stdout.startswith("Estimate: ")
     lipquant("report", "study.toml", cwd=tmp_path)
     text = text_of(tmp_path / "study.html")
-    assert text.index("What is the probability") < text.index("Estimate: ") < text.index("What it rests on")
+    assert text.index("What is P(stress") < text.index("Estimate: ") < text.index("What it rests on")
     assert "CERTIFIED" not in text and text.count("no guarantee") == 1
     assert (tmp_path / "study.html").read_text().count("<img") == 4
 

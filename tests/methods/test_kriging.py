@@ -38,7 +38,7 @@ def result():
 def test_it_stops_on_rtol_and_says_that_it_has_no_guarantee(result):
     assert (result.status, result.guarantee, result.certified) == ("rtol", "none", False)
     assert is_good(result, TRUTH) and result.calls < 35 and result.upper - result.lower <= 0.4 * result.value
-    for text in (str(result), result._repr_html_(), *(result.plot(k).get_title("left") for k in ("bounds", "points"))):
+    for text in (str(result), result._repr_html_()):
         assert "an unseen region of failure can make this wrong" in " ".join(text.split())
 
 

@@ -31,6 +31,8 @@ def history(result: Record, ax: Any) -> str:
             ax.set_xscale("log")
             ax.xaxis.set_major_locator(LogLocator(subs=(1, 3) if calls[-1] < 1e3 else (1,)))
             ax.xaxis.set(major_formatter=StrMethodFormatter("{x:,.0f}"), minor_formatter=NullFormatter())
+        least, most = ax.get_ylim()
+        ax.set_ylim(max(least, edges[0]), min(most, edges[1]))  # Or an infinite bound would seem to end there.
         _show_the_end(result, ax, lower, upper)
         legend(ax)
     return f"The {name} as calls were made"
