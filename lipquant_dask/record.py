@@ -84,9 +84,8 @@ class DesignPoint:
         place = ", ".join(
             f"{name} = {x:.10g}" if isinstance(x, float) else f"{name} = {x}" for name, x in self.point.items()
         )
-        return (
-            f"<Estimated design point: {place}; at a distance of {self.distance:.2f}, for {self.share:.0%} of the tail>"
-        )
+        where = f"{self.distance:.2f} standard deviations from the median"
+        return f"<Estimated design point: {place}; {where}, in a region with {self.share:.0%} of the tail>"
 
 
 @dataclass(frozen=True)

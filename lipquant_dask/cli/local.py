@@ -53,7 +53,7 @@ def _inputs(job: Job) -> list[str]:
     ]
     if isinstance(problem.constant, tuple) and not problem.limit_state:
         lines = [f"{line}, where {x}" for line, x in zip(lines, numbers.slopes(names, problem.constant), strict=True)]
-    lines[len(job.names) :] = [f"{line}, in the formula alone" for line in lines[len(job.names) :]]
+    lines[len(job.names) :] = [f"{line}, used only by the formula" for line in lines[len(job.names) :]]
     return [*lines[:MOST_LISTED], f"and {len(lines) - MOST_LISTED:,} more"] if len(lines) > MOST_LISTED else lines
 
 
@@ -77,7 +77,8 @@ def check(args: Namespace, out: TextIO) -> None:
         level = numbers.percent(options.confidence)
         print(f"The bounds will hold with {level} confidence. A rare draw may lie further out.", file=out)
     elif method.caveat:
-        print("The estimate will have no guarantee. A call may lie further out if inputs are dependent.", file=out)
+        print("The estimate will have no guarantee. Its calls reach far out, to find rare failures.", file=out)
+        print("If inputs are dependent, a call may lie outside these ranges.", file=out)
     elif job.problem.constant is None:
         print("Neither lipschitz nor confidence is stated, so the result will not be certified.", file=out)
         print("For an estimate with a likely range, use --method kriging.", file=out)
@@ -101,6 +102,8 @@ def check(args: Namespace, out: TextIO) -> None:
     print(f"{source} gives f({point}) = {job.known.responses.get(key, job.known.values[key])!r}.", file=out)
     if read_from := job.known.sources.get(key):
         print(f"That was read from:\n{read_from}", file=out)
+    if result.new_calls and options.journal:
+        print("That call is kept in the journal.", file=out)
     count = options.budget or 1000
     total = f"{numbers.duration(count * each)} of model time"
     shared = f", or at best {numbers.duration(count * each / slots)} on {slots} workers" if slots > 1 else ""
@@ -157,6 +160,7 @@ def report(args: Namespace, out: TextIO) -> None:
     study = study_of(args)
     target = args.output or args.study.with_suffix(".html")
     result, inputs = study.job.replay(), study.inputs
+    print("lipquant: Drawing the plots. That makes no call, but may take a minute.", file=sys.stderr)
     text = page(result, study.title, study.job.f.fingerprint, inputs.written, inputs.account)
     _write(target, text, study.job.options.journal, args.study)
     print(f"Wrote {target}\n{words.claim(result)}", file=out)

@@ -265,8 +265,8 @@ class Estimated(Uncertified):
             yield f"The {result.draws:,} {kind} show no tail rarer than about {fewest / result.draws:.1g}."
         if result.searched:
             yield (
-                "A search far from the median had a 95% chance to reach any region of failure that lies beyond a "
-                f"plane and has a probability of {result.searched:.1g} or more."
+                "The run also searched far out for other ways to fail. It had a 95% chance to find one whose "
+                f"boundary is flat and whose probability is {result.searched:.1g} or more."
             )
         elif result.draws is None and math.isfinite(result.value):
             yield "No search for unseen regions has been completed."

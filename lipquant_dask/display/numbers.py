@@ -104,7 +104,15 @@ def side(name: str, low: float, high: float) -> str:
     first = math.nextafter(low, math.inf)
     if first >= high:
         return f"{name} = {high!r}"
-    return f"{name} in {interval(min(first, low, key=lambda end: len(repr(abs(end)))), high)}"
+    low = min(first, low, key=lambda end: len(repr(abs(end))))
+    digits = _digits(low, high)
+    return f"{name} in [{_end(low, digits, ROUND_FLOOR)}, {_end(high, digits, ROUND_CEILING)}]"
+
+
+def _end(number: float, digits: int, outwards: str) -> str:
+    """One that was written with few digits is shown as written, though its double lies just beyond."""
+    nearest = rounded(number, digits, ROUND_HALF_EVEN)
+    return nearest if float(nearest) == number else rounded(number, digits, outwards)
 
 
 def named(inputs: dict[str, float | str]) -> str:

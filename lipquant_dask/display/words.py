@@ -66,8 +66,8 @@ def assumptions(result: Record) -> Iterator[str]:
     if result.rounding:
         whose = "the formula's values" if formula else "those"
         yield (
-            f"The values show few digits, so {whose} near the answer are taken as right to within "
-            f"{result.rounding:.2g}. To say otherwise, state f_error."
+            f"The values show few digits, as printed ones do, so {whose} near the answer are taken as right to within "
+            f"{result.rounding:.2g}. If they are less accurate, or exact, state their error as f_error."
         )
     elif has_one and not result.f_error_stated and len(values) and all(digits_of(y) <= MOST_DIGITS for y in values):
         yield "The values show few digits, and are taken as exact. If they are rounded, state f_error."

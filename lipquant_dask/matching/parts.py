@@ -60,7 +60,10 @@ def _readings(formula: Formula, names: Sequence[str], count: int, lipschitz: Any
         return [{x: in_order(x, slopes) for x, slopes in parts.items() if x and root.find(x.__eq__)}]
     if root.is_event and len(responses) > 1:
         example = ", ".join(f"{name!r}: ..." for name in formula.responses[:4])
-        raise ValueError(f"The event has several responses. Give lipschitz for each, as in {{{example}}}.")
+        raise ValueError(
+            f"The event has several responses. Give lipschitz for each: in Python as {{{example}}}, and in a study "
+            f"as a line lipschitz = {{ {names[0]} = ... }} under a heading [responses.{formula.responses[0]}]."
+        )
     names_own = isinstance(lipschitz, Mapping) and shares_a_name(names[count:], list(map(str, lipschitz)))
     readings = [] if names_own and not root.is_event else [{each: in_order(each, lipschitz) for each in responses}]
     if not root.is_event:

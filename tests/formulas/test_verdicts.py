@@ -145,7 +145,7 @@ threshold = 0.5
 def test_a_study_gates_a_pipeline(tmp_path):
     """The event has the probability 0.125 + 0.1."""
     (tmp_path / "study.toml").write_text(study := STUDY.format(python=sys.executable))
-    assert "strength: 1.5 to 2, in the formula alone" in lipquant("check", cwd=tmp_path).stdout
+    assert "strength: 1.5 to 2, used only by the formula" in lipquant("check", cwd=tmp_path).stdout
     assert lipquant("run", cwd=tmp_path).stdout.startswith("HOLDS, for certain: P(`peak stress` > strength or")
     found = strict_json(lipquant("run", "--at-most", "0.2", "--json", cwd=tmp_path, code=7).stdout)
     assert found["verdict"] == "fails"

@@ -52,7 +52,7 @@ class Kriging(Method):
     own_tail_mass = 1e-15
     caveat = (
         "an unseen region of failure can make this wrong",
-        "the errors of a predictor fitted to the calls, and of a simulation on it",
+        "the error of a predictor fitted to the calls, and of sampling that predictor",
     )
 
     @classmethod
