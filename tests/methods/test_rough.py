@@ -95,7 +95,7 @@ def test_the_search_reaches_the_planes_that_it_claims_to_in_any_number_of_inputs
 
 def test_the_summary_says_what_the_search_would_have_found():
     result = lq.probability(lambda x: x[:, 0], [NORMAL] * 2, 3, **QUIET)
-    assert result.searched < result.value / 2 and f"a probability of {result.searched:.1g} or more" in said(result)
+    assert result.searched < result.value / 2 and f"whose probability is {result.searched:.1g} or more" in said(result)
     assert (result.values > 3).any() and result.rebound(threshold=2.5).searched == result.searched
     assert "No search" in said(lq.probability(lambda x: x[:, 0], [NORMAL] * 2, 3, **QUIET | {"budget": 10}))
 

@@ -60,4 +60,4 @@ def test_it_serves_a_study_and_its_report(tmp_path, monkeypatch):
         command(parser().parse_args([command.__name__, str(study)]), out := io.StringIO())
         assert "Estimate: P(f(X) > 1.0) is about" in out.getvalue()
     page = (tmp_path / "study.html").read_text()
-    assert "Each half has 4 calls." in page and "<td>halves</td>" in page and page.count("<img") == 2
+    assert "Each half has 4 calls." in page and "<td>halves</td>" in page and page.count("<img") == 3
