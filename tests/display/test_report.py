@@ -104,7 +104,7 @@ def test_the_starter_of_a_rare_failure_is_reported_as_an_estimate(tmp_path):
     lipquant("report", "study.toml", cwd=tmp_path)
     text = text_of(tmp_path / "study.html")
     assert text.index("What is P(stress") < text.index("Estimate: ") < text.index("What it rests on")
-    assert "CERTIFIED" not in text and text.count("no guarantee") == 1
+    assert "CERTIFIED" not in text and text.lower().count("no guarantee") == 1
     assert (tmp_path / "study.html").read_text().count("<img") == 4
 
 
