@@ -17,6 +17,11 @@ spec:
             - {name: LISTEN, value: 0.0.0.0}  # the pod's address for workers, and its loopback for port-forward
             - {name: PORT, value: "8786"}
             - {name: HTTP_PORT, value: "8787"}
+            # The operator asks this API which workers to retire. Without it, some versions delete busy ones.
+            - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES
+              value: >-
+                ["distributed.http.scheduler.api", "distributed.http.health", "distributed.http.scheduler.info",
+                "distributed.http.scheduler.json", "distributed.http.scheduler.prometheus", "distributed.http.statics"]
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
             - {name: http-dashboard, containerPort: 8787, protocol: TCP}
@@ -69,4 +74,4 @@ metadata:
 spec:
   cluster: lipquant
   minimum: 1
-  maximum: 16
+  maximum: 16  # no more than can be scheduled: the operator never withdraws a pod that is pending

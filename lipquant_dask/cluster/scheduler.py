@@ -72,8 +72,13 @@ class Steward(SchedulerPlugin):
             if lease.slots:
                 each = [count for count in _capacities(self._scheduler, lease.resources).values() if count]
                 wanted += math.ceil(lease.slots * len(each) / sum(each)) if each else 1
-        workers = self._scheduler.workers.values()
-        return max(wanted, sum(any(_is_ours(task.key) for task in worker.processing) for worker in workers))
+        return max(wanted, sum(map(_has_a_call, self._scheduler.workers.values())))
+
+    def valid_workers_downscaling(self, scheduler: Any, workers: list[Any]) -> list[Any]:
+        """The Kubernetes operator counts pods that are still pending, and retires the surplus among those that run."""
+        spare = max(len(scheduler.workers) - self._workers_wanted(), 0)
+        idle = [worker for worker in workers if not _has_a_call(worker)]
+        return sorted(idle, key=lambda worker: (bool(worker.processing), worker.nbytes))[:spare]
 
     def remove_client(self, scheduler: Any, client: str) -> None:
         """The calls that have begun are kept for a while, in case only the link was lost."""
@@ -106,7 +111,7 @@ class Steward(SchedulerPlugin):
         """Dask restarts a silent worker and blames no task. But the cause is often a call that holds the GIL."""
         if isinstance(msg, dict) and msg.get("action") == "worker-ttl-timed-out":
             for address in msg["workers"]:
-                if any(_is_ours(task.key) for task in self._scheduler.workers[address].processing):
+                if _has_a_call(self._scheduler.workers[address]):
                     removal = self._scheduler.remove_worker(
                         address, stimulus_id=f"lipquant-silent-{time.time()}", close=False
                     )
@@ -116,6 +121,10 @@ class Steward(SchedulerPlugin):
 
 def _is_ours(key: Any) -> bool:
     return isinstance(key, tuple) and str(key[0]).startswith(CALLS)
+
+
+def _has_a_call(worker: Any) -> bool:
+    return any(_is_ours(task.key) for task in worker.processing)
 
 
 def _capacities(scheduler: Any, resources: dict[str, float]) -> dict[str, int]:
