@@ -3,8 +3,11 @@ apiVersion: v1
 kind: Namespace
 metadata:
   name: lipquant
+  labels:
+    pod-security.kubernetes.io/enforce: restricted
 ---
-# The driver may move to any worker, so all of them mount the journals.
+# The driver may move to any worker, so all of them mount the journals. User 1000 must be able to write
+# there, and most storage drivers do not apply fsGroup to a ReadWriteMany volume.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:

@@ -7,11 +7,12 @@ metadata:
 spec:
   scheduler:
     spec:
-      securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000}
+      securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, seccompProfile: {type: RuntimeDefault}}
       automountServiceAccountToken: false
       containers:
         - name: scheduler
           image: lipquant-dask:0.3.0
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           args: [dask, scheduler, --host, $(LISTEN), --port, $(PORT), --dashboard-address, "$(LISTEN):$(HTTP_PORT)"]
           env:
             - {name: LISTEN, value: 0.0.0.0}  # the pod's address for workers, and its loopback for port-forward
@@ -43,11 +44,12 @@ spec:
   worker:
     replicas: 1
     spec:
-      securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000}
+      securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, seccompProfile: {type: RuntimeDefault}}
       automountServiceAccountToken: false
       containers:
         - name: worker
           image: lipquant-dask:0.3.0
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           args: [dask, worker, $(DASK_SCHEDULER_ADDRESS), --name, $(DASK_WORKER_NAME), --nthreads, "1",
                  --host, $(POD_IP), --dashboard-address, "$(POD_IP):$(HTTP_PORT)"]
           env:  # the operator adds DASK_SCHEDULER_ADDRESS and DASK_WORKER_NAME

@@ -61,12 +61,18 @@ def test_manifests_are_valid_and_a_misspelling_is_not(name):
             validate(resource)
 
 
-def test_nothing_is_exposed_or_runs_as_root():
+def test_nothing_is_exposed_and_the_restricted_standard_is_met():
     for node in walk(list(MANIFESTS.values())):
-        assert not node.keys() & {"nodePort", "hostPort", "hostNetwork"}
-        assert node.get("type", "ClusterIP") == "ClusterIP"
+        assert not node.keys() & {"nodePort", "hostPort", "hostNetwork", "hostPID", "hostIPC", "initContainers"}
+        assert node.get("type", "ClusterIP") in ("ClusterIP", "RuntimeDefault")
         for container in node.get("containers", ()):
-            assert node["securityContext"]["runAsNonRoot"]
+            assert node["securityContext"]["runAsNonRoot"] and node["securityContext"]["runAsUser"]
+            assert node["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
+            assert container["securityContext"] == {
+                "allowPrivilegeEscalation": False,
+                "capabilities": {"drop": ["ALL"]},
+            }
+            assert all(each.keys() == {"name", "persistentVolumeClaim"} for each in node.get("volumes", ()))
             assert container["resources"]["requests"]
             assert container["image"] == f"lipquant-dask:{__version__}"
     dockerfile = (ROOT / "deploy" / "Dockerfile").read_text()
