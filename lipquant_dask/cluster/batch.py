@@ -89,9 +89,10 @@ class BatchCluster:
 
     def _job_class(self) -> Any:
         try:
-            return getattr(importlib.import_module(f"dask_jobqueue.{self.kind}"), f"{KINDS[self.kind].title}Job")
+            usual = getattr(importlib.import_module(f"dask_jobqueue.{self.kind}"), f"{KINDS[self.kind].title}Job")
         except ImportError:
             raise ClusterError("[cluster] needs dask-jobqueue: pip install dask-jobqueue") from None
+        return type(usual.__name__, (usual,), dict(KINDS[self.kind].attributes))
 
     def _job_options(self, resources: dict[str, float] | None) -> dict[str, Any]:
         # One worker of many threads for each job, since the calls have processes of their own.
@@ -103,14 +104,17 @@ class BatchCluster:
             amounts = (f"{name}={float(each * calls)!r}".removesuffix(".0") for name, each in resources.items())
             arguments += ["--resources", shlex.quote(",".join(amounts))]
         threads = " ".join(f"{name}={max(self.cores // calls, 1)}" for name in THREAD_COUNTS)
-        needs = Needs(self.cores, self.memory, self.walltime, self.queue, self.account, self.directives, self.logs)
+        setup = (f"export {threads}", *self.setup)
+        needs = Needs(
+            self.cores, self.memory, self.walltime, self.queue, self.account, self.directives, self.logs, setup
+        )
         options = {
             "cores": self.cores,
             "processes": 1,
             "memory": needs.amount,
             "job_name": "lipquant",
             "interface": self.interface,
-            "job_script_prologue": [f"export {threads}", *self.setup],
+            "job_script_prologue": list(setup),
             "worker_extra_args": arguments,
             "log_directory": self.logs,
         } | KINDS[self.kind].options(needs)

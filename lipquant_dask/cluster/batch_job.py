@@ -6,9 +6,14 @@ import re
 import shlex
 from typing import Any, NamedTuple
 
+from ..errors import ClusterError
 from .systems import System
 
 COMMAND_SECONDS = 60
+
+
+class UnknownJob(ClusterError):
+    """A job may have been submitted, but can be neither followed nor cancelled."""
 
 
 class State(NamedTuple):
@@ -23,17 +28,16 @@ class BatchJob:
 
     def __init__(self, job: Any, system: System) -> None:
         self._job, self._system, self.worker_name = job, system, job.name
-        self._printed, self._call = "", job._call
-        job._call = self._call_and_keep
-
-    @property
-    def id(self) -> str:
-        return self._job.job_id
+        #: Once it is submitted: its number, and the words that name it in a command.
+        self.id, self._name = "", list[str]()
+        self._call, job._call, job._job_id_from_submit_output = job._call, self._call_with_errors, self._read_id
 
     async def submit(self) -> str | None:
-        """Returns the batch system's words if it refuses."""
+        """Returns the batch system's words if it refuses. Raises `UnknownJob` if it may have taken the job."""
         try:
             await self._job.start()
+        except UnknownJob:
+            raise
         except (RuntimeError, ValueError, OSError) as error:
             said = re.sub(r"(?m)^std(?:out|err):$", "", str(error).partition("stdout:")[2]) or str(error)
             return " ".join(said.split()) or "no reason was given"
@@ -50,14 +54,20 @@ class BatchJob:
     async def cancel(self) -> None:
         await _output_of([*shlex.split(self._job.cancel_command), *self._name])
 
-    @property
-    def _name(self) -> list[str]:
-        return self._system.name(self.id, self._printed)
+    def _read_id(self, printed: str) -> str:
+        """dask-jobqueue would take the first digits, which may be those of a banner."""
+        if (line := self._system.line_of_the_id(printed)) is None:
+            raise UnknownJob(
+                f"{self._job.submit_command.split()[0]} reported no error, but its output does not give one job's id: "
+                f"{printed.strip()[-500:]!r}. So no more jobs are submitted. If this one is in the queue, cancel it "
+                "yourself. Remove any directive or wrapper that hides the id."
+            )
+        self.id, self._name = line["id"], self._system.name(line)
+        return self.id
 
-    async def _call_and_keep(self, command: list[str], **options: Any) -> str:
-        """dask-jobqueue keeps only the job's number from what is printed, and throws away LSF's errors."""
-        self._printed = await self._call([word.removesuffix(" 2> /dev/null") for word in command], **options)
-        return self._printed
+    async def _call_with_errors(self, command: list[str], **options: Any) -> str:
+        """dask-jobqueue throws away LSF's."""
+        return await self._call([word.removesuffix(" 2> /dev/null") for word in command], **options)
 
 
 async def _output_of(command: list[str]) -> str | None:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .batch_job import BatchJob
+from .batch_job import BatchJob, State, UnknownJob
 from .scheduler import TROUBLE
 from .systems import System
 
@@ -30,6 +30,7 @@ class Supervisor:
         self._failures: dict[int, int] = {}
         self._jobs: dict[int, BatchJob] = {}
         self._submitted, self._lock = 0, asyncio.Lock()
+        self._told: set[str] = set()
 
     async def start(self, count: int) -> str | None:
         """Returns the batch system's words if it refuses every job."""
@@ -63,12 +64,18 @@ class Supervisor:
                 if min(self._failures.values()) >= ATTEMPTS:
                     self._scheduler.task_metadata[TROUBLE] = f"{ATTEMPTS} jobs in a row gave no worker. {failure}"
                 await asyncio.sleep(min(FIRST_PAUSE * 2 ** (self._failures[place] - 1), LONGEST_PAUSE))
-            refusal = await self._submit(place)
+            try:
+                refusal = await self._submit(place)
+            except UnknownJob as unknown:
+                log.warning("%s", unknown)
+                self._scheduler.task_metadata[TROUBLE] = str(unknown)
+                for task in self._tasks:
+                    task.cancel()
+                return
 
     async def _outlive(self, place: int) -> str | None:
         """Wait until the job has ended. Returns what went wrong if its worker never connected."""
         job, connected, pause, asked = self._jobs[place], False, FIRST_QUERY, time.monotonic()
-        told = ""
         while True:
             await asyncio.sleep(0.25)
             if job.worker_name in self._scheduler.aliases:
@@ -77,13 +84,24 @@ class Supervisor:
             elif time.monotonic() >= asked + pause:
                 if (state := await job.state()).has_ended:
                     break
-                if state.is_stuck and state.reason != told:
-                    log.warning("The job %s will not start by itself: %s", job.id, told := state.reason)
+                self._tell_of(job, state)
                 asked, pause = time.monotonic(), min(1.5 * pause, SLOWEST_QUERY)
         await job.cancel()
         del self._jobs[place]
         why = f" ({state.reason})" if state.reason else ""
         return None if connected else f"The job {job.id} ended before its worker connected{why}.\n{self._log_of(job)}"
+
+    def _tell_of(self, job: BatchJob, state: State) -> None:
+        """Each thing is said once."""
+        if state.is_stuck:
+            news = f"The job {job.id} will not start by itself: {state.reason}"
+        elif re.search(self._system.unusual, state.reason):
+            news = f"A job is waiting, and may not start unless it asks for less or other jobs end: {state.reason}"
+        else:
+            return
+        if news not in self._told:
+            self._told.add(news)
+            log.warning("%s", news)
 
     def _log_of(self, job: BatchJob) -> str:
         named = re.compile(rf"(?<!\d){re.escape(job.id)}(?!\d)")

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 
@@ -15,6 +15,8 @@ class Needs(NamedTuple):
     account: str | None
     directives: tuple[str, ...]
     logs: str | None
+    #: Shell lines to run before the worker.
+    setup: tuple[str, ...]
 
     @property
     def amount(self) -> str:
@@ -82,6 +84,7 @@ def _htcondor(needs: Needs) -> dict[str, Any]:
     if needs.seconds is None:
         raise ValueError(f"For HTCondor, walltime must read hours:minutes:seconds, not {needs.walltime!r}.")
     commands = {"periodic_remove": f"(JobStatus == 2) && (time() - EnteredCurrentStatus > {needs.seconds})"}
+    commands["transfer_executable"] = "False"  # Each machine has its own bash.
     if needs.account:
         commands["accounting_group"] = needs.account
     for directive in needs.directives:
@@ -89,61 +92,118 @@ def _htcondor(needs: Needs) -> dict[str, Any]:
         if not equals or not name.strip():
             raise ValueError(f'An HTCondor directive must read "name = value", not {directive!r}.')
         commands[name.strip()] = value.strip()
-    return {"job_extra_directives": commands, "disk": needs.amount}
+    return {"job_extra_directives": commands, "disk": needs.amount, "job_script_prologue": [_one_line(needs.setup)]}
+
+
+def _one_line(lines: tuple[str, ...]) -> str:
+    """For bash. The lines go into one argument in a submit file, where `$(...)` is a macro and `#` would end them."""
+    text = re.sub(r"""[$'"\\\0-\t\v-\x1f]""", lambda found: f"\\x{ord(found[0]):02x}", "\n".join(lines))
+    return "eval $'" + text.replace("\n", "\\n") + "'"
 
 
 class System(NamedTuple):
     #: How dask-jobqueue's classes are named, and the arguments for them.
     title: str
     options: Callable[[Needs], dict[str, Any]]
+    #: The forms of the whole line that gives a new job's `id`, surest first. A site may print other lines too.
+    submitted: tuple[str, ...]
     #: A command, with {} for a job, and what it prints, on either stream, once that job has ended or can never run.
     query: str
     ended: str
-    #: Its group is the reason that the query gives for a job's state. And the reasons for which a user must act.
+    #: Its group is the reason that the query gives for a job's state.
     reason: str = "(?!)"
+    #: The reasons for which a user must act; and those that may pass by themselves, but are worth a word.
     stuck: str = "(?!)"
-    #: The words that name a job in a command, from its id and from what its submission printed.
-    name: Callable[[str, str], list[str]] = lambda number, printed: [number]
+    unusual: str = "(?!)"
+    #: The words that name a job in a command, from that line.
+    name: Callable[[re.Match[str]], list[str]] = lambda line: [line["id"]]
+    #: Those of dask-jobqueue's class that no argument sets.
+    attributes: Mapping[str, Any] = {}
+
+    def line_of_the_id(self, printed: str) -> re.Match[str] | None:
+        """None unless it is sure."""
+        for form in self.submitted:
+            lines = [found for line in printed.splitlines() if (found := re.fullmatch(form, line.strip(), re.ASCII))]
+            if lines:
+                return lines[0] if len({tuple(self.name(line)) for line in lines}) == 1 else None
+        return None
 
 
-def _slurm_name(number: str, printed: str) -> list[str]:
+def _slurm_name(line: re.Match[str]) -> list[str]:
     """On another cluster, the same number may be someone else's job."""
-    found = re.search(rf"\b{number}(?: on cluster |;)(\S+)", printed)
-    return [number, f"--clusters={found[1]}"] if found else [number]
+    return [line["id"], f"--clusters={line['cluster']}"] if line["cluster"] else [line["id"]]
 
 
-def _pbs_name(number: str, printed: str) -> list[str]:
-    """With its server, which may not be the usual one."""
-    found = re.search(rf"(?m)^{number}\.\S+", printed)
-    return [found[0] if found else number]
-
-
+#: An id alone; and one with its server, which may not be the usual one.
+NUMBER, AT_A_SERVER = r"(?P<id>\d+)", r"(?P<id>\d+)\.[A-Za-z][\w.@-]*"
 SLURM_ENDS = "COMPLETED|FAILED|CANCELLED|TIMEOUT|NODE_FAIL|OUT_OF_MEMORY|PREEMPTED|BOOT_FAIL|DEADLINE|REVOKED"
+#: A hold, a lack of rights, a request that breaks a limit by itself, and an allocation that is used up.
+SLURM_STUCK = (
+    "Held|held|Hold|Invalid|NotAllowed|AccountingPolicy|NeverSatisfied|ReservationDeleted|Dead[Ll]ine|Partition"
+    "|BadConstraints|PerJob|PerNode|QOSMin|MaxMemPerLimit|(?:Association|QOS)TimeLimit"
+    r"|Grp\w*(?<!Run)Minutes|GrpWall|UsageThreshold"
+)
+#: Any other wait is told of. A limit for each user or account passes as other jobs end, unless this one exceeds it.
+SLURM_USUAL = "None|Priority|Resources|Dependency|BeginTime|Prolog|Cleaning|SchedDefer|FedJobLock|BurstBufferStageIn"
 KINDS = {
     "slurm": System(
         "SLURM",
         lambda needs: _usual(needs, "account"),
+        (rf"Submitted batch job {NUMBER}(?: on cluster (?P<cluster>\S+))?", rf"{NUMBER}(?:;(?P<cluster>\S+))?"),
         "squeue -h -o %T:%r -j {}",
         rf"\A(?:CLUSTER: \S+)?\s*\Z|Invalid job id|(?m:^(?:{SLURM_ENDS})\b)",
-        r"(?m)^(?!CLUSTER)([A-Z_]+:.*)",
-        "Held|held|Partition|BadConstraints|NeverSatisfied|Invalid|PerJob",
+        r"(?m)^([A-Z_]+:\S.*)",
+        SLURM_STUCK,
+        rf"PENDING:(?!(?:{SLURM_USUAL})$)",
         _slurm_name,
     ),
     "pbs": System(
         "PBS",
         lambda needs: _usual(needs, "account"),
+        (AT_A_SERVER, NUMBER),
         "qstat -f {}",
         # A system hold follows repeated failures to start, but it is also how a job waits for another.
         r"Unknown Job|has finished|job_state = [CF]|(?s:\A(?!.*\bdepend = after).*Hold_Types = \w*s)",
         r"(?s)\A(?:.*comment = |.*(?=Hold_Types = [^n]))([^\n]*)",
         "Hold_Types|held|Can Never Run",
-        _pbs_name,
+        name=lambda line: [line[0]],
     ),
-    "sge": System("SGE", _sge, "qstat -j {}", r"do not exist|error reason", r"error reason +\d+: +(.*)"),
-    "lsf": System("LSF", _lsf, "bjobs {}", r"\b(?:DONE|EXIT)\b|is not found", r"\b(PSUSP)\b", "PSUSP"),
-    "oar": System("OAR", _oar, "oarstat -s -j {}", r"Terminated|Error", r"\b(Hold)\b", "Hold"),
+    "sge": System(
+        "SGE",
+        _sge,
+        (rf"Your job {NUMBER} \(.*\) has been submitted\.?", NUMBER),
+        "qstat -j {}",
+        r"do not exist|error reason",
+        r"error reason +\d+: +(.*)",
+    ),
+    "lsf": System(
+        "LSF",
+        _lsf,
+        (rf"Job <{NUMBER}> is submitted\b.*",),
+        "bjobs {}",
+        r"\b(?:DONE|EXIT)\b|is not found",
+        r"\b(PSUSP)\b",
+        "PSUSP",
+    ),
+    "oar": System(
+        "OAR", _oar, (rf"OAR_JOB_ID={NUMBER}",), "oarstat -s -j {}", r"Terminated|Error", r"\b(Hold)\b", "Hold"
+    ),
     "moab": System(
-        "Moab", _moab, "checkjob {}", r"State: +(?:Completed|Removed|Vacated)|(?:invalid|cannot locate) job"
+        "Moab",
+        _moab,
+        (rf"Moab\.{NUMBER}", AT_A_SERVER, rf"(?:[A-Za-z][\w-]*\.)?{NUMBER}"),
+        "checkjob {}",
+        r"State: +(?:Completed|Removed|Vacated)|(?:invalid|cannot locate) job",
+        name=lambda line: [line[0]],
     ),
-    "htcondor": System("HTCondor", _htcondor, "condor_q {} -af JobStatus", r"\A\s*[345]?\s*\Z"),
+    "htcondor": System(
+        "HTCondor",
+        _htcondor,
+        (rf"1 job\(s\) submitted to cluster {NUMBER}\.", rf"{NUMBER}\.0 - (?P=id)\.0"),
+        "condor_q {} -af JobStatus HoldReason",
+        r"\A\s*(?:[345]\b.*)?\s*\Z",  # Removed, completed or held.
+        r"\A\s*5 +(?!undefined)(.+)",
+        name=lambda line: [f"{line['id']}.0"],
+        attributes={"executable": "/bin/bash"},
+    ),
 }

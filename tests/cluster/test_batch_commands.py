@@ -2,14 +2,24 @@
 
 import asyncio
 import os
+import re
+import shlex
+import subprocess
+from pathlib import Path
 
 import pytest
 
 from lipquant_dask.cluster.batch import BatchCluster
-from lipquant_dask.cluster.batch_job import BatchJob
+from lipquant_dask.cluster.batch_job import BatchJob, UnknownJob
+from lipquant_dask.cluster.supervisor import Supervisor
 from lipquant_dask.cluster.systems import KINDS
 
-from ..conftest import lines_of
+from ..conftest import lines_of, lipquant, package
+
+STUCK = """PartitionTimeLimit AccountNotAllowed QOSNotAllowed QOSMaxCpuPerNode QOSMinGRES QOSMinCpuNotSatisfied
+QOSMaxWallDurationPerJobLimit AssocGrpCPUMinutesLimit JobHoldMaxRequeue MaxMemPerLimit"""
+MAY_PASS = "QOSMaxCpuPerUserLimit MaxNodePerAccount AssocGrpCPURunMinutesLimit ReqNodeNotAvail OneOfTomorrow"
+BANNER = "Welcome to Cluster3\n3 days until maintenance, on 12.01\nJob 3 of yours has ended"
 
 
 @pytest.fixture
@@ -47,7 +57,8 @@ def test_a_job_on_another_cluster_is_followed_there(job_of, tmp_path):
         *((f"{end}:None", True, False) for end in ("NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "BOOT_FAIL", "DEADLINE")),
         ("CLUSTER: other", True, False),
         ("RUNNING:None", False, False),
-        ("PENDING:PartitionTimeLimit", False, True),
+        *((f"PENDING:{reason}", False, True) for reason in STUCK.split()),
+        *((f"PENDING:{reason}", False, False) for reason in MAY_PASS.split()),
         ("slurm_load_jobs error: Socket timed out", False, False),
     ],
 )
@@ -77,3 +88,70 @@ def test_pbs_holds(job_of, tmp_path, said, state):
 def test_lsfs_reason_for_a_refusal_is_kept(job_of, stream):
     job = job_of("lsf", {"use_stdin": True}, bsub=f"echo 'long: No such queue.' >&{stream}; exit 255")
     assert asyncio.run(job.submit()) == "long: No such queue."
+
+
+@pytest.mark.parametrize("reason", [*MAY_PASS.split(), "Priority", "Resources", "None"])
+def test_only_the_usual_waits_of_slurm_pass_in_silence(reason):
+    assert bool(re.search(KINDS["slurm"].unusual, f"PENDING:{reason}")) == (reason in MAY_PASS)
+
+
+@pytest.mark.parametrize(
+    ("kind", "submit", "printed", "cancel"),
+    [
+        ("slurm", "sbatch", "Submitted batch job 42", "scancel 42"),
+        ("slurm", "sbatch", "7\nSubmitted batch job 42", "scancel 42"),
+        ("slurm", "sbatch", "42;far", "scancel 42 --clusters=far"),
+        ("pbs", "qsub", "2026\n42.head1.site", "qdel 42.head1.site"),
+        ("sge", "qsub", 'Your job 42 ("lipquant") has been submitted', "qdel 42"),
+        ("lsf", "bsub", "Job <42> is submitted to queue <long3>.", "bkill 42"),
+        ("oar", "oarsub", "OAR_JOB_ID=42", "oardel 42"),
+        ("moab", "msub", "Moab.42", "canceljob Moab.42"),
+        ("htcondor", "condor_submit", "Submitting job(s).\n1 job(s) submitted to cluster 42.", "condor_rm 42.0"),
+    ],
+)
+def test_a_banner_is_not_taken_for_the_id(job_of, tmp_path, kind, submit, printed, cancel):
+    def job_that_prints(text):
+        commands = {submit: f"echo {shlex.quote(text)}", cancel.split()[0]: "", KINDS[kind].query.split()[0]: ""}
+        return job_of(kind, {"use_stdin": True} if kind == "lsf" else {}, **commands)
+
+    asyncio.run(life_of(job := job_that_prints(f"{BANNER}\n{printed}\n{BANNER}")))
+    assert job.id == "42" and lines_of(tmp_path / "log")[-1] == cancel
+    for unsure in BANNER, f"{printed}\n{printed.replace('42', '43')}":
+        with pytest.raises(UnknownJob, match="cancel it yourself"):
+            asyncio.run(job_that_prints(unsure).submit())
+
+
+@pytest.mark.slow
+def test_with_no_sure_id_nothing_more_is_submitted_and_only_known_jobs_are_cancelled(job_of, tmp_path):
+    sbatch = f"echo Cluster3; [ $(wc -l < {tmp_path}/log) = 1 ] && echo Submitted batch job 42; true"
+    job_of("slurm", sbatch=sbatch, squeue="", scancel="")
+    lipquant("init", cwd=tmp_path)
+    with (tmp_path / "study.toml").open("a") as study:
+        study.write('[cluster]\nkind = "slurm"\njobs = 4\n')
+    assert "'Cluster3'" in lipquant("run", cwd=tmp_path, code=5).stderr
+    assert [line.partition(" /")[0] for line in lines_of(tmp_path / "log")] == ["sbatch", "sbatch", "scancel 42"]
+
+
+@pytest.mark.parametrize(
+    ("said", "state"),
+    [("5 Failed to open log", (True, "Failed to open log")), ("1 undefined", (False, "")), ("4 undefined", (True, ""))],
+)
+def test_htcondor_gives_a_holds_reason(job_of, said, state):
+    job = job_of("htcondor", condor_submit="echo 7.0 - 7.0", condor_q=f"echo {said}", condor_rm="")
+    assert asyncio.run(life_of(job))[:2] == state
+
+
+@pytest.mark.slow
+def test_setup_lines_pass_through_htcondors_parser_and_its_logs_are_found(job_of, tmp_path):
+    (tmp_path / "site.sh").write_text("FROM_SITE=yes\n")
+    setup = ("# a remark", "source ./site.sh  # another", "if true; then", "HERE=$(pwd) # $ENV(X) $$(Y)", "fi")
+    setup += (r"""printf '%s\n' "$FROM_SITE" "$HERE" 'a\b "é"' $OMP_NUM_THREADS""", "exit")
+    text = BatchCluster("htcondor", setup=setup, logs=str(tmp_path)).job_script(None)
+    value = package("htcondor2").Submit(f"ClusterId = 7\nProcId = 0\n{text}").expand
+    script = re.fullmatch("\"-c '(.*)'\"", value("Arguments"))[1].replace("''", "'").replace('""', '"')
+    said = subprocess.check_output([value("Executable"), "-c", script], cwd=tmp_path, text=True)
+    assert said.splitlines() == ["yes", str(tmp_path), r'a\b "é"', "1"]
+    for key in "Error", "Log":
+        Path(value(key)).write_text(f"In {key}")
+    asyncio.run((job := job_of("htcondor", condor_submit="echo 7.0 - 7.0")).submit())
+    assert re.findall(r"In (\w+)", Supervisor(None, None, None, str(tmp_path))._log_of(job)) == ["Error", "Log"]
