@@ -19,6 +19,7 @@ from .command import in_a_run
 ATTEMPTS, PAUSE_SECONDS, CONNECT_SECONDS = 3, 0.5, 3
 #: The statuses with which a gateway says that the server is away or busy; and the errors that are no point's fault.
 AWAY, REFUSED = (429, 502, 503, 504), ("ModelNotFound", "UnsupportedFeature")
+NO_NUMBERS = {b"nan": b"NaN", b"-nan": b"NaN", b"inf": b"Infinity", b"None": b"null"}
 
 
 class _Away(Exception):
@@ -140,7 +141,7 @@ class UMBridge:
             raise _Away(str(cause or error).rpartition(": ")[2], cause is None) from None
         answer: Any = {}
         with contextlib.suppress(ValueError, TypeError):
-            answer = dict(json.loads(reply.content))
+            answer = dict(json.loads(_as_json(reply.content)))
         if reply.ok and key in answer:
             return answer[key]
         fault = answer["error"] if isinstance(answer.get("error"), dict) else {}
@@ -157,6 +158,11 @@ class UMBridge:
             f"Nothing has answered at {self._address} for {self._patience:g} s ({reason}). Start the server, mend the "
             "url, or raise patience."
         )
+
+
+def _as_json(content: bytes) -> bytes:
+    """UM-Bridge's Python server prints its outputs as Python does, and C writes -nan. Quoted text is left alone."""
+    return re.sub(rb'"(?:[^"\\]|\\.)*"|-?\bnan\b|\b(?:inf|None)\b', lambda x: NO_NUMBERS.get(x[0], x[0]), content)
 
 
 def _names(names: Sequence[str] | None, what: str) -> tuple[str, ...] | None:

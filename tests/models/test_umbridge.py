@@ -145,3 +145,13 @@ def test_the_other_sides_reason_is_shown(gateway, refusal, error, reason):
     gateway.refusal = lambda routes: routes[-1] == "/Evaluate" and refusal
     with pytest.raises(error, match=reason):
         lq.UMBridge(gateway.url, "forward", patience=0.6)([0, 0])
+
+
+@pytest.mark.parametrize("word", ["nan", "inf", "-inf"])
+def test_no_number_is_a_failed_call_for_that_response_alone(server, word):
+    server()
+    config = {"outputs": 2, "far": f"x[1].insert(0, float('{word}'))"}
+    model = lq.UMBridge(server.url, "forward", config=config, responses=["sum", "first"], patience=60)
+    assert not run(model, response="first").failures
+    skipped = run(model, response="sum", on_error="skip")
+    assert [each.message for each in skipped.failures] == [f"f returned {word}, not a finite number"] * 3
