@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -13,6 +12,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import ClusterError
 from ..formulas.formula import Wanted
+from ..platforms import FATAL_SIGNALS
 from .call import NO_SERVER, Outcome, call
 from .child import Child
 from .folder import shared_folder, starting_folder
@@ -20,8 +20,8 @@ from .parcel import Parcel
 
 log = logging.getLogger("lipquant_dask")
 
-#: A child that dies of these may have been ended from outside, as a job is at its wall time.
-OUTSIDE_SIGNALS = (-signal.SIGTERM, -signal.SIGKILL, -signal.SIGINT, -signal.SIGHUP)
+#: A child that ends with these codes may have been ended from outside, as a job is at its wall time.
+FROM_OUTSIDE = [-number for number in FATAL_SIGNALS]
 
 
 class Policy(NamedTuple):
@@ -112,7 +112,7 @@ class Caller:
         outcome = child.call(points, self._policy.timeout, tick)
         if outcome is None:  # The next child will run from the packed files.
             return self._call_child(points, tick, forgiving)
-        if forgiving and outcome.fault and outcome.fault.cause == "crash" and child.exit_code in OUTSIDE_SIGNALS:
+        if forgiving and outcome.fault and outcome.fault.cause == "crash" and child.exit_code in FROM_OUTSIDE:
             time.sleep(1)  # If the whole job is being ended, this process will not wake to blame the point.
             return self._call_child(points, tick, forgiving=False)
         return outcome

@@ -19,6 +19,7 @@ from pathlib import Path
 from ..arrays import Floats
 from ..errors import ClusterError
 from ..formulas.formula import Wanted
+from ..platforms import need_sessions
 from .call import Fault, Outcome, call
 from .parcel import Parcel
 from .processes import describe_exit, kill_session
@@ -50,6 +51,7 @@ class Child:
     """One child process, kept between calls because starting one costs f's imports."""
 
     def __init__(self, folder: str | None) -> None:
+        need_sessions()
         self._channel, theirs = Pipe()
         lifeline, self._lifeline = Pipe(duplex=False)
         self._scratch = tempfile.mkdtemp(prefix="lipquant-")

@@ -8,6 +8,7 @@ import os
 import sys
 import weakref
 from collections.abc import Collection, Iterator
+from pathlib import Path, PosixPath, WindowsPath
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -20,7 +21,21 @@ CACHED = type(functools.lru_cache(len))
 POOLS = {"multiprocessing", "concurrent"}
 
 
-class Recorder(cloudpickle.Pickler):  # type: ignore[misc]
+class Portable(cloudpickle.Pickler):  # type: ignore[misc]
+    """A `WindowsPath` cannot be made on Linux, nor a `PosixPath` on Windows. So each is loaded as a `Path`."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        if type(thing) in (PosixPath, WindowsPath):
+            return Path, (thing.as_posix(),)
+        return super().reducer_override(thing)
+
+
+def portably(thing: Any) -> bytes:
+    Portable(stream := io.BytesIO()).dump(thing)
+    return stream.getvalue()
+
+
+class Recorder(Portable):
     """After `dump`, `modules` holds those that unpickling, or a function pickled by value, will import.
 
     `script` holds the functions and classes of the main script that were met, by name.

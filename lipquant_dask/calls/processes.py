@@ -6,6 +6,8 @@ import signal
 
 import psutil
 
+from ..platforms import session_of
+
 
 def descendants(pid: int) -> list[psutil.Process]:
     try:
@@ -28,7 +30,7 @@ def kill_session(leader: int) -> None:
     members = []
     for pid in psutil.pids():
         with contextlib.suppress(OSError, psutil.Error):
-            if os.getsid(pid) == leader and pid != os.getpid():
+            if session_of(pid) == leader and pid != os.getpid():
                 members.append(psutil.Process(pid))
     strays = [process for member in members for process in descendants(member.pid) if process.pid != os.getpid()]
     kill_all(members + strays)

@@ -10,6 +10,7 @@ from ..calls.parcel import fingerprint
 from ..cluster import detached, registry
 from ..display import words
 from ..journal import file as journal
+from ..journal.access import is_being_written
 from ..journal.results import plain, round_of
 from ..options import Options, checked
 from ..result import Result
@@ -55,7 +56,7 @@ def _study_status(args: Namespace, file: Path) -> detached.Status:
     if job.options.journal is None:
         raise ValueError(f"{file} has its journal turned off, so it leaves nothing to show.")
     path = Path(job.options.journal)
-    running = journal.is_being_written(path)
+    running = is_being_written(path)
     if running:
         try:
             return detached.Status(str(file), "running", round_of(json.loads(progress_file(str(path)).read_bytes())))

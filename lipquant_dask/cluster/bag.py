@@ -24,6 +24,7 @@ from ..calls.backend import POLL_SECONDS, Backend, Sink
 from ..calls.call import Fault, Outcome
 from ..calls.caller import Policy
 from ..calls.parcel import Parcel
+from ..calls.pickler import portably
 from ..errors import ConnectionLost
 from ..options import Options
 from . import scheduler, versions, worker
@@ -75,10 +76,10 @@ class Bag(Backend):
         self._are_held = bool(heir or self._link.seconds)
         self._stop_at_failure = options.on_error == "raise"
         # Who skips failures expects them, and a crash within a worker would take other calls with it.
-        self._isolate = isolate or not self._stop_at_failure
+        self._isolate, self._expects_crashes = isolate, not self._stop_at_failure
         # Partitions are sized from earlier calls. One whose calls turn out slower hands back the rest.
         self._patience = math.inf if policy.vectorized else LONGEST_PARTITION
-        self._shipment = pickle.dumps((versions.here(parcel.packages), pickle.dumps((parcel, policy))))
+        self._shipment = pickle.dumps((versions.here(parcel.packages), portably((parcel, policy))))
         self._slots = Slots(self._link, self._holder, parcel.packages, options.resources)
         self._seconds_per_call, self._spent, self._ended = math.inf, 0.0, 0
         self._unsent: list[Part] = []
@@ -233,7 +234,7 @@ class Bag(Backend):
         if not (parts := self._unsent):
             return
         name = f"{scheduler.CALLS}{uuid.uuid4().hex}"
-        common = self._parcel.token, self._isolate, self._stop_at_failure, self._patience
+        common = self._parcel.token, self._isolate, self._expects_crashes, self._stop_at_failure, self._patience
         blocks = [pickle.dumps(worker.Block(*common, part.mark, part.points)) for part in parts]
         if self._are_held:
             entries = [((name, k), pickle.dumps(part.points)) for k, part in enumerate(parts)]
@@ -306,7 +307,7 @@ class Bag(Backend):
     def _after_a_death(self, part: Part, address: str, sink: Sink) -> None:
         """f may have killed the worker, or not. In a child process, and one by one, only the guilty point can fail."""
         log.info("%d calls were lost with a worker, and are sent again.", len(part.points))
-        self._isolate = True
+        self._expects_crashes = True
         age, begun = self._link.on_scheduler(scheduler.inquest, address, part.mark)
         for k, key in enumerate(row_keys(part.points)):
             if self._blame.convicts(key, address, age, begun):

@@ -4,7 +4,6 @@ import contextlib
 import json
 import logging
 import os
-import signal
 import sys
 import time
 import weakref
@@ -22,6 +21,7 @@ from distributed.deploy import Cluster
 
 from ..calls.processes import descendants, kill_all
 from ..errors import ClusterError
+from ..platforms import IN_ITS_OWN_GROUP, kill_group
 from ..threads import in_a_thread
 
 log = logging.getLogger("lipquant_dask")
@@ -138,7 +138,7 @@ def local_workers(count: int, resources: dict[str, float] | None) -> Iterator[Cl
             n_workers=count,
             threads_per_worker=1,
             memory_limit=0,
-            preload=["import os; os.setpgrp()"],  # so that Ctrl-C reaches only the driver, which ends them in order
+            preload=IN_ITS_OWN_GROUP,  # so that Ctrl-C reaches only the driver, which ends them in order
             resources=resources,
             host=LOOPBACK,
             dashboard_address=f"{LOOPBACK}:0",
@@ -162,8 +162,7 @@ def end_calls(client: Client) -> None:
         if pid := nanny.pid:
             nanny.status = Status.closing_gracefully  # So that it starts no other worker.
             kill_all(descendants(pid))
-            with contextlib.suppress(OSError):
-                os.killpg(pid, signal.SIGKILL)
+            kill_group(pid)
 
 
 @contextlib.contextmanager

@@ -10,12 +10,12 @@ import uuid
 from dataclasses import dataclass, replace
 from typing import Any
 
-import cloudpickle
 from distributed import Client, fire_and_forget
 
 from ..calls.parcel import Parcel
-from ..calls.pickler import pickling_by_value
-from ..errors import ClusterError, suggestion
+from ..calls.pickler import pickling_by_value, portably
+from ..errors import ClusterError, JournalError, suggestion
+from ..journal.access import why_unwritable
 from ..journal.results import round_of
 from ..options import Options
 from ..record import Round
@@ -149,4 +149,4 @@ def start(job: Job, client: Client, name: str | None, stem: str = "run") -> Run:
 def _pack(job: Job) -> bytes:
     """The driver does not load f, but it does load the law, so a law from a local module goes by value."""
     with pickling_by_value(Parcel(job.problem.source).modules):
-        return cloudpickle.dumps(job)
+        return portably(job)

@@ -7,11 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 from distributed import Client, Reschedule, get_worker, worker_client
 
 from ..calls.parcel import check_python
-from ..journal.file import is_being_written
+from ..calls.pickler import portably
+from ..journal.access import is_being_written
 from ..journal.results import plain
 from ..record import Round, Watcher
 from ..result import Result
@@ -81,6 +81,6 @@ class _Reporter(Watcher):
 
     def publish(self, state: str, outcome: Any = None, **more: Any) -> bool:
         """Returns whether this driver must stop."""
-        record, packed = {"state": state, "error": None} | more, outcome and cloudpickle.dumps(outcome)
+        record, packed = {"state": state, "error": None} | more, outcome and portably(outcome)
         self._order = self._client.run_on_scheduler(registry.report, self.holder, record, packed)
         return self._order is not None

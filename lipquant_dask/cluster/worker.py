@@ -20,6 +20,7 @@ from ..arrays import Floats
 from ..calls.call import Outcome
 from ..calls.caller import Caller
 from ..errors import ClusterError
+from ..platforms import HAS_SESSIONS
 from .scheduler import BEGUN, model_key
 from .versions import check_this_worker
 
@@ -37,7 +38,9 @@ class Block(NamedTuple):
     """One partition of a bag."""
 
     token: str
+    #: Whether the calls must run in child processes; and whether they had better, where the system has such.
     isolate: bool
+    expects_crashes: bool
     stop_at_failure: bool
     #: No further call is begun after this many seconds.
     patience: float
@@ -56,7 +59,7 @@ def evaluate(packed: bytes) -> list[Outcome]:
             if block.mark:
                 worker = get_worker()
                 sync(worker.loop, worker.scheduler.set_metadata, keys=[BEGUN, block.mark], value=True)
-            for outcome in caller.outcomes(0, block.points, block.isolate):
+            for outcome in caller.outcomes(0, block.points, block.isolate or (block.expects_crashes and HAS_SESSIONS)):
                 outcomes.append(outcome)
                 if (outcome.fault and block.stop_at_failure) or time.monotonic() > deadline:
                     break

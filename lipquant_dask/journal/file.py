@@ -1,20 +1,18 @@
-"""A file that keeps every evaluation, with one writer at a time."""
+"""A file that keeps every evaluation."""
 
 import contextlib
-import errno
-import fcntl
 import json
 import logging
 import math
 import os
 import shlex
 import time
-import weakref
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import platforms
 from ..arrays import Floats, row_keys
 from ..calls.call import Fault, Outcome
 from ..codes import texts_of
@@ -23,20 +21,10 @@ from ..formulas.formula import THE_NUMBER, Wanted
 from ..models.files import LINKED
 from ..models.reach import Reach
 from ..record import Record
+from .access import open_locked, sync_folder
 from .lines import OPENING, Evaluations, header_line, outcome_lines, plan_lines, read_header, read_lines
 
 log = logging.getLogger("lipquant_dask")
-
-_open: weakref.WeakSet[BinaryIO] = weakref.WeakSet()
-
-
-def _close_in_a_forked_child() -> None:
-    """A pool that f keeps would hold the lock for as long as it lives, even after the run was killed."""
-    for file in _open:
-        file.close()
-
-
-os.register_at_fork(after_in_child=_close_in_a_forked_child)
 
 
 class Contents(NamedTuple):
@@ -120,8 +108,7 @@ class Journal:
         self.path, self._response = path, response
         #: The model as the file has it now, and the names of the inputs as it was begun with.
         self.model, self.inputs = model, list(names)
-        self._file, self.length, self._cut_off = _open_locked(path, "a+b"), 0, False
-        _open.add(self._file)
+        self._file, self.length, self._cut_off = open_locked(path, "a+b"), 0, False
         try:
             self.evaluations = self._resume(model, names, same_model)
         except BaseException:
@@ -164,7 +151,7 @@ class Journal:
 
     def close(self) -> None:
         with self._file, contextlib.suppress(OSError):
-            fcntl.flock(self._file, fcntl.LOCK_UN)  # A process that was forked by other means may share the lock.
+            platforms.unlock(self._file)  # A process that was forked by other means may share the lock.
             os.fsync(self._file.fileno())
 
     def _resume(self, model: dict[str, Any], names: tuple[str, ...], same_model: bool) -> Evaluations:
@@ -178,7 +165,7 @@ class Journal:
             if content:
                 self._file.truncate(0)
             self.append(header_line(len(names), model, names), sync=True)
-            _sync_folder(self.path)
+            sync_folder(self.path)
             return Evaluations(len(names), self._response)
         header, evaluations, sound_bytes = contents
         self.length = sound_bytes
@@ -235,18 +222,9 @@ def _responses_at(result: Record, row: int) -> Responses:
     return as_responses({name: float(column[row]) for name, column in (columns or {}).items()})
 
 
-def is_being_written(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, BlockingIOError)
-    return False
-
-
 def salvage(path: Path) -> tuple[int, list[int], Path | None]:
     """Drop the damaged lines. Returns the evaluations kept, the lines dropped, and where the original now is."""
-    with _open_locked(path, "r+b") as file:
+    with open_locked(path, "r+b") as file:
         first, *lines = (content := file.read()).split(b"\n")
         header = read_header(first, str(path))
         evaluations = Evaluations(header["d"])
@@ -260,33 +238,5 @@ def salvage(path: Path) -> tuple[int, list[int], Path | None]:
                 copy.write(text)
                 copy.flush()
                 os.fsync(copy.fileno())
-        draft.replace(path)
+        platforms.replace(file, path, draft)
     return len(evaluations.keys), sorted(index + 2 for index in damaged), backup
-
-
-def _open_locked(path: Path, mode: str) -> BinaryIO:
-    try:
-        file: Any = path.open(mode, buffering=0)
-    except OSError as error:
-        raise JournalError(f"Cannot open the journal {path}: {error.strerror}. Check its folder.") from None
-    for _ in range(10):  # `is_being_written` holds the lock for an instant.
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return file
-        except OSError as error:
-            if error.errno not in (errno.EAGAIN, errno.EACCES):
-                log.warning("The file system of %s has no locks. Let only one run use it at a time.", path)
-                return file
-        time.sleep(0.05)
-    file.close()
-    raise JournalError(f"The journal {path} is in use by another run. Wait for it to end, or name another.")
-
-
-def _sync_folder(path: Path) -> None:
-    """A new file survives a power cut only once its folder is synced too."""
-    with contextlib.suppress(OSError):
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import posixpath
 import shutil
 import signal
 import socket
@@ -17,6 +18,7 @@ from typing import Any
 from ..codes import Types
 from ..errors import CommandError
 from ..fields import Formats, is_held, rounded
+from ..platforms import full_path, is_from_the_root
 from ..text import digest, narrow, read_bytes
 from . import template
 from .files import MOST_BYTES, Files, PathLike, listed
@@ -88,10 +90,10 @@ class Command:
         self._output, self._pattern = by_name(output, "output"), by_name(pattern, "pattern")
         self._json_key, self._decimal = by_name(json_key, "json_key"), decimal
         base, program = Path(folder).absolute(), self._command[0]
-        self._workdir = workdir and os.path.normpath(base / workdir)
+        self._workdir = workdir and posixpath.normpath(full_path(workdir, base))
         sides, decks = listed(files, base), listed(templates, base)
         self._templates = {name: narrow(read_bytes(x, MOST_BYTES, "template")) for name, x in decks.files.items()}
-        if "/" in program and not os.path.isabs(program) and os.path.normpath(program) not in self._templates:
+        if "/" in program and not is_from_the_root(program) and posixpath.normpath(program) not in self._templates:
             sides.files.update(listed({program: program}, base).files)
         self._files = {name: read_bytes(path, MOST_BYTES, "file") for name, path in sides.files.items()}
         self._folders = [*sides.folders, *decks.folders]
@@ -123,7 +125,7 @@ class Command:
     def is_installed(self) -> bool:
         """Whether the program can be seen from here. It may exist only on the workers."""
         program = self._command[0]
-        return os.path.normpath(program) in self._files | self._templates or shutil.which(program) is not None
+        return posixpath.normpath(program) in self._files | self._templates or shutil.which(program) is not None
 
     def reaches(self) -> tuple[list[str | bytes], Path | None]:
         """What to search for other things on which the values depend, and the folder of relative paths."""
@@ -211,7 +213,7 @@ class Command:
         if self._decimal not in (None, ".", ","):
             raise ValueError(f'decimal must be "." or ",", not {self._decimal!r:.80}.')
         for output, _, _ in self._readers.values():
-            if output is not None and os.path.normpath(output) in self._files | self._templates:
+            if output is not None and posixpath.normpath(output) in self._files | self._templates:
                 raise ValueError(f"{output} is both copied in and read out, so an old result could pass for new.")
         for name in self._files.keys() - self._templates.keys():
             template.refuse_placeholders(name, self._files[name], names)
@@ -226,7 +228,7 @@ def _words(words: Sequence[PathLike], name: str, example: str) -> tuple[str, ...
 def _scripts(words: Sequence[str]) -> dict[str, str]:
     """The digest of a script that is run by its full path, on its own or after an interpreter."""
     digests = {}
-    for word in filter(os.path.isabs, words):
+    for word in filter(is_from_the_root, words):
         with contextlib.suppress(ValueError):
             if b"\0" not in (content := read_bytes(Path(word), 2**20, "script")):
                 digests[f"file {word}"] = digest(content)

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePath
 from typing import NamedTuple, TypeAlias
 
 from ..text import digest
@@ -30,8 +30,8 @@ class Listing(NamedTuple):
 
 
 def within(name: PathLike) -> bool:
-    path = PurePosixPath(name)
-    return bool(path.parts) and not path.is_absolute() and ".." not in path.parts
+    path = PurePath(name)
+    return bool(path.parts) and not path.anchor and ".." not in path.parts
 
 
 def listed(files: Files, folder: Path) -> Listing:
@@ -43,7 +43,7 @@ def listed(files: Files, folder: Path) -> Listing:
         files = [files]
     if not isinstance(files, Mapping):
         paths = list(files)
-        files = {str(PurePosixPath(path)) if within(path) else Path(path).name: path for path in paths}
+        files = {PurePath(path).as_posix() if within(path) else Path(path).name: path for path in paths}
         if len(files) < len(set(paths)):
             raise ValueError(f"Two of {paths} have the same name. Give a mapping from new names to paths.")
     found, size = Listing({}, [], set()), 0
@@ -54,7 +54,7 @@ def listed(files: Files, folder: Path) -> Listing:
             raise ValueError(f"The file {source} does not exist.")
         for entry in _tree(source, ()):
             relative = entry.relative_to(source)
-            place = str(PurePosixPath(name, relative))
+            place = PurePath(name, relative).as_posix()
             if entry.is_dir():
                 found.folders.append(place)
             else:

@@ -163,4 +163,6 @@ def _module_files(script: str) -> list[str]:
 
 def _path(word: str, folder: Path | None) -> Path | None:
     path = Path(os.path.expanduser(word))
+    if word.startswith("//") and path.drive:  # The rest of a URL, for which Windows would ask a server.
+        return None
     return path if path.is_absolute() else folder and folder / path

@@ -22,6 +22,7 @@ from ..matching.types import types_of
 from ..methods.table import check_method, method_named, usual_method
 from ..models.function import function_in
 from ..options import Options
+from ..platforms import full_path
 from ..problem.accuracy import Accuracy
 from ..problem.limit_state import LimitState
 from ..problem.problem import Problem
@@ -44,8 +45,8 @@ class Request:
         if not callable(f) and not isinstance(f, Parcel):
             raise TypeError(f"f must be a function of one point, or a Command, not {f!r:.80}.")
         #: f may change the working folder, and no path of ours may follow it.
-        self._folder, path = Path.cwd(), options.journal and str(Path(options.journal).absolute())
-        self.options = replace(options, journal=path)
+        self._folder = Path.cwd()
+        self.options = replace(options, journal=options.journal and full_path(options.journal, self._folder))
         self.isolate = options.isolate or options.timeout is not None or getattr(f, "isolate", False) is True
         #: While only a call can tell whether `response` is a name: why it is no formula; or what differs if it is one.
         self._unless_named: ValueError | None = None

@@ -1,16 +1,16 @@
 """SIGTERM and SIGHUP, handled as Ctrl-C is."""
 
 import contextlib
-import os
 import signal
 import threading
 from collections.abc import Iterator
 from typing import Any
 
-SIGNALS = signal.SIGTERM, signal.SIGHUP
+from ..platforms import STOP_SIGNALS, at_fork, set_blocked
+
 #: Those that have our handler now; and for each thread that is forking, those that it had blocked before.
 _handled: set[int] = set()
-_blocked: dict[int, set[int | signal.Signals]] = {}
+_blocked: dict[int, set[int]] = {}
 
 
 class Terminated(KeyboardInterrupt):
@@ -20,12 +20,12 @@ class Terminated(KeyboardInterrupt):
 def _before_fork() -> None:
     """A signal that reached the new process before its handlers were put back would be lost."""
     if _handled:
-        _blocked[threading.get_ident()] = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
+        _blocked[threading.get_ident()] = set_blocked(STOP_SIGNALS, also=True)
 
 
 def _after_fork() -> None:
     if threading.get_ident() in _blocked:
-        signal.pthread_sigmask(signal.SIG_SETMASK, _blocked.pop(threading.get_ident()))
+        set_blocked(_blocked.pop(threading.get_ident()))
 
 
 def _in_forked_child() -> None:
@@ -35,14 +35,14 @@ def _in_forked_child() -> None:
     _after_fork()
 
 
-os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_in_forked_child)
+at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_in_forked_child)
 
 
 @contextlib.contextmanager
 def signals_as_interrupts() -> Iterator[None]:
     """Those that the program has no handler for, if this is the thread that gets signals."""
     main = threading.current_thread() is threading.main_thread()
-    ours = [each for each in SIGNALS if main and signal.getsignal(each) == signal.SIG_DFL]
+    ours = [each for each in STOP_SIGNALS if main and signal.getsignal(each) == signal.SIG_DFL]
 
     def handle(handler: Any) -> None:
         for each in ours:

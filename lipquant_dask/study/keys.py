@@ -15,4 +15,4 @@ RESPONSE_KEYS += ["lipschitz", "tol", "rtol", "f_error", "side", *LIMITS]
 
 def path_of(text: str) -> str:
     """A study written on Windows has backslashes."""
-    return str(Path(text.replace("\\", "/")).expanduser())
+    return Path(text.replace("\\", "/")).expanduser().as_posix()

@@ -17,6 +17,7 @@ from ..matching.known import Model
 from ..matching.parts import is_by_response
 from ..methods.table import method_named, not_taken_by
 from ..options import COUNT, LIMITS, Options, checked
+from ..platforms import full_path
 from ..questions import ASKING, OF_A_SHORTFALL, Question, question_of
 from ..run.formulas import formula_in, may_be_a_name
 from ..run.job import Job
@@ -140,7 +141,7 @@ def _journal(top: Section) -> str | None:
     journal, folder = top.entries.get("journal", True), top.file.absolute().parent
     if isinstance(journal, bool):
         return str(folder / f"{top.file.stem}.journal.jsonl") if journal else None
-    return str(folder / path_of(top.typed("journal", str)))
+    return full_path(path_of(top.typed("journal", str)), folder)
 
 
 def _known(top: Section, path: Path, account: list[str], model: Model) -> Any:

@@ -1,0 +1,127 @@
+"""All that differs between Windows and POSIX systems."""
+
+import contextlib
+import errno
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path, PurePath
+from typing import BinaryIO
+
+from .errors import ClusterError
+
+#: A lock on Windows keeps readers out of the bytes that it covers. So it covers one far beyond the end of the file.
+#: No library does that: they lock its first bytes, or a second file, of which earlier releases know nothing.
+LOCKED_BYTE = 2**40
+
+if sys.platform == "win32":
+    import msvcrt
+
+    HAS_SESSIONS = False
+    STOP_SIGNALS: tuple[int, ...] = (signal.SIGTERM,)
+    FATAL_SIGNALS: tuple[int, ...] = (signal.SIGTERM, signal.SIGINT)
+    IN_ITS_OWN_GROUP: list[str] = []
+
+    def _lock(file: BinaryIO, shared: bool) -> None:
+        _at_the_locked_byte(file, msvcrt.LK_NBLCK)
+
+    def unlock(file: BinaryIO) -> None:
+        _at_the_locked_byte(file, msvcrt.LK_UNLCK)
+
+    def _at_the_locked_byte(file: BinaryIO, action: int) -> None:
+        place = os.lseek(descriptor := file.fileno(), 0, os.SEEK_CUR)
+        os.lseek(descriptor, LOCKED_BYTE, os.SEEK_SET)
+        try:
+            msvcrt.locking(descriptor, action, 1)
+        finally:
+            os.lseek(descriptor, place, os.SEEK_SET)
+
+    def replace(file: BinaryIO, path: Path, draft: Path) -> None:
+        """A file that is open cannot be replaced here."""
+        file.close()
+        draft.replace(path)
+
+    def at_fork(**hooks: Callable[[], None]) -> None:
+        """Nothing forks here."""
+
+    def set_blocked(signals: Iterable[int], also: bool = False) -> set[int]:
+        return set()
+
+    def session_of(pid: int) -> int | None:
+        return None
+
+    def kill_group(leader: int) -> None:
+        """There are no groups, so this ends the leader alone."""
+        with contextlib.suppress(OSError):
+            os.kill(leader, signal.SIGTERM)
+
+    def user_id() -> int | None:
+        return None
+
+else:
+    import fcntl
+
+    HAS_SESSIONS = True
+    #: Those with which a system asks a process to end; and all of which it may die when it is ended from outside.
+    STOP_SIGNALS: tuple[int, ...] = (signal.SIGTERM, signal.SIGHUP)
+    FATAL_SIGNALS: tuple[int, ...] = (*STOP_SIGNALS, signal.SIGINT, signal.SIGKILL)
+    #: Code for a new process to run, so that Ctrl-C does not reach it.
+    IN_ITS_OWN_GROUP: list[str] = ["import os; os.setpgrp()"]
+
+    def _lock(file: BinaryIO, shared: bool) -> None:
+        fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+
+    def unlock(file: BinaryIO) -> None:
+        fcntl.flock(file, fcntl.LOCK_UN)
+
+    def replace(file: BinaryIO, path: Path, draft: Path) -> None:
+        """Put the draft in place of a file that this process has open and locked."""
+        draft.replace(path)
+
+    def at_fork(**hooks: Callable[[], None]) -> None:
+        os.register_at_fork(**hooks)
+
+    def set_blocked(signals: Iterable[int], also: bool = False) -> set[int]:
+        """Block just these in this thread, or these `also`. Returns those that were blocked before."""
+        return signal.pthread_sigmask(signal.SIG_BLOCK if also else signal.SIG_SETMASK, signals)
+
+    def session_of(pid: int) -> int | None:
+        return os.getsid(pid)
+
+    def kill_group(leader: int) -> None:
+        with contextlib.suppress(OSError):
+            os.killpg(leader, signal.SIGKILL)
+
+    def user_id() -> int | None:
+        return os.geteuid()
+
+
+def try_to_lock(file: BinaryIO, shared: bool = False) -> bool:
+    """False if another holds it. The lock ends with the process. A file system that has none raises `OSError`."""
+    try:
+        _lock(file, shared)
+    except OSError as error:
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            return False
+        raise
+    return True
+
+
+def need_sessions() -> None:
+    """Without them, what a call has started cannot be found and ended."""
+    if not HAS_SESSIONS:
+        raise ClusterError(
+            "A study's model, a Command, a server, a submitted run, timeout and isolate need child processes that "
+            "only Linux and macOS give, so run this under WSL, or on a cluster of Linux workers."
+        )
+
+
+def is_from_the_root(path: str | os.PathLike[str]) -> bool:
+    """On Windows that is not yet absolute, since it names no drive."""
+    return bool(PurePath(path).root)
+
+
+def full_path(path: str | os.PathLike[str], folder: PurePath) -> str:
+    """With forward slashes. One that is from the root gains no drive, since it may be meant for a cluster."""
+    return (PurePath(path) if is_from_the_root(path) else folder / path).as_posix()
