@@ -18,7 +18,7 @@ from ..calls.call import Fault, Outcome
 from ..codes import texts_of
 from ..errors import JournalError, Responses, as_responses
 from ..formulas.formula import THE_NUMBER, Wanted
-from ..models.files import LINKED
+from ..models.files import LINKED, is_of_litter
 from ..models.reach import Reach
 from ..record import Record
 from .access import open_locked, sync_folder
@@ -84,7 +84,7 @@ def check_model(
         raise JournalError(
             f"The journal {path} has the inputs in the order {header['inputs']}. Restore it, or name a new journal."
         )
-    old = _declared(header["model"])
+    old = {key: value for key, value in _declared(header["model"]).items() if key in model or not is_of_litter(key)}
     if "reach" not in header["model"]:  # Release 0.1.0 did not follow links to folders.
         model = {key: value for key, value in model.items() if not key.startswith(LINKED)}
     changes = [

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path, PurePath
 from typing import NamedTuple, TypeAlias
@@ -13,6 +14,12 @@ log = logging.getLogger("lipquant_dask")
 MOST_BYTES, MOST_FILES = 256 * 2**20, 10_000
 #: How a fingerprint's entry begins, for a file that lies behind a link to a folder.
 LINKED = "linked file"
+
+#: What macOS, Windows, editors and Python leave in a folder unasked.
+LITTER = re.compile(
+    r"\.DS_Store|\._.+|__MACOSX|Icon\r|Thumbs\.db|[Dd]esktop\.ini|~\$.+|\.~lock\..+#|\..+\.sw[op]"
+    r"|\.ipynb_checkpoints|__pycache__"
+)
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Files: TypeAlias = PathLike | Iterable[PathLike] | Mapping[str, PathLike]
@@ -29,13 +36,18 @@ class Listing(NamedTuple):
         return {f"{LINKED if name in self.linked else 'file'} {name}": digest(contents[name]) for name in self.files}
 
 
+def is_of_litter(entry: str) -> bool:
+    """Whether a fingerprint's entry is. Up to release 0.3.0 that was listed too."""
+    return any(map(LITTER.fullmatch, entry.split("/")[1:]))
+
+
 def within(name: PathLike) -> bool:
     path = PurePath(name)
     return bool(path.parts) and not path.anchor and ".." not in path.parts
 
 
 def listed(files: Files, folder: Path) -> Listing:
-    """A folder stands for all that is in it, and a link for what it leads to.
+    """A folder stands for all that is in it but litter, and a link for what it leads to.
 
     A path below `folder` keeps its place, any other only its last part. A mapping gives the names outright.
     """
@@ -80,4 +92,5 @@ def _tree(path: Path, above: tuple[Path, ...]) -> Iterator[Path]:
     else:
         yield path
         for entry in sorted(path.iterdir()):
-            yield from _tree(entry, (*above, path.resolve()))
+            if not LITTER.fullmatch(entry.name):
+                yield from _tree(entry, (*above, path.resolve()))
