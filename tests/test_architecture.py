@@ -107,7 +107,11 @@ def test_the_mathematics_knows_nothing_of_dask_files_or_clocks(part):
 
 
 def test_only_the_cluster_imports_dask():
-    users = [module for module in MODULES if outside_packages(module) & {"dask", "distributed", "dask_jobqueue"}]
+    users = [
+        module
+        for module in MODULES
+        if outside_packages(module) & {"dask", "distributed", "dask_gateway", "dask_jobqueue"}
+    ]
     assert set(map(part_of, users)) == {"cluster"}
 
 

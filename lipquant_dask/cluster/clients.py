@@ -15,7 +15,7 @@ from typing import Any
 
 import dask.config
 from dask.utils import parse_timedelta
-from distributed import Client, LocalCluster, Security, default_client
+from distributed import Client, LocalCluster, Scheduler, Security, default_client
 from distributed.core import Status
 from distributed.deploy import Cluster
 
@@ -23,11 +23,18 @@ from ..calls.processes import descendants, kill_all
 from ..errors import ClusterError
 from ..platforms import IN_ITS_OWN_GROUP, kill_group
 from ..threads import in_a_thread
+from . import gateway
 
 log = logging.getLogger("lipquant_dask")
 
 CONNECT_SECONDS = 5
 LOOPBACK = "127.0.0.1"
+#: Each of these keeps its `_instances`, to shut them down at exit.
+CLUSTER_CLASSES = (
+    ("distributed", "SpecCluster"),
+    ("dask_gateway", "GatewayCluster"),
+    ("dask_kubernetes.operator", "KubeCluster"),
+)
 
 _origins: weakref.WeakKeyDictionary[Client, str] = weakref.WeakKeyDictionary()
 
@@ -54,7 +61,7 @@ def connect(target: Any, security: Any = None, seconds: float = 0) -> tuple[Clie
         if target.status != "running" or target.asynchronous:
             raise ValueError("client must be a running, blocking Dask Client. This one is closed or asynchronous.")
         return target, False
-    if not isinstance(target, str | os.PathLike | Cluster):
+    if not isinstance(target, str | os.PathLike) and not _is_a_cluster(target):
         raise TypeError(f"client must be a Dask Client, a Cluster, an address or a scheduler file, not {target!r:.80}.")
     deadline = time.monotonic() + seconds
     has_waited = False
@@ -70,10 +77,21 @@ def connect(target: Any, security: Any = None, seconds: float = 0) -> tuple[Clie
         time.sleep(0.5)
 
 
+def _is_a_cluster(target: Any) -> bool:
+    """Dask Gateway's is no `Cluster`. Like those, it has an address."""
+    return isinstance(target, Cluster) or isinstance(getattr(target, "scheduler_address", None), str)
+
+
 def _new_client(target: Any, security: Any) -> Client:
-    address = target if isinstance(target, Cluster) else _address(os.fspath(target))
+    address = target if _is_a_cluster(target) else _address(os.fspath(target))
+
+    def make() -> Client:
+        is_a_gateways = isinstance(address, str) and address.startswith(gateway.SCHEME)
+        credentials = gateway.security_for(address, security) if is_a_gateways else security
+        return Client(address, timeout=CONNECT_SECONDS, security=credentials, set_as_default=False)
+
     # Dask's timeout does not cover the handshake, in which a frozen scheduler or a dead tunnel would hold it for ever.
-    coming = in_a_thread(lambda: Client(address, timeout=CONNECT_SECONDS, security=security, set_as_default=False))
+    coming = in_a_thread(make)
     try:
         client = coming.result(CONNECT_SECONDS + silence_seconds())
     except (OSError, RuntimeError, TypeError) as error:
@@ -82,7 +100,7 @@ def _new_client(target: Any, security: Any) -> Client:
         raise ClusterError(
             f"No scheduler answers at {address} ({why}). Check that it runs, and the address, tunnel and TLS files."
         ) from None
-    if not isinstance(target, Cluster):
+    if not _is_a_cluster(target):
         _origins[client] = os.path.abspath(target) if os.path.isfile(target) else os.fspath(target)
     return client
 
@@ -91,6 +109,22 @@ def origin_of(client: Client) -> str:
     """Where to find its scheduler again. A scheduler file may by then hold another address."""
     scheduler: Any = client.scheduler
     return _origins.get(client) or client.scheduler_file or scheduler.address
+
+
+def why_it_ends_with_this_process(client: Client) -> str | None:
+    """With the mend. The client may have been given only the address of a cluster that this process has made."""
+    scheduler: Any = client.scheduler
+    kinds = (getattr(sys.modules.get(module), name, None) for module, name in CLUSTER_CLASSES)
+    made = [each for kind in kinds for each in list(getattr(kind, "_instances", ()))]
+    for cluster in [client.cluster] if client.cluster else made:
+        with contextlib.suppress(AttributeError, ValueError):  # It has not started.
+            if not client.cluster and cluster.scheduler_address != scheduler.address:
+                continue
+            if isinstance(getattr(cluster, "scheduler", None), Scheduler):
+                return "its scheduler runs in this process. Start one of its own, as `dask scheduler` does"
+            if getattr(cluster, "shutdown_on_close", False):
+                return "it has shutdown_on_close=True. Set cluster.shutdown_on_close = False"
+    return None
 
 
 def close(client: Client) -> None:

@@ -22,6 +22,7 @@ from ..record import Round
 from ..result import Result
 from ..run.job import Job
 from . import registry, versions
+from .clients import why_it_ends_with_this_process
 from .driving import drive
 from .link import Link
 from .registry import CANCELLED, JOBS, MODELS, OUTCOMES, STATUS, UNDER_WAY, SchedulerStore
@@ -143,6 +144,8 @@ def start(job: Job, client: Client, name: str | None, stem: str = "run") -> Run:
         time.sleep(0.02)
     if not job.options.journal:
         log.warning("This run has no journal on shared storage: if the scheduler stops, its evaluations are lost.")
+    if reason := why_it_ends_with_this_process(client):
+        log.warning("The cluster, and so this run, will end when this process does: %s.", reason)
     return Run(name, client, job.options.reconnect)
 
 
