@@ -1,5 +1,6 @@
 """A run whose driver is itself a task on the cluster, so that its submitter may go away."""
 
+import contextlib
 import logging
 import math
 import pickle
@@ -134,6 +135,8 @@ def start(job: Job, client: Client, name: str | None, stem: str = "run") -> Run:
     job.options = replace(job.options, client=None, known=None)
     versions.check_scheduler(client)
     versions.check_workers(client, job.f.packages, list(client.nthreads()))
+    if job.options.journal:
+        _check_journal(client, job.options.journal)
     client.set_metadata([MODELS, name], model)
     client.set_metadata([JOBS, name], _pack(job))
     client.set_metadata([STATUS, name], {"state": "queued", "progress": None, "error": None})
@@ -147,6 +150,18 @@ def start(job: Job, client: Client, name: str | None, stem: str = "run") -> Run:
     if reason := why_it_ends_with_this_process(client):
         log.warning("The cluster, and so this run, will end when this process does: %s.", reason)
     return Run(name, client, job.options.reconnect)
+
+
+def _check_journal(client: Client, path: str) -> None:
+    """The driver may run on any worker. If none can be asked now, it finds out for itself, before its first call."""
+    found: dict[str, str | None] = {}
+    with contextlib.suppress(TimeoutError):
+        found = client.run(why_unwritable, path, on_error="ignore", callback_timeout=versions.PROBE_SECONDS)
+    faults = [f"On worker {address}: {reason}" for address, reason in found.items() if reason]
+    if faults and len(faults) == len(found):
+        raise JournalError(faults[0])
+    if faults:
+        log.warning("The run will fail if its driver lands on some of the workers. %s", faults[0])
 
 
 def _pack(job: Job) -> bytes:
