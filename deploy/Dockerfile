@@ -1,5 +1,5 @@
-# From the top of the checkout:  docker build -f deploy/Dockerfile -t lipquant-dask:0.3.0 .
-# PYTHON must be the minor version of whoever submits to the cluster.
+# Build it with:  python deploy/build_image.py
+# That sets PYTHON and PACKAGES to the versions of whoever runs it, as submitting to the cluster requires.
 ARG PYTHON=3.11
 FROM python:${PYTHON}-slim
 
@@ -8,7 +8,8 @@ RUN apt-get update && apt-get install -y --no-install-recommends ngspice tini &&
 
 COPY pyproject.toml README.md /src/
 COPY lipquant_dask /src/lipquant_dask
-RUN pip install --no-cache-dir /src && rm -rf /src
+ARG PACKAGES=""
+RUN pip install --no-cache-dir /src ${PACKAGES} && rm -rf /src
 
 # The study that the DaskJob runs. Submitted studies bring their own files.
 ARG STUDY=examples/circuit

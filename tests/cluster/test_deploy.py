@@ -1,9 +1,11 @@
 """No Kubernetes runs here. The manifests are validated, and their commands are run as local processes."""
 
+import importlib.metadata
 import os
 import re
 import shutil
 import subprocess
+import sys
 import tomllib
 import urllib.request
 from pathlib import Path
@@ -14,6 +16,7 @@ import yaml
 from lipquant_dask import __version__
 from lipquant_dask.cluster.batch import BatchCluster
 from lipquant_dask.cluster.systems import KINDS
+from lipquant_dask.cluster.versions import MUST_AGREE
 
 from ..conftest import ROOT, lipquant, need, package, strict_json, wait_for
 from ..models.test_command import CIRCUIT, CIRCUIT_TRUTH
@@ -79,6 +82,26 @@ def test_nothing_is_exposed_and_the_restricted_standard_is_met():
     assert re.findall(r"^USER (.*)", dockerfile, re.MULTILINE) == ["1000"]
     for sources in re.findall(r"^COPY ([^$]*?) \S+$", dockerfile, re.MULTILINE):
         assert all((ROOT / source).exists() for source in sources.split())
+
+
+def test_the_image_is_built_with_this_environments_versions(tmp_path):
+    build = [
+        sys.executable,
+        ROOT / "deploy" / "build_image.py",
+        "--engine",
+        "echo",
+        "--platform",
+        "linux/amd64",
+        "--with",
+    ]
+    said = subprocess.check_output([*build, "pytest"], cwd=tmp_path, text=True)
+    for name in {*MUST_AGREE, "dask", "pytest"} - {"Python", "lipquant_dask"}:
+        assert f"{name}=={importlib.metadata.version(name)}" in said
+    assert f"PYTHON=3.{sys.version_info.minor} " in said and f":{__version__} --platform linux/amd64 {ROOT}" in said
+    assert (
+        "nothing-such is not installed"
+        in subprocess.run([*build, "nothing-such"], capture_output=True, text=True).stderr
+    )
 
 
 def healthy(url):

@@ -14,9 +14,9 @@ from pathlib import Path
 import pytest
 import yaml
 
-from lipquant_dask import __version__
+from deploy.build_image import build_arguments
 
-from ..conftest import ROOT, lines_of, strict_json, wait_for
+from ..conftest import lines_of, strict_json, wait_for
 from ..models.test_command import CIRCUIT, CIRCUIT_TRUTH
 from .network import PATH, need_programs
 from .test_deploy import MANIFESTS
@@ -84,8 +84,7 @@ def build(podman, folder):
     (folder / "apt.conf").write_text("".join(re.findall(r"(?m)^Acquire::(?:Check-|https?::).*\n", settings)))
     (folder / "Containerfile").write_text(STAND_IN)
     podman("build", "--pull-never", "-t", "docker.io/library/python:3.11-slim", folder)
-    flags = "--pull-never", "--network", "host", "-f", ROOT / "deploy" / "Dockerfile"
-    podman("build", *flags, "-t", f"lipquant-dask:{__version__}", ROOT)
+    podman(*build_arguments(flags=["--pull-never", "--network", "host"]))
 
 
 def as_a_pod(deployment, name, address):
@@ -123,11 +122,15 @@ def test_a_study_is_submitted_from_outside_and_outlives_a_container(network_of, 
         for url in probes:
             get = f"import urllib.request as u; u.build_opener(u.ProxyHandler({{}})).open({url!r}, timeout=5)"
             wait_for(lambda get=get: not laptop.run(sys.executable, "-S", "-c", get, code=None).returncode, 60)
-    os.chown(journals, 1000, 1000)  # As fsGroup would.
-    assert podman("exec", "left-worker", "id", "-u") == "1000"
+    status = podman("exec", "left-worker", "cat", "/proc/self/status")
+    assert re.search(r"(?s)Uid:\s1000.*CapBnd:\s0+\n.*NoNewPrivs:\s1.*Seccomp:\s2", status)
 
     flags = "--scheduler", "tcp://scheduler:8786", "--json"
     more = "--journal", "/journals/divider.jsonl", "--name", "divider", "--method", "levels", "--budget", 700
+    os.chown(journals, 0, 0)  # As a volume is to which fsGroup was not applied.
+    refused = laptop.run("lipquant", "submit", CIRCUIT / "study.toml", *flags, *more, code=2)
+    assert "chown 1000" in refused.stderr and "fsGroup" in refused.stderr
+    os.chown(journals, 1000, 1000)
     laptop.run("lipquant", "submit", CIRCUIT / "study.toml", *flags, *more)
     wait_for(lambda: len(lines_of(journals / "divider.jsonl")) > 5)
     podman("kill", "left-worker")
