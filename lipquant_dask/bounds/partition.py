@@ -23,11 +23,15 @@ from .open_ends import far_limits, without_its_skin
 
 #: How far, from a bound to its likely limit, lies the level at which boxes are split. Short runs save 4% of the calls.
 LEAD = 0.6
+#: Among many boxes a pass costs more than its splits do. So it looks further ahead, which takes a quarter less time.
+MANY_BOXES, LONG_LEAD = 100_000, 1.0
 #: The work of making a box, in units of the work of measuring one cone over it.
 BOX_WORK = 4
 #: Lists are cut short where they would hold more than this part of the work, over d**3. In many dimensions
 #: a large box meets so many cones that the work would be gone before any box was small.
 LISTED = 1 / 4
+#: Boxes are few if the others are so many times more. Evening those out apart saves a quarter of a long last round.
+FEW = 100
 
 
 class Partition:
@@ -104,10 +108,27 @@ class Partition:
         """Split until no live box has more than 1/`count` of the live mass, so its density is about even."""
         for _ in range(60):
             mass = self.boxes.mass[COMPUTED]
-            heavy = (mass > mass.sum() / count) & self._divisible(self.boxes)
+            heavy = self._heavier(self.boxes, most := mass.sum() / count)
             if not heavy.any():
                 return
-            self._split(heavy)
+            if np.count_nonzero(heavy) * FEW < len(heavy):
+                self._split_down(heavy, most)
+            else:
+                self._split(heavy)
+
+    def _heavier(self, boxes: Boxes, most: float) -> Bools:
+        heavy = boxes.mass[COMPUTED] > most
+        heavy[heavy] = self._divisible(boxes.where(heavy))
+        return heavy
+
+    def _split_down(self, chosen: Bools, most: float) -> None:
+        """Split these and their parts until none is heavier than `most`, with only one pass over all the boxes."""
+        parts = self.boxes.where(chosen)
+        for _ in range(60):
+            if not (heavy := self._heavier(parts, most)).any():
+                break
+            parts = parts.where(~heavy).joined(self._measure(self._halves(parts.where(heavy)), len(self.boxes)))
+        self._narrow(self.boxes.where(~chosen).joined(parts))
 
     def sampled_bounds(self) -> tuple[float, float]:
         """An estimate of the bounds that endless splitting would reach, from one random point in each box."""
@@ -147,8 +168,9 @@ class Partition:
     def _worth(self, gaps: Floats) -> Floats:
         """Each bound's gap, shared among the boxes by what their splitting could do to bring it to a goal ahead."""
         bracket, (low, most_low, least_high, high) = self.bracket, self.boxes.ends[:4]
-        for_lower = bracket.improvable(-1, low, most_low, bracket.lower + LEAD * gaps[0])
-        for_upper = bracket.improvable(+1, high, least_high, bracket.upper - LEAD * gaps[1])
+        ahead = (LONG_LEAD if len(low) > MANY_BOXES else LEAD) * gaps
+        for_lower = bracket.improvable(-1, low, most_low, bracket.lower + ahead[0])
+        for_upper = bracket.improvable(+1, high, least_high, bracket.upper - ahead[1])
         mass = self.boxes.mass[COMPUTED] * self._divisible(self.boxes)
         worth = np.zeros(len(mass))
         for part, gains in zip(self._parts(gaps), (for_lower, for_upper), strict=True):
