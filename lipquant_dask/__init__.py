@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .models.server import UMBridge
     from .result import Result
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 #: Each public name, with its module.
 _HOMES = dict.fromkeys(["attach", "probability", "quantile", "shortfall", "submit"], "api")
 _HOMES |= {"Choice": "laws.choice", "Joint": "laws.copula", "Seed": "laws.seed", "Result": "result"}

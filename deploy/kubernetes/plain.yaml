@@ -16,7 +16,7 @@ spec:
       automountServiceAccountToken: false
       containers:
         - name: scheduler
-          image: lipquant-dask:0.3.0
+          image: lipquant-dask:0.4.0
           securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           args: [dask, scheduler, --host, $(LISTEN), --port, $(PORT), --dashboard-address, "$(LISTEN):$(HTTP_PORT)"]
           env:
@@ -65,7 +65,7 @@ spec:
       automountServiceAccountToken: false
       containers:
         - name: worker
-          image: lipquant-dask:0.3.0
+          image: lipquant-dask:0.4.0
           securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           args: [dask, worker, $(DASK_SCHEDULER_ADDRESS), --name, $(DASK_WORKER_NAME), --nthreads, "1",
                  --host, $(POD_IP), --dashboard-address, "$(POD_IP):$(HTTP_PORT)"]
