@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import re
 import shlex
+from subprocess import PIPE, STDOUT
 from typing import Any, NamedTuple
 
 from ..errors import ClusterError
@@ -14,6 +15,10 @@ COMMAND_SECONDS = 60
 
 class UnknownJob(ClusterError):
     """A job may have been submitted, but can be neither followed nor cancelled."""
+
+
+class _Refused(Exception):
+    """Its argument is the batch system's words."""
 
 
 class State(NamedTuple):
@@ -30,17 +35,14 @@ class BatchJob:
         self._job, self._system, self.worker_name = job, system, job.name
         #: Once it is submitted: its number, and the words that name it in a command.
         self.id, self._name = "", list[str]()
-        self._call, job._call, job._job_id_from_submit_output = job._call, self._call_with_errors, self._read_id
+        job._call, job._job_id_from_submit_output = self._call, self._read_id
 
     async def submit(self) -> str | None:
         """Returns the batch system's words if it refuses. Raises `UnknownJob` if it may have taken the job."""
         try:
             await self._job.start()
-        except UnknownJob:
-            raise
-        except (RuntimeError, ValueError, OSError) as error:
-            said = re.sub(r"(?m)^std(?:out|err):$", "", str(error).partition("stdout:")[2]) or str(error)
-            return " ".join(said.split()) or "no reason was given"
+        except (_Refused, OSError) as error:
+            return " ".join(str(error).split()) or "no reason was given"
         return None
 
     async def state(self) -> State:
@@ -65,15 +67,19 @@ class BatchJob:
         self.id, self._name = line["id"], self._system.name(line)
         return self.id
 
-    async def _call_with_errors(self, command: list[str], **options: Any) -> str:
-        """dask-jobqueue throws away LSF's."""
-        return await self._call([word.removesuffix(" 2> /dev/null") for word in command], **options)
+    async def _call(self, command: list[str], shell: bool = False) -> str:
+        """dask-jobqueue's throws away LSF's errors, and fails on a banner that is not UTF-8."""
+        words = ["sh", "-c", command[0].removesuffix(" 2> /dev/null")] if shell else command
+        process = await asyncio.create_subprocess_exec(*words, stdout=PIPE, stderr=PIPE)
+        printed, errors = (each.decode(errors="replace") for each in await process.communicate())
+        if process.returncode:
+            raise _Refused(f"{printed} {errors}")
+        return printed
 
 
 async def _output_of(command: list[str]) -> str | None:
     with contextlib.suppress(OSError):
-        pipe = asyncio.subprocess.PIPE
-        process = await asyncio.create_subprocess_exec(*command, stdout=pipe, stderr=asyncio.subprocess.STDOUT)
+        process = await asyncio.create_subprocess_exec(*command, stdout=PIPE, stderr=STDOUT)
         try:
             return (await asyncio.wait_for(process.communicate(), COMMAND_SECONDS))[0].decode(errors="replace")
         except TimeoutError:

@@ -26,7 +26,7 @@ class Supervisor:
 
     def __init__(self, scheduler: Any, system: System, make_job: Callable[[str], Any], logs: str | None) -> None:
         self._scheduler, self._system, self._make_job, self._logs = scheduler, system, make_job, logs
-        self._tasks: list[asyncio.Task[None]] = []
+        self._tasks: list[asyncio.Task[Any]] = []
         self._failures: dict[int, int] = {}
         self._jobs: dict[int, BatchJob] = {}
         self._submitted, self._lock = 0, asyncio.Lock()
@@ -35,7 +35,8 @@ class Supervisor:
     async def start(self, count: int) -> str | None:
         """Returns the batch system's words if it refuses every job."""
         self._failures = dict.fromkeys(range(count), 0)
-        refusals = [await self._submit(place) for place in range(count)]
+        self._tasks = [starting := asyncio.create_task(self._submit_each(count))]  # So that `close` can end it.
+        refusals = await starting
         if all(refusals):
             return refusals[0]
         self._tasks = [asyncio.create_task(self._keep(place, refusal)) for place, refusal in enumerate(refusals)]
@@ -46,6 +47,9 @@ class Supervisor:
             for task in self._tasks:
                 task.cancel()
         await asyncio.gather(*(job.cancel() for job in self._jobs.values()))
+
+    async def _submit_each(self, count: int) -> list[str | None]:
+        return [await self._submit(place) for place in range(count)]
 
     async def _submit(self, place: int) -> str | None:
         async with self._lock:

@@ -123,9 +123,10 @@ class System(NamedTuple):
     def line_of_the_id(self, printed: str) -> re.Match[str] | None:
         """None unless it is sure."""
         for form in self.submitted:
-            lines = [found for line in printed.splitlines() if (found := re.fullmatch(form, line.strip(), re.ASCII))]
+            lines = [found for line in printed.splitlines() if (found := re.fullmatch(form, line.rstrip(), re.ASCII))]
             if lines:
-                return lines[0] if len({tuple(self.name(line)) for line in lines}) == 1 else None
+                may_be_anything = lines[0][0].isdigit() and printed.split()[-1] != lines[0][0]
+                return None if may_be_anything or len({tuple(self.name(line)) for line in lines}) > 1 else lines[0]
         return None
 
 
@@ -201,8 +202,8 @@ KINDS = {
         _htcondor,
         (rf"1 job\(s\) submitted to cluster {NUMBER}\.", rf"{NUMBER}\.0 - (?P=id)\.0"),
         "condor_q {} -af JobStatus HoldReason",
-        r"\A\s*(?:[345]\b.*)?\s*\Z",  # Removed, completed or held.
-        r"\A\s*5 +(?!undefined)(.+)",
+        r"\A\s*\Z|(?m:^[345]\b.*)\s*\Z",  # Removed, completed or held.
+        r"(?m)^5 +(?!undefined)(.+)\s*\Z",
         name=lambda line: [f"{line['id']}.0"],
         attributes={"executable": "/bin/bash"},
     ),

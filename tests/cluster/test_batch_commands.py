@@ -116,7 +116,7 @@ def test_a_banner_is_not_taken_for_the_id(job_of, tmp_path, kind, submit, printe
 
     asyncio.run(life_of(job := job_that_prints(f"{BANNER}\n{printed}\n{BANNER}")))
     assert job.id == "42" and lines_of(tmp_path / "log")[-1] == cancel
-    for unsure in BANNER, f"{printed}\n{printed.replace('42', '43')}":
+    for unsure in BANNER, "Hours left:\n  4200", "4200\nhours left", f"{printed}\n{printed.replace('42', '43')}":
         with pytest.raises(UnknownJob, match="cancel it yourself"):
             asyncio.run(job_that_prints(unsure).submit())
 
@@ -134,7 +134,11 @@ def test_with_no_sure_id_nothing_more_is_submitted_and_only_known_jobs_are_cance
 
 @pytest.mark.parametrize(
     ("said", "state"),
-    [("5 Failed to open log", (True, "Failed to open log")), ("1 undefined", (False, "")), ("4 undefined", (True, ""))],
+    [
+        ("Note; echo 5 Failed to open log", (True, "Failed to open log")),
+        ("1 undefined", (False, "")),
+        ("4 undefined", (True, "")),
+    ],
 )
 def test_htcondor_gives_a_holds_reason(job_of, said, state):
     job = job_of("htcondor", condor_submit="echo 7.0 - 7.0", condor_q=f"echo {said}", condor_rm="")
@@ -155,3 +159,24 @@ def test_setup_lines_pass_through_htcondors_parser_and_its_logs_are_found(job_of
         Path(value(key)).write_text(f"In {key}")
     asyncio.run((job := job_of("htcondor", condor_submit="echo 7.0 - 7.0")).submit())
     assert re.findall(r"In (\w+)", Supervisor(None, None, None, str(tmp_path))._log_of(job)) == ["Error", "Log"]
+
+
+def test_a_banner_need_not_be_utf_8(job_of):
+    job = job_of("slurm", sbatch=r"printf 'Universit\351\n42\n'")
+    assert asyncio.run(job.submit()) is None and job.id == "42"
+
+
+def test_an_interrupt_during_the_first_submissions_leaves_no_job(job_of, tmp_path):
+    job_of("slurm", sbatch=f"sleep 0.05; wc -l < {tmp_path}/log", scancel="")
+    supervisor = Supervisor(None, KINDS["slurm"], lambda name: job_of("slurm")._job, None)
+
+    async def interrupted():
+        starting = asyncio.create_task(supervisor.start(50))
+        while len(lines_of(tmp_path / "log")) < 3:
+            await asyncio.sleep(0.01)
+        await supervisor.close()
+        await asyncio.wait([starting])
+
+    asyncio.run(interrupted())
+    commands = [line.split()[0] for line in lines_of(tmp_path / "log")]
+    assert 3 <= commands.count("sbatch") == commands.count("scancel") < 50
