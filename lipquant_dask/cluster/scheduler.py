@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import re
 import time
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -77,7 +78,8 @@ class Steward(SchedulerPlugin):
     def valid_workers_downscaling(self, scheduler: Any, workers: list[Any]) -> list[Any]:
         """The Kubernetes operator counts pods that are still pending, and retires the surplus among those that run."""
         spare = max(len(scheduler.workers) - self._workers_wanted(), 0)
-        idle = [worker for worker in workers if not _has_a_call(worker)]
+        busy = {_job_of(worker) for worker in scheduler.workers.values() if _has_a_call(worker)}
+        idle = [worker for worker in workers if _job_of(worker) not in busy]
         return sorted(idle, key=lambda worker: (bool(worker.processing), worker.nbytes))[:spare]
 
     def remove_client(self, scheduler: Any, client: str) -> None:
@@ -125,6 +127,11 @@ def _is_ours(key: Any) -> bool:
 
 def _has_a_call(worker: Any) -> bool:
     return any(_is_ours(task.key) for task in worker.processing)
+
+
+def _job_of(worker: Any) -> str:
+    """dask-jobqueue names a job's workers CLUSTER-JOB-PROCESS, and ends them together."""
+    return re.sub(r"(-\d+)-\d+$", r"\1", str(worker.name))
 
 
 def _capacities(scheduler: Any, resources: dict[str, float]) -> dict[str, int]:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from types import SimpleNamespace
 
 import dask
 import pytest
@@ -9,6 +10,7 @@ from distributed import Client, get_worker
 from scipy import stats
 
 import lipquant_dask as lq
+from lipquant_dask.cluster import scheduler
 from lipquant_dask.threads import in_a_thread
 
 from ..conftest import lines_of, local_cluster, package, wait_for
@@ -78,3 +80,13 @@ def test_each_worker_that_the_operator_makes_has_a_name_of_its_own(operator):
         made = operator.build_worker_deployment_spec("group", "lipquant", "lipquant", uuid, spec, {}, {})
         (container,) = made["spec"]["template"]["spec"]["containers"]
         assert {"name": "DASK_WORKER_NAME", "value": made["metadata"]["name"]} in container["env"]
+
+
+def test_an_idle_worker_is_kept_beside_a_busy_one_of_its_batch_job():
+    call = SimpleNamespace(key=(f"{scheduler.CALLS}a", 0))
+    tasks = {"SLURMCluster-1-0": [call], "SLURMCluster-1-1": [], "SLURMCluster-2-0": []}
+    workers = {name: SimpleNamespace(name=name, processing=each, nbytes=0) for name, each in tasks.items()}
+    steward = scheduler.Steward()
+    steward._scheduler = SimpleNamespace(workers=workers)
+    spare = steward.valid_workers_downscaling(steward._scheduler, list(workers.values()))
+    assert [each.name for each in spare] == ["SLURMCluster-2-0"]
