@@ -69,10 +69,17 @@ def _declared(model: dict[str, Any]) -> dict[str, str]:
     return {key: value for key, value in model.items() if key != "reach"}
 
 
+def _as_of_now(stored: dict[str, Any], model: dict[str, Any]) -> dict[str, str]:
+    """A stored fingerprint, without the litter that is no longer listed."""
+    return {key: value for key, value in _declared(stored).items() if key in model or not is_of_litter(key)}
+
+
 def _is_same(stored: dict[str, Any], model: dict[str, Any]) -> bool:
     """Whether nothing shows a change of model, short of calling it."""
     unknown = "reach" not in stored or "reach" not in model
-    return _declared(stored) == _declared(model) and (unknown or not Reach(**model["reach"]).doubt(stored["reach"]))
+    return _as_of_now(stored, model) == _declared(model) and (
+        unknown or not Reach(**model["reach"]).doubt(stored["reach"])
+    )
 
 
 def check_model(
@@ -84,7 +91,7 @@ def check_model(
         raise JournalError(
             f"The journal {path} has the inputs in the order {header['inputs']}. Restore it, or name a new journal."
         )
-    old = {key: value for key, value in _declared(header["model"]).items() if key in model or not is_of_litter(key)}
+    old = _as_of_now(header["model"], model)
     if "reach" not in header["model"]:  # Release 0.1.0 did not follow links to folders.
         model = {key: value for key, value in model.items() if not key.startswith(LINKED)}
     changes = [
