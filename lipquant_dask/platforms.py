@@ -112,8 +112,8 @@ def need_sessions() -> None:
     """Without them, what a call has started cannot be found and ended."""
     if not HAS_SESSIONS:
         raise ClusterError(
-            "A study's model, a Command, a server, a submitted run, timeout and isolate need child processes that "
-            "only Linux and macOS give, so run this under WSL, or on a cluster of Linux workers."
+            "f needs a child process here (as a study's model, a Command, a timeout or a module that a worker lacks "
+            "does), which takes Linux or macOS, so run this under WSL or on Linux workers."
         )
 
 

@@ -40,6 +40,7 @@ for name in "fork", "register_at_fork", "getsid", "setsid", "setpgrp", "killpg",
 for name in "SIGHUP", "SIGKILL", "pthread_sigmask", "SIG_BLOCK", "SIG_SETMASK":
     delattr(signal, name)
 os.replace = replace
+os.fsdecode = lambda name: name.decode("utf-8", "surrogatepass") if isinstance(name, bytes) else os.fspath(name)
 sys.modules |= {"fcntl": None, "msvcrt": types.SimpleNamespace(locking=locking, LK_UNLCK=0, LK_NBLCK=2)}
 sys.platform, real = "win32", sys.platform
 import lipquant_dask.platforms  # noqa: E402, F401

@@ -28,8 +28,11 @@ for module in pkgutil.walk_packages(lq.__path__, "lipquant_dask."):
     if "__main__" not in module.name:
         importlib.import_module(module.name)
 
+pathlib.Path("notes.txt").write_bytes(b"20 \\xb0C")
+
 def run(**options):
-    return lq.quantile(lambda x: x[0], stats.uniform(), 0.9, **dict(lipschitz=1, budget=9, journal="j") | options)
+    f = lambda x, file="notes.txt": x[0]
+    return lq.quantile(f, stats.uniform(), 0.9, **dict(lipschitz=1, budget=9, journal="j") | options)
 
 def meanwhile(now):
     assert is_being_written(pathlib.Path("j"))

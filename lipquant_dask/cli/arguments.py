@@ -120,7 +120,8 @@ def _add_options(command: argparse.ArgumentParser, names: Sequence[str]) -> None
 def _own_stdout() -> Iterator[TextIO]:
     """Standard output for the answer alone. What models and workers print goes to standard error."""
     sys.stdout.flush()
-    with os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="backslashreplace") as out:
+    encoding = sys.stdout.encoding if os.isatty(1) else "utf-8"  # On Windows a file would get a code page.
+    with os.fdopen(os.dup(1), "w", encoding=encoding, errors="backslashreplace") as out:
         os.dup2(2, 1)
         try:
             yield out

@@ -123,7 +123,8 @@ class _ProgressFile(Watcher):
 
     def close(self) -> None:
         if self._written:
-            self._path.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):  # On Windows, a reader may have it open.
+                self._path.unlink()
 
 
 def run(args: Namespace, out: TextIO) -> None:

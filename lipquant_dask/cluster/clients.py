@@ -94,6 +94,8 @@ def _new_client(target: Any, security: Any) -> Client:
     coming = in_a_thread(make)
     try:
         client = coming.result(CONNECT_SECONDS + silence_seconds())
+    except ClusterError:
+        raise
     except (OSError, RuntimeError, TypeError) as error:
         coming.add_done_callback(lambda late: late.exception() or late.result().close())
         why = str(error) or "it takes the connection, and is silent"
@@ -146,7 +148,7 @@ def _address(text: str) -> str:
     """Dask would wait for ever for a scheduler file that is not there."""
     path = Path(text).expanduser()
     if not path.is_file():
-        if ":" in text:
+        if ":" in text and not path.drive:
             return text
         raise ValueError(f"{text!r} is neither a scheduler file that exists nor an address like tcp://host:8786.")
     try:

@@ -12,7 +12,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from contextvars import ContextVar
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 from ..codes import Types
@@ -222,7 +222,7 @@ class Command:
 def _words(words: Sequence[PathLike], name: str, example: str) -> tuple[str, ...]:
     if not isinstance(words, list | tuple) or not words or not all(isinstance(w, str | os.PathLike) for w in words):
         raise TypeError(f"{name} must be a list of strings, such as {example}.")
-    return tuple(map(os.fspath, words))
+    return tuple(word.as_posix() if isinstance(word, PurePath) else os.fspath(word) for word in words)
 
 
 def _scripts(words: Sequence[str]) -> dict[str, str]:

@@ -48,7 +48,8 @@ def imported_by(code: CodeType) -> Iterator[str]:
 
 def _is_in_a_library(path: Path) -> bool:
     libraries = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
-    return any(map(path.is_relative_to, libraries))
+    # On Windows the first are listed with the environment's own folder, which may be the user's project.
+    return any(path.is_relative_to(each) for each in libraries if each not in (sys.prefix, sys.base_prefix))
 
 
 def is_installed(name: str) -> bool:

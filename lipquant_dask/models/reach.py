@@ -112,7 +112,7 @@ class _Search:
         """The text of a script or a deck, which lies in `folder`."""
         if len(content) > SEARCHED_BYTES or b"\0" in content:
             return
-        text = os.fsdecode(content)
+        text = content.decode(errors="surrogateescape")
         self._note_variables(re.findall(r"""(?:\$[{(]?|["'])(\w+)""", text))
         words = list(dict.fromkeys(_words(text)))[:MOST_WORDS]
         for word in words:
