@@ -201,3 +201,14 @@ def test_the_skin_that_signs_leave_out_counts_as_unknown():
     partition = Partition(problem, problem.on_cells, Cones(np.array([[1000.5]]), np.ones(1), np.zeros(1)), 0)
     skin = 1 - float(partition.law.upper[0] - partition.law.lower[0])
     assert 0 < skin <= partition.bracket.mass_unknown
+
+
+def test_evening_out_a_few_boxes_apart_loses_no_mass(monkeypatch):
+    monkeypatch.setattr("lipquant_dask.bounds.partition.FEW", 0)
+    problem = Problem(Quantile(0.5), [stats.expon(), stats.uniform()], 1, Accuracy(0))
+    partition = Partition(problem, problem.on_cells, Cones(np.array([[0.7, 0.5]]), np.ones(1), np.zeros(1)), 2_000)
+    before = len(partition.boxes)
+    partition.even_out(3_000)
+    bracket, mass = partition.bracket, partition.boxes.mass[1]
+    assert len(mass) > 3 * before and mass.max() <= mass.sum() / 3_000
+    assert mass.sum() + bracket.mass_below[1] + bracket.mass_above[1] + bracket.mass_unknown == pytest.approx(1, 1e-12)
