@@ -47,6 +47,15 @@ memory = "1 GB"
 walltime = "00:10:00"
 setup = ["export FROM_SETUP=yes"]
 """
+#: The lines of `calls` do not tell how many wait, since the 20th call waits too if the 21st begins before it counts.
+GATE = """#!/bin/sh
+echo "$FROM_SETUP" >> {folder}/calls
+if [ "$(wc -l < {folder}/calls)" -gt 20 ]; then
+    echo >> {folder}/waiting
+    until [ -e {folder}/go ]; do sleep 0.1; done
+fi
+exec "$@"
+"""
 
 
 def free_ports(count):
@@ -90,12 +99,9 @@ def slurm():
 
 @pytest.fixture
 def study(tmp_path):
-    """The ngspice study by the level method, made to wait after 20 calls until the file `go` exists."""
+    """The ngspice study by the level method. Once 20 calls have begun, calls wait until the file `go` exists."""
     shutil.copytree(CIRCUIT, tmp_path, dirs_exist_ok=True)
-    (tmp_path / "gate.sh").write_text(
-        f'#!/bin/sh\necho "$FROM_SETUP" >> {tmp_path}/calls\n'
-        f'while [ "$(wc -l < {tmp_path}/calls)" -gt 20 ] && [ ! -e {tmp_path}/go ]; do sleep 0.1; done\nexec "$@"\n'
-    )
+    (tmp_path / "gate.sh").write_text(GATE.format(folder=tmp_path))
     (tmp_path / "gate.sh").chmod(0o755)
     text = (
         (tmp_path / "study.toml")
@@ -107,6 +113,10 @@ def study(tmp_path):
     return tmp_path
 
 
+def calls_waiting(study):
+    return len(lines_of(study / "waiting"))
+
+
 def assert_finished(result, study, repeats):
     assert result["lower"] <= CIRCUIT_TRUTH <= result["upper"] <= result["lower"] + 0.03
     assert (result["certified"], result["failures"]) == (True, 0)
@@ -116,7 +126,7 @@ def assert_finished(result, study, repeats):
 def start_with_cluster(processes, study):
     (study / "study.toml").write_text((study / "study.toml").read_text() + CLUSTER)
     driver = processes.start("lipquant", "run", "--json", cwd=study, stdout=subprocess.PIPE)
-    wait_for(lambda: len(lines_of(study / "calls")) > 20 and len(jobs("R")) == 2)
+    wait_for(lambda: calls_waiting(study) and len(jobs("R")) == 2)
     return driver
 
 
@@ -150,7 +160,7 @@ def test_the_study_as_a_job_resumes_when_requeued(slurm, study):
     (job,) = slurm_says(
         "sbatch", "--parsable", "-c", 2, "-o", "out", "-e", "err", script, "study.toml", "--json", cwd=study
     )
-    wait_for(lambda: len(lines_of(study / "calls")) > 20)
+    wait_for(lambda: calls_waiting(study))
     slurm_says("scancel", "--batch", "--signal=USR1", job)  # As Slurm does near the wall time.
     wait_for(lambda: jobs("PD"))
     (study / "go").touch()

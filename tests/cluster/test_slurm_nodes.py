@@ -4,9 +4,9 @@ import subprocess
 
 import pytest
 
-from ..conftest import lines_of, strict_json, wait_for
+from ..conftest import strict_json, wait_for
 from .network import need_programs
-from .test_slurm import CLUSTER, CONFIGURATION, assert_finished, study  # noqa: F401
+from .test_slurm import CLUSTER, CONFIGURATION, assert_finished, calls_waiting, study  # noqa: F401
 
 pytestmark = pytest.mark.slow
 NODES = "n1", "n2", "n3"
@@ -35,7 +35,7 @@ def test_jobs_connect_by_an_interface_and_a_failed_nodes_job_is_replaced(network
     wait_for(lambda: login.run("sinfo", "-h", "-o", "%t %D", code=None).stdout == "idle 3\n")
     (study / "study.toml").write_text((study / "study.toml").read_text() + CLUSTER + 'interface = "ib0"')
     driver = login.start("lipquant", "run", study / "study.toml", "--json", stdout=subprocess.PIPE)
-    wait_for(lambda: len(lines_of(study / "calls")) > 21 and len(nodes_in_use()) == 2)
+    wait_for(lambda: calls_waiting(study) >= 2 and len(nodes_in_use()) == 2)
     failed, spare = min(nodes_in_use()), set(NODES) - nodes_in_use()
     network.cut(failed)
     # As Slurm does by itself, after five minutes of silence.
