@@ -303,6 +303,22 @@ def test_kriging_takes_a_response_that_is_flat_at_its_limit(event, truth):
     assert result.value == pytest.approx(truth, rel=0.25)
 
 
+@pytest.mark.parametrize(
+    ("case", "stresses"),
+    [(0, [2.0]), (lq.Choice(["0", "1", "2"]), [1.0, 2.0, 3.0]), (stats.randint(0, 4), [2.8, 1.5, 2.9, 0.2])],
+)
+def test_kriging_takes_a_few_load_cases_at_their_values(case, stresses, tmp_path):
+    law, options = {"case": case, "strength": stats.norm(5)}, {"method": "kriging", "journal": tmp_path / "j", **QUIET}
+    first, again = (
+        lq.probability(lambda case: {"stress": stresses[int(case)]}, law, "stress > strength", budget=30, **options)
+        for _ in range(2)
+    )
+    truth = stats.norm(5).cdf(stresses).mean()
+    assert (first.status, first.calls, again.new_calls) == ("exhausted", len(stresses), 0)
+    for result in first, again:
+        assert result.lower < truth < result.upper < 1.5 * truth and result.value == pytest.approx(truth, rel=0.15)
+
+
 def test_a_formula_has_the_last_inputs_of_a_law_with_no_names():
     law = stats.multivariate_normal([0, 1], [[1, 0.5], [0.5, 1]])
 

@@ -40,9 +40,10 @@ class FormulaFit:
         self._level = problem.question.level_among(told[good])
         self.levels = {output: self._level_of(output) for output in self._state.outputs}
         self.fits: dict[Node, Regimes] = {}
+        self._values: dict[Node, dict[bytes, float]] = {}
         for (output, level), column in zip(self.levels.items(), outputs, strict=True):
             own = problem.of_an_output(output).asking(Probability(level))
-            values = dict(zip(keys, np.where(good, column, told).tolist(), strict=True))
+            self._values[output] = values = dict(zip(keys, np.where(good, column, told).tolist(), strict=True))
             self.fits[output] = regimes_of(own, values, validations[output], problem.model_inputs)
         first = next(iter(self.fits.values()))
         self.labels, self.skipped = first.labels, first.skipped
@@ -100,7 +101,14 @@ class FormulaFit:
         labels = [each for each in fit.by_label if each not in (COUNTED, SKIPPED)] if label is None else [label]
         regimes = [fit.by_label[labels[0]]._replace(gate=None), *(fit.by_label[each] for each in labels[1:])]
         mixture = Mixture(regimes, fit.mixture.inflations[list(fit.by_label).index(labels[0])])
-        return Part(mixture.shifted, fit.surfaces[labels[0]], f_error)
+
+        def unless_called(z: Floats, deviations: Floats) -> Floats:
+            known = np.array([self._values[output].get(key, math.nan) for key in self._state.keys(z)])
+            return np.where(np.isfinite(known), known, mixture.shifted(z, deviations))
+
+        # Draws of discrete inputs fall on the calls themselves, whose values a fit to a few would take for noise.
+        is_discrete = self._problem.law.has_atoms[: self._state.count].all()
+        return Part(unless_called if is_discrete else mixture.shifted, fit.surfaces[labels[0]], f_error)
 
     def _off_plateaus(self, node: Node) -> Node:
         """Where a branch is flat at the level, as an excess is at zero, the least error of a fit would cross it."""

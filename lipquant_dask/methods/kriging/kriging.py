@@ -114,7 +114,7 @@ class Kriging(Method):
         if fresh:
             self._record(self._predictions(points, np.less(fresh, len(due)), explores, index))
         self._pending |= dict.fromkeys(row_keys(points))
-        if not self._pending:
+        if not self._pending or self._has_run_out:
             self._is_exhausted = True
             self._assess()
             self.status = self.status or "exhausted"
@@ -126,6 +126,11 @@ class Kriging(Method):
     @property
     def has_fitted_before(self) -> bool:
         return bool(self._validation.state)
+
+    @property
+    def _has_run_out(self) -> bool:
+        """Whether new points have ceased to be new calls."""
+        return False
 
     def _record(self, predictions: Predictions) -> None:
         self._validation.add(predictions)

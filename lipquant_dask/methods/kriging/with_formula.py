@@ -52,12 +52,6 @@ class FormulaKriging(Kriging):
         values = np.array([told[key] for key in state.keys(points)])
         super().learn(points, np.where(np.isfinite(values), state.at(points), values))
 
-    def ask(self, slots: int, count: int | None) -> Floats:
-        points = super().ask(slots, count)
-        if len(self._values) > POINTS_EACH * self.calls + SPARE_POINTS:
-            self.status = "exhausted"
-        return points
-
     def fit(self, values: Mapping[bytes, float]) -> FormulaFit:
         keys = self._state.keys(points_of(values, self.problem.d))
         return FormulaFit(self.problem, dict(zip(keys, values.values(), strict=True)), self._of_outputs)
@@ -65,6 +59,10 @@ class FormulaKriging(Kriging):
     @property
     def has_fitted_before(self) -> bool:
         return all(each.state for each in self._of_outputs.values())
+
+    @property
+    def _has_run_out(self) -> bool:
+        return len(self._values) > POINTS_EACH * self.calls + SPARE_POINTS
 
     def _count(self, values: Floats) -> None:
         self.calls, self.failures = len(self._calls), int(np.isnan(list(self._calls.values())).sum())
