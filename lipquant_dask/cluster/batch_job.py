@@ -48,13 +48,13 @@ class BatchJob:
     async def state(self) -> State:
         """If the batch system does not answer, the job is taken to live on."""
         system, (before, after) = self._system, self._system.query.split("{}")
-        if (said := await _output_of([*before.split(), *self._name, *after.split()])) is None:
-            return State(False, "", False)
+        has_answered, said = await _run([*before.split(), *self._name, *after.split()])
+        has_ended = bool(re.search(system.ended, said)) or (has_answered and not re.search(system.listed, said))
         reason = found[1].strip() if (found := re.search(system.reason, said)) else ""
-        return State(bool(re.search(system.ended, said)), reason, bool(re.search(system.stuck, reason)))
+        return State(has_ended, reason, bool(re.search(system.stuck, reason)))
 
     async def cancel(self) -> None:
-        await _output_of([*shlex.split(self._job.cancel_command), *self._name])
+        await _run([*shlex.split(self._job.cancel_command), *self._name])
 
     def _read_id(self, printed: str) -> str:
         """dask-jobqueue would take the first digits, which may be those of a banner."""
@@ -77,11 +77,13 @@ class BatchJob:
         return printed
 
 
-async def _output_of(command: list[str]) -> str | None:
+async def _run(command: list[str]) -> tuple[bool, str]:
+    """Whether it succeeded, and what it printed."""
     with contextlib.suppress(OSError):
         process = await asyncio.create_subprocess_exec(*command, stdout=PIPE, stderr=STDOUT)
         try:
-            return (await asyncio.wait_for(process.communicate(), COMMAND_SECONDS))[0].decode(errors="replace")
+            printed, _ = await asyncio.wait_for(process.communicate(), COMMAND_SECONDS)
+            return not process.returncode, printed.decode(errors="replace")
         except TimeoutError:
             process.kill()
-    return None
+    return False, ""

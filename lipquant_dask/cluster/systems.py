@@ -117,6 +117,8 @@ class System(NamedTuple):
     unusual: str = "(?!)"
     #: The words that name a job in a command, from that line.
     name: Callable[[re.Match[str]], list[str]] = lambda line: [line["id"]]
+    #: Where the query leaves out a job that has gone, what it prints of one that has not.
+    listed: str = ""
     #: Those of dask-jobqueue's class that no argument sets.
     attributes: Mapping[str, Any] = {}
 
@@ -152,11 +154,12 @@ KINDS = {
         lambda needs: _usual(needs, "account"),
         (rf"Submitted batch job {NUMBER}(?: on cluster (?P<cluster>\S+))?", rf"{NUMBER}(?:;(?P<cluster>\S+))?"),
         "squeue -h -o %T:%r -j {}",
-        rf"\A(?:CLUSTER: \S+)?\s*\Z|Invalid job id|(?m:^(?:{SLURM_ENDS})\b)",
+        rf"Invalid job id|(?m:^(?:{SLURM_ENDS})\b)",
         r"(?m)^([A-Z_]+:\S.*)",
         SLURM_STUCK,
         rf"PENDING:(?!(?:{SLURM_USUAL})$)",
         _slurm_name,
+        listed=r"(?m)^[A-Z_]+:\S",
     ),
     "pbs": System(
         "PBS",
@@ -201,10 +204,11 @@ KINDS = {
         "HTCondor",
         _htcondor,
         (rf"1 job\(s\) submitted to cluster {NUMBER}\.", rf"{NUMBER}\.0 - (?P=id)\.0"),
-        "condor_q {} -af JobStatus HoldReason",
-        r"\A\s*\Z|(?m:^[345]\b.*)\s*\Z",  # Removed, completed or held.
-        r"(?m)^5 +(?!undefined)(.+)\s*\Z",
+        "condor_q {} -af:l JobStatus HoldReason",
+        r"(?m)^JobStatus = [345]\b",  # Removed, completed or held.
+        r"(?m)^JobStatus = 5 HoldReason = (?!undefined)(.+)",
         name=lambda line: [f"{line['id']}.0"],
+        listed=r"(?m)^JobStatus = ",
         attributes={"executable": "/bin/bash"},
     ),
 }

@@ -59,7 +59,6 @@ def test_a_job_on_another_cluster_is_followed_there(job_of, tmp_path):
         ("RUNNING:None", False, False),
         *((f"PENDING:{reason}", False, True) for reason in STUCK.split()),
         *((f"PENDING:{reason}", False, False) for reason in MAY_PASS.split()),
-        ("slurm_load_jobs error: Socket timed out", False, False),
     ],
 )
 def test_slurms_states(job_of, said, has_ended, is_stuck):
@@ -135,14 +134,32 @@ def test_with_no_sure_id_nothing_more_is_submitted_and_only_known_jobs_are_cance
 @pytest.mark.parametrize(
     ("said", "state"),
     [
-        ("Note; echo 5 Failed to open log", (True, "Failed to open log")),
-        ("1 undefined", (False, "")),
-        ("4 undefined", (True, "")),
+        ("JobStatus = 5 HoldReason = Failed to open log", (True, "Failed to open log")),
+        ("JobStatus = 1 HoldReason = undefined", (False, "")),
+        ("JobStatus = 4 HoldReason = undefined", (True, "")),
     ],
 )
 def test_htcondor_gives_a_holds_reason(job_of, said, state):
     job = job_of("htcondor", condor_submit="echo 7.0 - 7.0", condor_q=f"echo {said}", condor_rm="")
     assert asyncio.run(life_of(job))[:2] == state
+
+
+@pytest.mark.parametrize("banner", ["", BANNER, "5 nodes are down"])
+@pytest.mark.parametrize(
+    ("kind", "submit", "line"),
+    [
+        ("slurm", {"sbatch": "echo 7"}, "PENDING:Priority"),
+        ("htcondor", {"condor_submit": "echo 7.0 - 7.0"}, "JobStatus = 1 HoldReason = undefined"),
+    ],
+)
+def test_a_job_has_gone_only_if_a_query_that_succeeds_leaves_it_out(job_of, kind, submit, line, banner):
+    def has_ended(said, code):
+        query = {KINDS[kind].query.split()[0]: f"echo {shlex.quote(said)}; exit {code}"}
+        return asyncio.run(life_of(job_of(kind, **submit, **query, scancel="", condor_rm=""))).has_ended
+
+    assert has_ended(banner, 0)
+    assert not has_ended(f"{banner}\n{line}\n{banner}", 0)
+    assert not has_ended(banner, 1) and not has_ended(f"{banner}\nerror: Socket timed out", 1)
 
 
 @pytest.mark.slow
