@@ -1,4 +1,4 @@
-"""No Kubernetes runs here. The manifests are validated, and their commands are run as local processes."""
+"""These need no Kubernetes. The manifests are validated, and their commands are run as local processes."""
 
 import importlib.metadata
 import os
