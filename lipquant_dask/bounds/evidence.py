@@ -18,6 +18,8 @@ from .propagation import allowance_for
 ROUNDING_TOLERANCE = 32 * EPS
 #: Pairs of evaluations are compared in chunks of about this size, to limit the memory used.
 PAIRS_AT_ONCE = 500_000
+#: At most this many pairs are compared when evaluations arrive together.
+MOST_PAIRS = 2e7
 
 
 class Cones(NamedTuple):
@@ -74,17 +76,19 @@ class Evidence:
     def take(self, points: Floats, values: Floats) -> None:
         """Store those evaluations that lie in the domain, and check them against `f_range` and the Lipschitz bound.
 
-        If there are too many pairs to compare, each new point is compared only with its nearest neighbours.
+        If there are too many pairs to compare, each new point is compared only with its nearest neighbours, and
+        with the points of the least and the greatest value.
         """
         start = len(self)
         self.add(*self._problem.in_domain(points, values))
         self._check_range()
-        if len(self) == start or self.check_all(start, most_pairs=1e9):
+        if len(self) == start or self.check_all(start, MOST_PAIRS):
             return
         low, high = self._problem.box
         scaled = (self.points - low) / np.where(high > low, high - low, 1)
         _, near = KDTree(scaled, balanced_tree=False).query(scaled[start:], k=2 * self._problem.d + 2)
-        for column in near.T:
+        extremes = np.tile([self.values.argmin(), self.values.argmax()], (len(near), 1))
+        for column in np.hstack([near, extremes]).T:
             self.check(np.arange(start, len(self)), column)
 
     def _check_range(self) -> None:

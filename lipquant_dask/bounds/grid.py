@@ -1,7 +1,8 @@
 """The ternary grid of the level method, in which each level cuts every side of a cell in three.
 
 A *level* is one step of this refinement, and a cell's *mass* is its probability. See Gu and Rey, "Deterministic
-computation of quantiles in a Lipschitz framework".
+computation of quantiles in a Lipschitz framework". For a table of samples, a cell's *centre* is one of its rows, so f
+is never called between the rows.
 """
 
 from __future__ import annotations
@@ -34,6 +35,8 @@ class Cells:
     #: centre as its parent.
     parent: Ints
     central: Bools
+    #: This marks the cells at whose centres f is not called. Each is bounded from the nearest evaluation instead.
+    uncalled: Bools
 
     def __len__(self) -> int:
         return len(self.parent)
@@ -42,7 +45,14 @@ class Cells:
         rows = np.flatnonzero(which)
         corners = (array.take(rows, axis=0) for array in (self.lower, self.upper, self.centre))
         lower, upper, centre = corners
-        return Cells(lower, upper, centre, self.mass[:, rows], self.parent[rows], self.central[rows])
+        return Cells(
+            lower, upper, centre, self.mass[:, rows], self.parent[rows], self.central[rows], self.uncalled[rows]
+        )
+
+    def joined(self, other: Cells) -> Cells:
+        """Return these cells followed by the `other` ones."""
+        pairs = ((name, [own, vars(other)[name]]) for name, own in vars(self).items())
+        return Cells(**{name: np.concatenate(parts, axis=int(name == "mass")) for name, parts in pairs})
 
     def edges(self, axis: int) -> Floats:
         """Return the four edges that cut each cell in three along `axis`.
@@ -53,17 +63,17 @@ class Cells:
         return np.column_stack([a, a + (b - a) / 3, b - (b - a) / 3, b])
 
     @property
-    def cost(self) -> int:
-        """Return the number of new calls of f that these cells need. A central cell reuses its parent's value."""
-        return len(self) - int(self.central.sum())
+    def needs_a_call(self) -> Bools:
+        """Return a mask of the cells that need a new call of f. A central cell reuses its parent's value."""
+        return ~(self.central | self.uncalled)
 
 
 @dataclass
 class Enclosures:
     """The enclosure of f on each cell, as a function of a factor L that multiplies the Lipschitz bound.
 
-    On a cell, f lies between ``value - error - L * fall`` and ``value + error + L * rise``. If the call at a cell's
-    centre failed, `value` comes from the nearest successful call.
+    On a cell, f lies between ``value - error - L * fall`` and ``value + error + L * rise``. If a cell's centre
+    has no value, `value` comes from the nearest successful call.
     """
 
     value: Floats
@@ -104,7 +114,8 @@ class Grid:
         self._varies = law.varies
         lower, upper = law.lower[None], law.upper[None]
         parent, central = np.zeros(1, np.intp), np.zeros(1, bool)
-        self.cells = Cells(lower, upper, law.centre[None], law.masses(lower, upper), parent, central)
+        centre = law.rows_within(lower, upper) if law.samples else law.centre[None]
+        self.cells = Cells(lower, upper, centre, law.masses(lower, upper), parent, central, uncalled=central.copy())
         #: This is the row in `evidence` of each cell's value, or -1 if there is none. Until `tell` is called, the
         #: entries are for the cells of the previous level.
         self._rows = np.full(1, -1)
@@ -113,7 +124,7 @@ class Grid:
 
     def points(self) -> Floats:
         """Return the points at which this level needs new calls of f: the centres not shared with a parent."""
-        return self._problem.points_at(self.cells.centre[~self.cells.central])
+        return self._problem.points_at(self.cells.centre[self.cells.needs_a_call])
 
     def tell(self, points: Floats, values: Floats) -> Enclosures | None:
         """Store and check this level's values, and return the cells' enclosures, or None if no call has succeeded.
@@ -122,11 +133,11 @@ class Grid:
         """
         cells, evidence, start = self.cells, self._evidence, len(self._evidence)
         parents = self._rows[cells.parent]
-        self._rows = parents.copy()
+        self._rows = np.where(cells.uncalled, -1, parents)
         self.level += 1
         if any(self._problem.lattice.formats) and len(points):
             self._finer_than_input_format = set(row_keys(points)) <= set(row_keys(evidence.points))
-        self._rows[~cells.central] = evidence.add(points, values)
+        self._rows[cells.needs_a_call] = evidence.add(points, values)
         if not evidence.check_all(start, MOST_PAIRS):
             evidence.check(parents, self._rows)
             for axis in range(cells.centre.shape[1]):
@@ -152,39 +163,49 @@ class Grid:
         spacing = np.spacing(np.maximum(np.abs(lower), np.abs(upper)))
         return bool(lower.size and (upper - lower > 12 * spacing).all()) and not self._finer_than_input_format
 
-    def children(self, which: Bools, most_calls: int) -> tuple[Cells, Floats] | int:
+    def children(self, which: Bools, most_calls: int, may_cut_short: bool = False) -> tuple[Cells, Floats] | int:
         """Return the selected cells' children that have positive mass, and the mass bounds of the other children.
 
-        If the children would need more than `most_calls` calls of f, return that number of calls instead.
+        If the children would need more than `most_calls` calls of f, return that number of calls instead. This grid
+        makes a level whole or not at all, whatever `may_cut_short` says.
 
         To avoid building 3**d children per cell only to discard them, the children are counted first if the
         distribution is a product. For any other distribution, the cells are cut one axis at a time until there are too
         many, and the count then assumes that no later child would have been empty.
         """
-        cells, axes = self.cells[which], np.flatnonzero(self._varies).tolist()
-        if len(cells) * 3 ** len(axes) > most_calls and (cost := self._count_child_calls(cells, axes)) > most_calls:
+        cells, empty = self.cells[which], [np.empty((3, 0))]
+        cells.parent, cells.central = np.flatnonzero(which), ~cells.uncalled
+        is_cut, axes = self._sides_to_cut(self.cells), np.flatnonzero(self._varies).tolist()
+        if len(cells) * 3 ** len(axes) > most_calls and (cost := self._count_child_calls(cells, is_cut)) > most_calls:
             return cost
-        cells.parent, cells.central = np.flatnonzero(which), np.ones(len(cells), bool)
-        empty = [np.empty((3, 0))]
         for done, axis in enumerate(axes, 1):
-            cells = self._trisect(cells, axis)
+            along = is_cut[cells.parent, axis]
+            cells = (
+                self._trisect(cells, axis) if along.all() else self._trisect(cells[along], axis).joined(cells[~along])
+            )
             massless = cells.mass[COMPUTED] == 0
             if massless.any():
                 empty.append(cells.mass[:, massless])
                 cells = cells[~massless]
-            if cells.cost > most_calls:
+            if cells.needs_a_call.sum() > most_calls:
                 return len(cells) * 3 ** (len(axes) - done) - int(cells.central.sum())
+        if self._problem.law.samples:
+            cells.centre[~cells.central] = self._problem.law.rows_within(cells.lower, cells.upper)[~cells.central]
         return cells, np.concatenate(empty, axis=1)
 
-    def _count_child_calls(self, cells: Cells, axes: list[int]) -> int:
+    def _sides_to_cut(self, cells: Cells) -> Bools:
+        """Return a mask with a row for each cell, of the axes along which it is to be cut: all that vary."""
+        return np.broadcast_to(self._varies, cells.centre.shape)
+
+    def _count_child_calls(self, cells: Cells, is_cut: Bools) -> int:
         """Return the calls that the children of these cells would need, or 0 if the distribution is not a product."""
         children, central = np.ones(len(cells)), np.ones(len(cells), bool)
-        for axis in axes:
+        for axis in np.flatnonzero(self._varies).tolist():
             edges = cells.edges(axis)
             mass = self._problem.law.marginal(axis, edges[:, :3].ravel(), edges[:, 1:].ravel())
             if mass is None:
                 return 0
-            occupied = mass.reshape(-1, 3) > 0
+            occupied = np.where(is_cut[cells.parent, axis, None], mass.reshape(-1, 3) > 0, [False, True, False])
             children, central = children * occupied.sum(axis=1), central & occupied[:, 1]
         return int(children.sum()) - int(central.sum())
 
@@ -192,13 +213,16 @@ class Grid:
         """Return the cells obtained by cutting each cell in three along `axis`."""
         edges = cells.edges(axis)
         middles = edges[:, :3] / 2 + edges[:, 1:] / 2
-        middles[:, 1] = cells.centre[:, axis]
+        # A table's row may lie in any third of its cell.
+        third = (edges[:, 1:3] < cells.centre[:, [axis]]).sum(axis=1) if self._problem.law.samples else 1
+        keeps_the_centre = np.arange(3) == np.reshape(third, (-1, 1))
+        middles = np.where(keeps_the_centre, cells.centre[:, [axis]], middles)
         lower, upper, centre = (np.repeat(x, 3, axis=0) for x in (cells.lower, cells.upper, cells.centre))
         lower[:, axis], upper[:, axis] = edges[:, :3].ravel(), edges[:, 1:].ravel()
         centre[:, axis] = middles.ravel()
-        central = np.outer(cells.central, [False, True, False]).ravel()
+        central = (cells.central[:, None] & keeps_the_centre).ravel()
         mass = self._problem.law.masses(lower, upper)
-        return Cells(lower, upper, centre, mass, np.repeat(cells.parent, 3), central)
+        return Cells(lower, upper, centre, mass, np.repeat(cells.parent, 3), central, np.zeros_like(central))
 
     def _enclosures(self) -> Enclosures:
         """Return the enclosure of f on each cell, from the value at its centre or else from the nearest evaluation."""

@@ -45,7 +45,7 @@ class Partition:
     `boxes` are the live boxes, on which f may still lie on either side of the value that decides the answer. `bracket`
     holds the bounds, and the probability of all the other boxes. If the answer is tested against a `limit`, the
     splitting favours the bound that could come nearest to deciding that test. `work` is the budget for the first
-    refinement, counted in evaluations of one cone over one box.
+    refinement, counted in evaluations of one cone over one box. Refinement stops at `most_boxes` live boxes.
     """
 
     def __init__(
@@ -56,7 +56,9 @@ class Partition:
         work: float,
         bracket: Bracket | None = None,
         limit: Limit | None = None,
+        most_boxes: float = np.inf,
     ) -> None:
+        self._most_boxes = most_boxes
         self.limit = limit and limit.times(problem.question.direction)
         self.law = law_without_boundary_layer(problem)
         self.bound, self.cones = bound, cones
@@ -108,7 +110,7 @@ class Partition:
 
         Splitting gains too little if the bounds can move by at most the fraction `slack` of their width.
         """
-        while self.work < work:
+        while self.work < work and len(self.boxes) < self._most_boxes:
             gaps = self._possible_gains(slack)
             if self._relative_gains(gaps).sum() <= slack:
                 return

@@ -11,9 +11,10 @@ from functools import partial
 
 import numpy as np
 
-from ..common.arrays import row_keys
+from ..common.arrays import Floats, row_keys
 from ..problem.lipschitz import Lipschitz
 from ..problem.problem import Problem
+from .betting.outcomes import Outcomes
 from .evidence import Cones
 from .extent import extent_of
 from .upper_envelope import UpperEnvelope
@@ -33,7 +34,8 @@ class Rows:
         law, self._bound = problem.law, bound
         assert law.samples is not None
         self.bracket = problem.question.bracket(law, partial(extent_of, problem, bound, cones))
-        self.z, self.mass = law.rows, law.row_masses
+        self.all_rows = self.z = law.rows
+        self.mass = law.row_masses
         self.low, self.high = np.full(len(self.z), -np.inf), np.full(len(self.z), np.inf)
         self._used_cone_keys: set[bytes] = set()
         self.take(cones, most_pairs)
@@ -54,10 +56,25 @@ class Rows:
         )
         while len(waiting) and (most_pairs := most_pairs - min(size, len(waiting)) * len(self.z)) >= 0:
             lot, waiting, size = waiting[:size], waiting[size:], 2 * size
-            low, high = np.maximum(self.low, -below.take(lot)(self.z)), np.minimum(self.high, above.take(lot)(self.z))
-            kept = self.bracket.narrow(low, high, self.mass)
-            self.z, self.low, self.high, self.mass = self.z[kept], low[kept], high[kept], self.mass[:, kept]
+            self.narrow(-below.take(lot)(self.z), above.take(lot)(self.z))
             self._used_cone_keys.update(keys[k] for k in lot)
+
+    def narrow(self, low: Floats, high: Floats) -> None:
+        """Intersect the bounds on f at the undecided rows with these, and drop the rows that are then decided."""
+        low, high = np.maximum(self.low, low), np.minimum(self.high, high)
+        low, high = np.minimum(low, high), np.maximum(low, high)  # Rounding inside f may cross them by a few ulps.
+        kept = self.bracket.narrow(low, high, self.mass)
+        self.z, self.low, self.high, self.mass = self.z[kept], low[kept], high[kept], self.mass[:, kept]
+
+
+def bounds_at_called_rows(outcomes: Outcomes, rows: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return a lower bound on f, its value and an upper bound at each row, from that row's own call alone.
+
+    At a row with no value, the value is NaN and the bounds are infinite.
+    """
+    values, errors = outcomes.at_draws(rows)
+    is_unknown = np.isnan(values)
+    return np.where(is_unknown, -np.inf, values - errors), values, np.where(is_unknown, np.inf, values + errors)
 
 
 def _keys(cones: Cones) -> list[bytes]:

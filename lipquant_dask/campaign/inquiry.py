@@ -18,8 +18,11 @@ from ..bounds.known_points import is_more_than_noise, treats_round_points_as_exa
 from ..common.arrays import Floats, row_keys
 from ..common.options import LIMITS, Options
 from ..errors import INFINITIES, Failure
+from ..methods.census import CENSUS, CensusRule
+from ..methods.envelope.choice import ENVELOPE
 from ..methods.method import MethodKind
 from ..methods.registry import accepted_by
+from ..methods.sampling.with_slopes import has_certain_bounds
 from ..problem.evaluations import Evaluations
 from ..problem.formulas.formula import name_of
 from ..problem.problem import Problem
@@ -65,6 +68,10 @@ class Inquiry:
         self._parts = [(part, Evidence(part)) for part in map(self.evaluations.of, problem.parts())]
         self._checked: set[bytes] = set()
         self._retractions, self._has_asked = 0, False
+        #: This says whether the method's bounds are certain. On a table of samples, a method whose bounds are not may
+        #: be replaced by one that finishes the table, when `_census_rule` says so.
+        self._is_certain = kind is CENSUS or (problem.constant is not None and options.confidence is None)
+        self._census_rule = CensusRule(problem, options) if problem.law.samples and not self._is_certain else None
 
     def value_for(self, failure: Failure) -> float:
         """Return the value that the method is given for a failed call.
@@ -116,14 +123,17 @@ class Inquiry:
             self.check_slopes(keys)
             self.used = {}  # These calls count against the budget only once the method asks for them.
             return
-        self.method.tell(points := self.evaluations.points_of(keys), self.values_at(points))
+        self._tell_the_method(self.evaluations.points_of(keys))
         self.history = [replace(self.now(), calls=n, **vars(x)) for n, x in self.method.history if n < len(self.used)]
 
     def ask(self, slots: int, count: int | None) -> list[bytes]:
         """Return the keys of the calls that the method needs next. The table may already hold some of them."""
         if self._has_asked and not self.kind.overlaps:
             return []
+        self._finish_the_table_if_due()
         points = self.method.ask(slots, count)
+        if self.method.status and self._finish_the_table_if_due() and not self.method.status:
+            points = self.method.ask(slots, count)
         if self.method.status:
             return []
         keys, self._has_asked = self.evaluations.keys(points), True
@@ -161,7 +171,36 @@ class Inquiry:
         self.used |= dict.fromkeys(keys)
         for key in row_keys(points) if self.kind.overlaps else ():
             self.evaluations.pending.pop(key, None)
-        self.method.tell(points, self.values_at(points))
+        self._tell_the_method(points)
+
+    def _tell_the_method(self, points: Floats) -> None:
+        """Give the method the values at these points, whose calls are already in `used`."""
+        if not self._finish_the_table_if_due():
+            self.method.tell(points, self.values_at(points))
+            self._finish_the_table_if_due()
+
+    def _finish_the_table_if_due(self) -> bool:
+        """Replace the method by one that gives a table's exact answer, if that is due, and return whether it was.
+
+        With stated slopes that is the envelope method, which calls only the rows that matter. Otherwise it is a census.
+        The new method is told all the calls so far.
+        """
+        rule, status = self._census_rule, self.method.status
+        is_met = status in ("tol", "rtol") or (status == "verdict" and not self._rests_on_a_guess)
+        called = {*self.used, *(() if is_met else self._asked_keys)}
+        if not rule or not rule.is_due(called, has_given_up=bool(status), is_met=is_met):
+            return False
+        records, self._census_rule, self._is_certain, self._retractions = self.method.records, None, True, 0
+        self.method = (ENVELOPE if has_certain_bounds(self.problem) else CENSUS).build(self.evaluations, self.options)
+        self.method.records = records
+        if self.used:
+            self.method.tell(points := self.evaluations.points_of(list(self.used)), self.values_at(points))
+        return True
+
+    @property
+    def _rests_on_a_guess(self) -> bool:
+        """Return whether the bounds hold only under a guessed Lipschitz constant."""
+        return not self._is_certain and not self.kind.draws_points
 
     def reconsider(self) -> None:
         """Have the method update its answer with no new value, after a record such as a check for noise was added."""
@@ -174,15 +213,14 @@ class Inquiry:
 
     def now(self) -> Round:
         """Return the method's current answer as a round."""
-        method, confidence = self.method, self.options.confidence
-        is_certified = self.problem.constant is not None and confidence is None
+        method, confidence = self.method, None if self._is_certain else self.options.confidence
         counts: dict[str, Any] = {
             "calls": len(self.used),
             "failures": len(self._table.failures),
             "budget": self.options.budget,
         }
         return Round(
-            certified=is_certified, confidence=confidence, level=method.level, **counts, **vars(method.standing)
+            certified=self._is_certain, confidence=confidence, level=method.level, **counts, **vars(method.standing)
         )
 
     def end_round(self, now: Round) -> bool:
@@ -212,8 +250,7 @@ class Inquiry:
     def answer(self, status: str) -> dict[str, Any]:
         """Return the fields of the result that come from the problem and the method."""
         problem, options, now, details = self.problem, self.options, self.now(), self.method.result_fields()
-        is_a_guess, holds = problem.constant is None and not self.kind.draws_points, status != "refuted"
-        known = self.evaluations.known(problem.outputs[0])
+        holds, known = status != "refuted", self.evaluations.known(problem.outputs[0])
         notes = [ROUND_POINTS_NOTE] if treats_round_points_as_exact(problem, *known) else []
         points, moves, _ = self.evaluations.rounded(problem.outputs[0])
         if is_more_than_noise(moves, points).any():
@@ -229,7 +266,7 @@ class Inquiry:
             **vars(Draws()),
             "certified": now.certified and holds,
             "confidence": now.confidence if holds else None,
-            "status": "unproved" if status == "verdict" and is_a_guess else status,
+            "status": "unproved" if status == "verdict" and self._rests_on_a_guess else status,
             "next_budget": None,
             "certain_up_to": None,
             "rounding": 0.0,

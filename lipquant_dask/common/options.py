@@ -144,8 +144,8 @@ class Options:
         None,
         _check_name,
         "levels (the paper's), envelope (far fewer calls), sampling, or kriging (an estimate of a rare tail). "
-        "By default levels; but sampling with confidence or a limit alone, and envelope with a formula, signs or "
-        "discrete.",
+        "By default levels; but sampling with confidence or a limit alone, and envelope with a formula, signs, "
+        "discrete or a table.",
         flag=str,
     )
     confidence: float | None = _option(

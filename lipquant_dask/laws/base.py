@@ -115,6 +115,10 @@ class Law(ABC):
         """Return the masses of a table's `rows`, in the three-row form of `masses`."""
         raise NotImplementedError
 
+    def rows_within(self, lower: Floats, upper: Floats) -> Floats:
+        """Return the row of a table that is nearest the centre of each box. Each box must hold a row."""
+        raise NotImplementedError
+
     def halves(self, lower: Floats, upper: Floats, axis: Ints) -> tuple[Floats, Floats, Floats]:
         """Bisect each box across its `axis`, and return the lower corners, upper corners and masses of the halves.
 

@@ -18,6 +18,8 @@ BOXES_PER_BATCH = 20_000
 MAX_CACHE_BYTES = 600 * 2**20
 #: Integer weights whose sum is less than this are treated as counts of equal rows, so that their sums are exact.
 MAX_INTEGER_TOTAL = 1e10
+#: A quantile's level with at most this many significant digits is taken as a decimal that the user wrote.
+WRITTEN_DIGITS = 12
 
 
 class Samples(Law):
@@ -100,16 +102,23 @@ class Samples(Law):
     def nearest_atoms(self, x: Floats) -> Floats:
         return self._rows[self._tree.query(self._to_unit_cube(x))[1]]
 
+    def rows_within(self, lower: Floats, upper: Floats) -> Floats:
+        rows = self._rows[self._tree.query(self._to_unit_cube(lower / 2 + upper / 2), p=np.inf)[1]]
+        # Rounding, or a row on a face, may make the nearest row that of a neighbouring box.
+        for k in np.flatnonzero(((rows <= lower) | (rows > upper)).any(axis=1)):
+            rows[k] = self._rows[((lower[k] < self._rows) & (self._rows <= upper[k])).all(axis=1).argmax()]
+        return rows
+
     def alphas(self, alpha: float) -> tuple[float, float]:
         """Return probability levels for the bounds on the alpha-quantile, which select rows by their exact ranks."""
         if not self._is_exact:
             return super().alphas(alpha)
-        # Each level is set half a row below the quantile's rank, where rounding cannot matter. The double 0.9 is a
-        # little more than 9/10, so of ten rows it selects the tenth where people mean the ninth. The bounds hold for
-        # both.
-        n = int(self._total)
-        ranks = [math.ceil(exact) for exact in (Fraction(alpha) * n, Fraction(repr(alpha)) * n, alpha * n)]
-        return (min(ranks) - 0.5) / n, (max(ranks) - 0.5) / n
+        # The double 0.9 is a little more than 9/10, but a level means the decimal that the user wrote. One with many
+        # digits, as 5/6 has, was computed, so the bounds hold for every level within its rounding.
+        n, decimal = int(self._total), Fraction(repr(alpha))
+        rounding = Fraction(0 if float(f"{alpha:.{WRITTEN_DIGITS}g}") == alpha else 2 * EPS)
+        first, last = (min(max(math.ceil((decimal + way * rounding) * n), 1), n) for way in (-1, 1))
+        return (first - 0.5) / n, (last - 0.5) / n  # Half a row below a rank, rounding cannot matter.
 
     def _to_unit_cube(self, x: Floats) -> Floats:
         """Map the points x linearly so that the table's box becomes the unit cube."""

@@ -34,12 +34,14 @@ def default_method(options: Options, problem: Problem | None = None) -> str:
     """Return the name of the default method for these options and this problem.
 
     An option that a method needs, such as `confidence`, selects that method. Otherwise the default is Gu and Rey's
-    level method, or the envelope method if the problem has a formula or the level method cannot solve the problem.
+    level method. It is the envelope method if the problem has a formula or a table of samples, or if the level method
+    cannot solve the problem.
     """
     selected = [name for name, method in METHODS.items() if any(getattr(options, each) for each in method.needs)]
     if selected:
         return selected[0]
-    return "envelope" if problem and (problem.formula or LEVELS.why_not(problem)) else "levels"
+    is_a_table = problem and problem.law.samples and options.first_candidate is None
+    return "envelope" if problem and (problem.formula or is_a_table or LEVELS.why_not(problem)) else "levels"
 
 
 def is_verdict_without_method(options: Mapping[str, Any]) -> bool:

@@ -29,6 +29,7 @@ class Lattice:
         if discrete and not law.has_atoms.any():
             raise ValueError("discrete is set, but no input has a discrete law of SciPy's or OpenTURNS', or a table.")
         self._law, self._box, self.formats, self.discrete = law, law.input_box(), formats, discrete
+        self.keeps_to_atoms = discrete or law.samples is not None
         #: This maps each rounded input to the least and the greatest value in the box that its formats can write.
         self._writable_ranges = {
             axis: (_first_writable(low, +1, codes), _first_writable(high, -1, codes))
@@ -77,8 +78,11 @@ class Lattice:
         return self.written(self.at_atoms(x))
 
     def at_atoms(self, x: Floats) -> Floats:
-        """Return `x` with each discrete input moved to its nearest possible value, if `discrete` is set."""
-        return self._law.nearest_atoms(x) if self.discrete else x
+        """Return `x` with each discrete input moved to its nearest possible value, if `discrete` is set.
+
+        For a table of samples, each point is always moved to the nearest row.
+        """
+        return self._law.nearest_atoms(x) if self.keeps_to_atoms else x
 
     def written(self, x: Floats) -> Floats:
         """Return `x` rounded as the model's input file writes it. A value within the box stays within it."""

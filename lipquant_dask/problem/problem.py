@@ -14,8 +14,10 @@ import numpy as np
 from ..common.arrays import LARGEST, Bools, Floats, holds_several_doubles, hull, just_below, row_keys
 from ..common.fields import Formats
 from ..errors import Failure
+from ..laws.base import Law
 from ..laws.choice import Choice
 from ..laws.conversion import as_law, marginals_in, private_copy
+from ..laws.tails import usual_box
 from .accuracy import Accuracy
 from .failures import FailedCall
 from .formulas.arithmetic import Interval
@@ -154,7 +156,7 @@ class Problem:
         """Set `constant`, `on_inputs` and `on_cells` from a `lipschitz` argument."""
         sides, law = self.box[1] - self.box[0], self.law
         self.constant = None if lipschitz is None else as_constant(lipschitz, self.d)
-        self._shape = _default_relative_slopes(self.box, euclidean) if self.constant is None else self.constant
+        self._shape = _default_relative_slopes(law, self.d, euclidean) if self.constant is None else self.constant
         self.open_ended = is_open_ended(self.constant)
         self.on_inputs: Lipschitz
         if self.open_ended:
@@ -351,14 +353,14 @@ class Problem:
         return as_constant(np.asarray(self._shape) * factor, self.d)
 
 
-def _default_relative_slopes(box: Floats, euclidean: bool) -> Constant:
-    """Return the relative slopes of the inputs to assume when no Lipschitz constant is stated.
+def _default_relative_slopes(law: Law, d: int, euclidean: bool) -> Constant:
+    """Return the relative slopes of the first `d` inputs to assume when no Lipschitz constant is stated.
 
     The default is Euclidean. But a Euclidean slope means nothing across, say, pascals and metres. So if the inputs'
     ranges differ widely and `euclidean` is not set, each input is measured in units of its own range.
     """
-    sides = box[1] - box[0]
-    varies = holds_several_doubles(*box)
+    box = usual_box(law)[:, :d]
+    sides, varies = box[1] - box[0], holds_several_doubles(*box)
     if euclidean or not varies.any() or sides.max() <= MIXED_UNITS_RATIO * sides[varies].min():
         return 1.0
     return tuple((varies / np.where(varies, sides, 1)).tolist())

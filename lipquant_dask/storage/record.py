@@ -30,6 +30,8 @@ from ..problem.table import CallTable
 
 #: A run with one of these statuses was cut short, so further calls have not tested its estimate.
 INCOMPLETE_STATUSES = ("unfinished", "stopped")
+#: Bounds that are at most this fraction of the answer apart differ only by the rounding of sums.
+EXACT_WIDTH = 1e-11
 
 
 @dataclass(frozen=True)
@@ -315,6 +317,17 @@ class Record(Draws, RunDetails, Calls, Statement, Answer):
         if self.certified:
             return "certain"
         return "none" if self.confidence is None else "confidence"
+
+    @property
+    def is_a_census(self) -> bool:
+        """Return whether the bounds are certain with no Lipschitz constant, from calls at the rows of a table."""
+        return self.certified and self.lipschitz is None
+
+    @property
+    def is_exact(self) -> bool:
+        """Return whether the inputs are a table, and certain bounds have met but for floating-point rounding."""
+        is_closed = self.upper - self.lower <= EXACT_WIDTH * abs(self.value) < math.inf
+        return self.certified and self.samples is not None and is_closed
 
     @property
     def verdict(self) -> str | None:

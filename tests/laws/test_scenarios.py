@@ -206,8 +206,9 @@ def test_each_code_for_a_gap_must_be_declared(values, missing, advice, tmp_path)
 def test_a_weighted_table_is_no_sample_of_itself():
     rows = np.arange(40.0)[:, None] / 7
     law = lq.Scenarios(rows, np.linspace(1, 1.2, 40))
-    with pytest.raises(ValueError, match="not drawn by weight"):
-        lq.quantile(np.sum, law, 0.5, confidence=0.9, budget=40, known=(rows, rows[:, 0]), known_drawn=True)
+    result = lq.quantile(np.sum, law, 0.5, confidence=0.9, budget=40, known=(rows, rows[:, 0]), known_drawn=True)
+    assert result.value == np.quantile(rows[:, 0], 0.5, weights=law.weights, method="inverted_cdf") > np.median(rows)
+    assert result.certified
 
 
 def test_the_weights_of_a_choice_are_not_paired_against_their_labels():

@@ -48,7 +48,7 @@ def test_a_first_level_that_does_not_fit_is_not_built(d, known):
 
 def test_cells_of_no_mass_cost_nothing():
     diagonal = np.linspace(0, 1, 7)[:, None] * np.ones(12)
-    result = run(law=diagonal, alpha=0.5, lipschitz=4, budget=200, tol=1e-3)
+    result = run(law=diagonal, alpha=0.5, lipschitz=4, budget=200, tol=1e-3, method="levels", f_error=0)
     assert result.status == "tol"
     assert result.lower <= 6 <= result.upper
     assert result.history[1].calls == 3

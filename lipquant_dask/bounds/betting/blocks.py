@@ -43,7 +43,7 @@ class Blocks:
     """
 
     def __init__(self, evaluations: Evaluations, outcomes: Outcomes, seed: int, response: str | None) -> None:
-        problem, self._table = evaluations.problem, evaluations.table
+        problem, self._evaluations = evaluations.problem, evaluations
         self._problem, self._outcomes, self._seed, self._response = problem, outcomes, seed, response
         #: `stream` is the name under which blocks are recorded, and `source` is the name that seeds their draws.
         self._source = Source(problem)
@@ -187,9 +187,7 @@ class Blocks:
 
         A reused failed call needs no such check, since it counts as the worst case.
         """
-        repeated = {name for record in self._table.records_of("repeats") for name in record["responses"]}
-        is_checked = repeated.issuperset(map(name_of, self._problem.outputs))
-        is_unchecked = k in self._blocks_reusing_values and not is_checked
+        is_unchecked = k in self._blocks_reusing_values and not is_seen_to_repeat(self._evaluations)
         return is_unchecked and bool(self.missing(k) or len(self._reused_points(k)))
 
     def _reused_points(self, k: int) -> Floats:
@@ -197,6 +195,12 @@ class Blocks:
         keys = [key for key, count in self._draw_counts.most_common() if count > 1 and key in self._points[k]]
         points = points_from_keys(keys, self._problem.d)
         return points[~np.isnan(self._outcomes.at(points))]
+
+
+def is_seen_to_repeat(evaluations: Evaluations) -> bool:
+    """Return whether the table's records show that second calls gave the same outputs as the first, so with no noise."""
+    repeated = {name for record in evaluations.table.records_of("repeats") for name in record["responses"]}
+    return repeated.issuperset(map(name_of, evaluations.problem.outputs))
 
 
 def _block_of(record: dict[str, Any]) -> Block | None:

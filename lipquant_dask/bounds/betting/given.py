@@ -28,8 +28,6 @@ def given_block(problem: Problem, block: Block, values: Floats, outcomes: Outcom
     points, draws = block.draws, problem.law.draw(np.random.default_rng(0), REFERENCE_DRAWS)
     if len(set(row_keys(draws))) == REFERENCE_DRAWS and not own.isdisjoint(row_keys(points)):
         raise ValueError("known holds calls that the journal has scored already. Leave those out, or known_drawn.")
-    if problem.law.is_weighted and sorted(row_keys(points)) == sorted(row_keys(problem.law.rows)):
-        raise ValueError("known holds each row of the table once, so it is not drawn by weight. Leave known_drawn out.")
     for axis, (theirs, true) in enumerate(zip(points.T, problem.lattice.written(draws).T, strict=True)):
         # A fixed or discrete input may have been written with fewer digits, so snap it to the nearest true value.
         places = np.unique(true)

@@ -15,11 +15,10 @@ COUNT_LIMIT = 10_000
 class _OutputErrors:
     """A callable that gives the error bound of each value of one output of the model."""
 
-    def __init__(self, evaluations: Evaluations, output: Node) -> None:
+    def __init__(self, evaluations: Evaluations, output: Node, may_be_counts: bool) -> None:
         self._allowance, self._known = allowance_of(evaluations, output, False), evaluations.table.known.keys()
-        self._all_counts = (
-            evaluations.problem.accuracies[output].f_error is None and not self._allowance.has_rounded_points
-        )
+        is_unstated = evaluations.problem.accuracies[output].f_error is None
+        self._all_counts = may_be_counts and is_unstated and not self._allowance.has_rounded_points
         #: Integers that the caller supplied may have been rounded, so they are not taken as exact until a call of f has
         #: returned an integer too.
         self._has_model_value, self._values = not self._known, np.empty(0)
@@ -41,16 +40,16 @@ class _OutputErrors:
 
 
 class Outcomes:
-    """The values of f that the sampling method has received, with error bounds propagated from the model's outputs.
+    """The values of f that a method has received, with error bounds propagated from the model's outputs.
 
     `by_point` holds NaN for a call that failed, or an infinity if the user chose to count failed calls as lying in the
-    tail.
+    tail. With `may_be_counts`, small integers are taken as exact.
     """
 
-    def __init__(self, evaluations: Evaluations) -> None:
+    def __init__(self, evaluations: Evaluations, may_be_counts: bool = True) -> None:
         self.by_point: dict[bytes, float] = {}
         self._evaluations, self._problem = evaluations, evaluations.problem
-        self._outputs = [_OutputErrors(evaluations, node) for node in self._problem.outputs]
+        self._outputs = [_OutputErrors(evaluations, node, may_be_counts) for node in self._problem.outputs]
 
     def add(self, points: Floats, values: Floats) -> Floats:
         """Store these evaluations, and return the resulting change in the error bound of each earlier output."""

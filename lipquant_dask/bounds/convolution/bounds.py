@@ -60,12 +60,7 @@ def convolution_bounds(problem: Problem, bound: Lipschitz, cones: Cones, effort:
 def one_convolution_bound(
     problem: Problem, cones: Cones, effort: float, sign: int, others: ConvolutionBounds
 ) -> ConvolutionBounds:
-    """Return the bounds `others` with the upper bound recomputed, or the lower bound if `sign` is -1.
-
-    For a table of samples, both bounds are recomputed.
-    """
-    if problem.law.samples is not None:
-        return convolution_bounds(problem, problem.on_cells, cones, effort)
+    """Return the bounds `others` with the upper bound recomputed, or the lower bound if `sign` is -1."""
     bound = Side(problem, problem.question, problem.on_cells, cones, sign, effort).bound()
     return others._replace(upper=bound) if sign > 0 else others._replace(lower=bound)
 

@@ -44,10 +44,10 @@ def round_effort(count: int) -> float:
 def final_effort(count: int, law: Law) -> float:
     """Return the effort for convolution bounds in the last round, after `count` evaluations.
 
-    More evaluations and more inputs need more boxes and longer grids. A table of samples gets enough for all its rows.
+    More evaluations and more inputs need more boxes and longer grids.
     """
     for_cones = min(count / 200 + 0.1, max(count / 600, 1), 4)
-    return 10_000 if law.samples else max(min(law.dimension**3 / 22 * for_cones, 60 * min(for_cones, 1)), 3)
+    return max(min(law.dimension**3 / 22 * for_cones, 60 * min(for_cones, 1)), 3)
 
 
 def work_for(count: int, d: int, each: int) -> int:

@@ -42,6 +42,8 @@ from .lloyd import plan_lloyd
 from .multiples import greatest_multiple
 from .orthants import extreme_corners, plan_orthants
 from .planner import plan
+from .row_forecast import RowForecast, TableBounds
+from .row_planner import plan_rows
 from .scout import SurrogateEstimator, spread
 from .tail_forecast import TailForecast
 
@@ -55,6 +57,9 @@ DRAWS_PER_POINT, EXTRA_DRAWS, MOST_DRAWS = 360, 3_000, 120_000
 FINAL_DRAWS_FACTOR = 4
 #: In many inputs, each step of subset simulation takes ``TAIL_DRAWS * (calls + 100)`` draws, up to the maximum.
 TAIL_DRAWS, MOST_TAIL_DRAWS = 25, 10_000
+#: A run with only a budget aims at a table's exact answer if there are at most this many undecided rows for each call
+#: that is left.
+ROWS_DECIDED_PER_CALL = 5
 #: A verdict is near if it would follow once each bound's distance from the estimate shrank to this fraction.
 NEAR_VERDICT_FRACTION = 0.8
 #: Each call of the model gives this many evaluations of a formula, at different values of the inputs that only the
@@ -73,6 +78,10 @@ class Envelope(LipschitzMethod):
     unbroken one would. Pending points take their predicted values in the plan, and never enter a bound.
     """
 
+    #: This limits the time and the memory of a round: its partition has at most so many live boxes, and if it is finite
+    #: no convolution is tried.
+    most_boxes = math.inf
+
     def __init__(self, evaluations: Evaluations, options: Options) -> None:
         super().__init__(evaluations, options)
         problem = self._problem
@@ -86,6 +95,7 @@ class Envelope(LipschitzMethod):
         #: refinement.
         self._partition_loss = 0.0
         self._is_finishing = False
+        self._table_bounds = TableBounds(evaluations) if problem.law.samples else None
 
     def tell(self, points: Floats, values: Floats) -> None:
         self._count(values)
@@ -94,6 +104,8 @@ class Envelope(LipschitzMethod):
         self._failed = np.concatenate([self._failed, points[np.isnan(values)]])
         retractions = self.retractions
         self._evidence.take(*self._as_evidence(points, values))
+        if self._table_bounds:
+            self._table_bounds.add(points[~np.isnan(values)])
         if self.retractions > retractions:
             self.standing = self._initial_standing
         if len(self._evidence):
@@ -172,7 +184,7 @@ class Envelope(LipschitzMethod):
     def outlook(self) -> Outlook:
         """Forecast the calls needed, and the last round's computing time as a multiple of an ordinary round's."""
         budget, calls, law = self.stopping.budget, self._calls, self._problem.law
-        if isinstance(self._forecast, TailForecast) and not law.samples:
+        if isinstance(self._forecast, TailForecast):
             return (
                 super()
                 .outlook()
@@ -233,6 +245,11 @@ class Envelope(LipschitzMethod):
         """Return the points predicted to narrow the bounds most, and how many points to call in this round."""
         if isinstance(forecast, TailForecast):
             return plan_lloyd(forecast, size, self._sign_to_prove if self._limit else 0), size
+        if isinstance(forecast, RowForecast):
+            may_close = not any(self.stopping.tolerance) and len(forecast.z) <= ROWS_DECIDED_PER_CALL * self._calls_left
+            return plan_rows(
+                forecast, 0 if may_close else self._final_width(forecast), self._signs_to_tighten, size
+            ), size
         assert isinstance(forecast, BoxForecast)
         if self._limit:
             aims = aims_for_limit(forecast, self._sign_to_prove, self._limit.under)
@@ -258,6 +275,11 @@ class Envelope(LipschitzMethod):
         return 1 if self._problem.question.direction * self.standing.value <= self._limit.under else -1
 
     @property
+    def _signs_to_tighten(self) -> tuple[int, ...]:
+        """Return the bracket's bounds that calls should move: only one of them if there is a limit."""
+        return (self._sign_to_prove,) if self._limit else (-1, 1)
+
+    @property
     def _is_about_to_decide(self) -> bool:
         """Return whether slightly narrower bounds would decide the limit. Batches then halve, to waste fewer calls."""
         if not (limit := self.stopping.tolerance.limit):
@@ -269,7 +291,7 @@ class Envelope(LipschitzMethod):
     def _is_last_round(self) -> bool:
         return self._calls >= self.stopping.budget or self._is_finishing
 
-    def _final_width(self, forecast: BoxForecast) -> float:
+    def _final_width(self, forecast: Forecast) -> float:
         """Return the width to aim for: the larger of `tol` less the partition's loss, and what the budget can reach."""
         # Widths fall as calls**(-1 / (d - 1)), and faster while the target width is under the present width.
         lower, upper = forecast.reached
@@ -285,7 +307,7 @@ class Envelope(LipschitzMethod):
         """Return space-filling points that are neither evaluated nor pending: at least `count`, if possible."""
         z = spread(self._problem, len(seen := self._seen) + count)
         # Rounding to the allowed input values may merge many points, so take more.
-        if self._problem.lattice.discrete or any(self._problem.lattice.formats):
+        if self._problem.lattice.keeps_to_atoms or any(self._problem.lattice.formats):
             z = spread(self._problem, 10 * len(z))
         return z[[key not in seen for key in row_keys(self._points_at(z))]]
 
@@ -302,6 +324,8 @@ class Envelope(LipschitzMethod):
     def _assess(self) -> None:
         """Recompute the bounds and the surrogate from all evaluations, and decide whether to stop."""
         problem, cones = self._problem, self._evidence.cones(self._lipschitz_factor)
+        if self._table_bounds:
+            return self._assess_on_rows(self._table_bounds, cones)
         work = effort.work_for(len(cones.values), self._d, effort.ROUND_WORK)
         self._predictor = self._fit_surrogate(cones)
         bound = self._bound_for_partition(cones)
@@ -309,17 +333,42 @@ class Envelope(LipschitzMethod):
             # The partition still beats convolution where few of the inputs matter, or where they take few values.
             partition = Partition(problem, bound, cones, work / 20, limit=self.stopping.tolerance.limit)
             by_law = convolution_bounds(problem, problem.on_cells, cones, effort.round_effort(len(cones.z)))
-            if by_law.width <= partition.width or problem.law.samples:
+            if by_law.width <= partition.width:
                 return self._assess_by_convolution(partition, by_law)
-        return self._assess_on_boxes(Partition(problem, bound, cones, work, limit=self.stopping.tolerance.limit))
+        return self._assess_on_boxes(
+            Partition(problem, bound, cones, work, limit=self.stopping.tolerance.limit, most_boxes=self.most_boxes)
+        )
 
     @property
     def _can_convolve(self) -> bool:
-        """Return whether to use convolution bounds, which need independent inputs or a table of samples.
+        """Return whether to use convolution bounds, which need independent inputs.
 
         They are not worth their time if the Lipschitz constant is only a guess.
         """
-        return self._problem.constant is not None and has_convolution_bounds(self._problem)
+        return (
+            self._problem.constant is not None and has_convolution_bounds(self._problem) and self.most_boxes == math.inf
+        )
+
+    def _assess_on_rows(self, table: TableBounds, cones: Cones) -> None:
+        """Update the answer and the status for a table of samples, which is bounded row by row.
+
+        The bounds meet once f has been called at every row that the cones leave undecided.
+        """
+        problem, factor, last = self._problem, self._lipschitz_factor, self._is_last_round
+        bound, failed = problem.on_cells.times(factor), problem.law.from_inputs(self._failed)[0]
+        rows, predictor = table.rows(cones, factor), self._fit_surrogate(cones, trend=bound.finite_part().drift)
+        whole_box = Partition(problem, bound, cones, 0)
+        self._forecast = forecast = RowForecast(
+            problem, rows, whole_box, predictor, self._evidence, factor, failed, last
+        )
+        forecast.guess = table.with_own_values(forecast.z, forecast.guess)
+        self._estimator = SurrogateEstimator(problem, forecast, last)
+        bounds, constant = (rows.bracket.lower, rows.bracket.upper), problem.constant_times(factor)
+        self.standing = Standing.from_bracket(problem.question, forecast.value, *bounds, constant).after(self.standing)
+        # While a row that matters may yet be called, the predictions do not show the least width.
+        best_lower, best_upper = forecast.attainable()
+        floor = best_upper - best_lower if forecast.is_uncalled(forecast.z).any() else self.standing.width
+        self._update_status(floor, forecast.rounding)
 
     def _assess_by_convolution(self, partition: Partition, rough: ConvolutionBounds) -> None:
         """Update the answer and the status from convolution bounds, refining the `rough` ones if the run may end."""
@@ -375,7 +424,7 @@ class Envelope(LipschitzMethod):
         # last, and running again on the same evaluations gives the same result.
         lower, upper = partition.bounds if last else (rough_lower, rough_upper)
         is_loose = upper - lower > effort.LOOSE_WIDTH_RATIO * (forecast.reached[1] - forecast.reached[0])
-        if last and self._can_convolve and (problem.law.samples or (is_loose and self._d > 1)):
+        if last and self._can_convolve and is_loose and self._d > 1:
             by_law = effort.final_convolution_bounds(problem, partition.cones)
             lower, upper = max(lower, by_law.lower), min(upper, by_law.upper)
         elif self._can_convolve and self._d > 1 and self._limit and not last and self._limit.side(*forecast.reached):
@@ -450,7 +499,12 @@ class Envelope(LipschitzMethod):
         )
         failed = self._problem.law.from_inputs(self._failed)[0]
         return BoxForecast(
-            partition, self._predictor, self._evidence, self._lipschitz_factor, failed, min(int(draws), MOST_DRAWS)
+            partition,
+            self._predictor,
+            self._evidence,
+            self._lipschitz_factor,
+            failed,
+            int(min(draws, MOST_DRAWS, self.most_boxes / 8)),
         )
 
     def _is_near(self, floor: float, rounding: float) -> bool:

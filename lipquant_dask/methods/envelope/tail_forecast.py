@@ -15,12 +15,9 @@ from ...problem.subset_simulation import subset_simulation
 from ..predictor import Predictor
 from .forecast import Forecast
 
-#: For each row of a table that is to be kept, f is predicted at up to this many rows.
-ROWS_SCREENED_PER_DRAW = 20
-
 
 class TailForecast(Forecast):
-    """A forecast from subset simulation on the surrogate, or from an importance sample of a table's rows."""
+    """A forecast from subset simulation on the surrogate."""
 
     def __init__(
         self,
@@ -44,19 +41,5 @@ class TailForecast(Forecast):
 
     def _draw(self, count: int) -> tuple[Floats, Floats, Floats, Floats]:
         self.bracket = self.partition.new_bracket()
-        if self.law.samples is None:
-            z, _, mass, *_ = subset_simulation(self.law, self.predict, self.problem.question, count, self.rng)
-        else:
-            z, mass = self._sample_rows(2 * count)
+        z, _, mass, *_ = subset_simulation(self.law, self.predict, self.problem.question, count, self.rng)
         return z, np.tile(mass, (3, 1)), *self.envelopes(z)
-
-    def _sample_rows(self, count: int) -> tuple[Floats, Floats]:
-        """Return about `count` rows of the table and the mass that each represents, favouring extreme predictions."""
-        rows, weights = self.law.rows, self.law.row_masses[1]
-        seen = self.rng.permutation(len(rows))[: ROWS_SCREENED_PER_DRAW * count]
-        rows, weights = rows[seen], weights[seen] / weights.max()
-        ranks = (self.predict(rows).argsort().argsort() + 0.5) / len(rows)
-        interest = weights / (np.minimum(ranks, 1 - ranks) + min(self.problem.question.tail, 0.01))
-        chance = np.minimum(count * interest / interest.sum(), 1) if len(rows) > count else np.ones(len(rows))
-        kept = self.rng.random(len(rows)) < chance
-        return rows[kept], weights[kept] / chance[kept] / (weights[kept] / chance[kept]).sum()

@@ -13,9 +13,11 @@ from ...bounds.evidence import Evidence
 from ...bounds.grid import Grid
 from ...common.arrays import Floats
 from ...common.options import Options
+from ...laws.tails import heavy_ends
 from ...problem.evaluations import Evaluations
 from ...problem.problem import Problem
 from ..by_slopes import LipschitzMethod, why_no_certain_bounds
+from .heavy_tails import HeavyTailGrid
 from .stored import StoredPoints
 
 UNUSED_KNOWN_NOTE = "The level method uses only the rows of known that lie on its grid. The envelope method uses all."
@@ -70,7 +72,9 @@ class LevelByLevel(LipschitzMethod):
         """
         self._calls = self._failures = 0
         self._evidence = Evidence(self._evaluations, self._evidence.allowance)
-        self._grid = Grid(self._problem, self._evidence)
+        problem = self._problem
+        is_heavy = problem.tail_mass is None and not problem.formula_inputs and heavy_ends(problem.law).any()
+        self._grid = (HeavyTailGrid if is_heavy else Grid)(problem, self._evidence)
 
     def ask(self, slots: int, count: int | None) -> Floats:
         """Return the new cell centres of the whole current level, whatever `slots` and `count` are."""

@@ -76,7 +76,8 @@ class Candidates(LevelByLevel):
         cells, spent = self._grid.cells, self._spent.copy()
         self._rank, self._held = self._rank[cells.parent], self._held[cells.parent] & cells.central
         enclosures = self._grid.tell(points, values)
-        self._first_constant = self._first_constant or self._evidence.observed
+        if not cells.uncalled.any() or self._calls >= 3**self._problem.law.dimension:  # Fewer calls show few slopes.
+            self._first_constant = self._first_constant or self._evidence.observed
         if enclosures:
             # Step 2. Estimate the quantile from all the cells.
             estimate = self._estimate(enclosures)
@@ -163,7 +164,7 @@ class Candidates(LevelByLevel):
                 return None
             # The candidates from `first` up keep the same cells, and of those `first` has the most budget left.
             first = int(self._rank[kept].max())
-            children = grid.children(kept, min(int(room[first]), MAX_LEVEL_POINTS))
+            children = grid.children(kept, min(int(room[first]), MAX_LEVEL_POINTS), may_cut_short=not first)
             if isinstance(children, int) and children <= room[first]:
                 self.status, self._next_budget = "size", None
                 return None
@@ -175,7 +176,7 @@ class Candidates(LevelByLevel):
             if not len(cells):
                 self.status = "precision"
                 return None
-            costs = np.bincount(self._rank[cells.parent[~cells.central]], minlength=self._live_candidates).cumsum()
+            costs = np.bincount(self._rank[cells.parent[cells.needs_a_call]], minlength=self._live_candidates).cumsum()
             self._retire(int((costs <= room[: self._live_candidates]).sum()))
             self._spent[: self._live_candidates] += costs[: self._live_candidates]
             self._bracket.add_to_unknown_mass(empty)

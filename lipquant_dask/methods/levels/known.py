@@ -99,7 +99,9 @@ class Levels(LevelByLevel):
         spent_deeper = sum(self._abandoned_costs[len(self._costs) + 1 :])
         room = self.stopping.budget - self._calls - spent_deeper
         children = grid.children(
-            live, min(max(room, MAX_CELLS_SHARING_CALLS * self._cells_share_calls), MAX_LEVEL_POINTS)
+            live,
+            min(max(room, MAX_CELLS_SHARING_CALLS * self._cells_share_calls), MAX_LEVEL_POINTS),
+            may_cut_short=True,
         )
         # If there would be too many cells, `children` is instead the number of calls that they would need.
         if isinstance(children, int) and room > MAX_LEVEL_POINTS:
@@ -109,7 +111,7 @@ class Levels(LevelByLevel):
             self.status = "precision"
             return
         if self._cells_share_calls and not isinstance(children, int):
-            cost = len(self._new_calls(self._problem.points_at(children[0].centre[~children[0].central])))
+            cost = len(self._new_calls(self._problem.points_at(children[0].centre[children[0].needs_a_call])))
             children = cost if cost > room else children
         if isinstance(children, int):
             self.status, self._next_budget = "budget", self._calls + spent_deeper + children

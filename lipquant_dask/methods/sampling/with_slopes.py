@@ -92,17 +92,19 @@ class SamplingWithSlopes(Sampling):
         self.standing = replace(both, value=min(max(value, both.lower), both.upper))
 
 
-def _build(evaluations: Evaluations, options: Options) -> Method:
-    """Create the variant with certain bounds if those exist for the same input distribution, or else `Sampling`.
+def has_certain_bounds(problem: Problem) -> bool:
+    """Return whether the stated slopes give certain bounds, for the same input distribution as is sampled.
 
     If signs of slopes are stated and an input file rounds the inputs, the sampled bounds are for the rounded inputs and
     the certain bounds are not, so the two cannot be combined.
     """
-    problem = evaluations.problem
     is_rounded = problem.open_ended and any(problem.lattice.formats)
     same_law = not is_rounded and np.array_equal(problem.domain, problem.box)
-    is_certain = problem.constant is not None and problem.why_no_certain_bounds() is None and same_law
-    return (SamplingWithSlopes if is_certain else Sampling)(evaluations, options)
+    return problem.constant is not None and problem.why_no_certain_bounds() is None and same_law
+
+
+def _build(evaluations: Evaluations, options: Options) -> Method:
+    return (SamplingWithSlopes if has_certain_bounds(evaluations.problem) else Sampling)(evaluations, options)
 
 
 def _why_not(problem: Problem) -> str | None:

@@ -97,8 +97,10 @@ class Quantile(Question):
 
     def _tail_quantile(self, mass: float, values: Floats, masses: Floats) -> float:
         """Return the value at which the cumulative mass, summed inwards from the rarer tail, reaches `mass`."""
-        order = np.argsort(values)[:: -self.rarer_side(values)]
-        return float(values[order[min(int(np.searchsorted(masses[order].cumsum(), mass)), len(order) - 1)]])
+        order = np.argsort(values)[:: -(side := self.rarer_side(values))]
+        # If a sum of masses equals `mass` up to rounding, the quantile is the lesser of the two values.
+        count = int(np.searchsorted(masses[order].cumsum(), mass * (1 + side * 1e-9)))
+        return float(values[order[min(count, len(order) - 1)]])
 
     def in_tail(self, values: Floats, masses: Floats) -> Bools:
         return self.rarer_side(values) * (values - self.level_of(values, masses)) >= 0

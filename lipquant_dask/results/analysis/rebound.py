@@ -15,7 +15,9 @@ from ...campaign.inquiry import Inquiry
 from ...common.arrays import Floats, holds_several_doubles, row_keys
 from ...common.options import LIMITS, Options
 from ...errors import LipschitzError
+from ...methods.census import CENSUS
 from ...methods.envelope.choice import ENVELOPE
+from ...methods.envelope.envelope import Envelope
 from ...methods.kriging.coverage import plain_draws, unexplored_inputs
 from ...methods.method import MethodKind
 from ...methods.registry import method_named
@@ -26,17 +28,19 @@ from ...problem.questions import Question
 from ...storage.record import Record
 
 AnyRecord = TypeVar("AnyRecord", bound=Record)
+#: In two inputs, the full effort on more than MANY_CALLS of the level method's calls would take far longer than its run
+#: did, and gain little. So the bounds then use BOXES_PER_CALL boxes for each call.
+MANY_CALLS, BOXES_PER_CALL = 5_000, 3
 
 
 def rests_on_its_method(result: Record) -> bool:
     """Return whether only the result's own method can compute its bounds again.
 
-    That is so for a confidence interval and for a kriging estimate. Bounds that come from stated slopes need only the
+    That is so for a confidence interval, a kriging estimate and a census. Bounds that come from stated slopes need only the
     calls, whichever method chose them.
     """
-    return result.confidence is not None or (
-        method_named(result.method).caveat is not None and result.lipschitz is None
-    )
+    is_kriged = method_named(result.method).caveat is not None and result.lipschitz is None
+    return result.confidence is not None or is_kriged or result.is_a_census
 
 
 def method_of_result(result: Record) -> MethodKind:
@@ -44,6 +48,8 @@ def method_of_result(result: Record) -> MethodKind:
 
     This may differ from `result.method`, since `rebound` may use the envelope method but leaves that field unchanged.
     """
+    if result.is_a_census:
+        return CENSUS
     is_own = result.status not in ("rebound", "refuted") or rests_on_its_method(result)
     return method_named(result.method) if is_own else ENVELOPE
 
@@ -55,14 +61,16 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
     """
     if law is None and result.law is None:
         raise ValueError("This result was loaded from a file that cannot hold its law. Pass law= again.")
-    kind, new_law = method_named(result.method), result.law if law is None else law
+    if law is not None and result.is_a_census:  # The calls are no census of another distribution.
+        result = replace(result, certified=False)
+    kind, new_law = CENSUS if result.is_a_census else method_named(result.method), result.law if law is None else law
     if lipschitz is None and rests_on_its_method(result):
         problem = result.problem(question, new_law, result.lipschitz, f_error, kind.own_tail_mass)
         _check_applicable(kind, problem, result)
         inquiry = _restored(result, problem, kind)
-        if result.confidence:
+        if inquiry.now().confidence:
             _check_the_draws(inquiry, result)
-        else:
+        elif not inquiry.now().certified:
             _check_coverage(problem, result)
         return _with_answer_of(result, inquiry, plans=result.plans)
 
@@ -81,7 +89,10 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
 
     options = Options(budget=len(result.values), at_most=result.at_most, at_least=result.at_least)
     inquiry = Inquiry(problem, ENVELOPE, options, result.table())
-    slopes, method = inquiry.answer("refuted")["lipschitz"], inquiry.method
+    slopes = inquiry.answer("refuted")["lipschitz"]
+    is_dense = result.method == "levels" and result.calls > MANY_CALLS and problem.law.dimension <= 2
+    if is_dense and isinstance(inquiry.method, Envelope):
+        inquiry.method.most_boxes = BOXES_PER_CALL * result.calls
     try:
         inquiry.learn(row_keys(result.points))
     except LipschitzError as error:
@@ -92,10 +103,10 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
     # probabilities, so those two allowances are checked first.
     unchanged = question == result.question and law is None and f_error is None and slopes == stated
     if unchanged and result.certified and not problem.law.doubt:
-        both = method.standing.within(result.lower, result.upper)
+        both = (method := inquiry.method).standing.within(result.lower, result.upper)
         if both.width >= 0 and method.result_fields()["rounding"] <= 2 * result.rounding:
             method.standing = both
-    return _with_answer_of(result, inquiry, certified=problem.constant is not None and stated_throughout)
+    return _with_answer_of(result, inquiry, certified=inquiry.now().certified and (stated_throughout or not stated))
 
 
 def _restored(result: Record, problem: Problem, kind: MethodKind) -> Inquiry:

@@ -44,7 +44,7 @@ def restated(result: AnyRecord, text: str, is_an_event: bool, law: Any) -> AnyRe
     slopes = result.lipschitz if result.formula else {_slopes_key(old): result.lipschitz}
     slopes = (
         {}
-        if not result.certified
+        if not result.certified or result.is_a_census
         else {key: x for key, x in slopes.items() if law is None or _uses_no_formula_input(result, key)}
     )
     carried = (slopes if formula else slopes.get(_slopes_key(text))) or None
@@ -57,7 +57,7 @@ def restated(result: AnyRecord, text: str, is_an_event: bool, law: Any) -> AnyRe
         formula_inputs=own,
         f_error=f_error if result.f_error_stated or result.f_error else 0.0,
         lipschitz=carried,
-        certified=carried is not None,
+        certified=carried is not None or result.is_a_census,
         lower=-math.inf,
         upper=math.inf,
         status="rebound",

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...storage.record import Record
 from ..analysis.influence import analyse
-from ..analysis.rebound import method_of_result
+from ..analysis.rebound import rests_on_its_method
 from . import plots
 
 #: The pairwise scatter plots show the inputs whose importance factor is at least `PAIRED_SHARE`, but at least two
@@ -39,9 +39,7 @@ class CaptionedFigure(NamedTuple):
 
 def figures_of(result: Record) -> list[CaptionedFigure]:
     """Draw the plots that apply to the result, with the wide ones last. Return none if too few calls succeeded."""
-    if not len(result.values) or not (
-        result.lipschitz is not None or result.confidence or method_of_result(result).caveat
-    ):
+    if not len(result.values) or (result.lipschitz is None and not rests_on_its_method(result)):
         return []
     figures = [_draw_figure(result, kind) for kind in CAPTIONS if not plots.why_not(result, kind)]
     return sorted(figures, key=lambda figure: figure.is_wide)

@@ -47,6 +47,8 @@ class Certain:
 
     def claim(self) -> str:
         """Return the part of the claim that follows the name of the quantity, such as "lies in [1, 2]"."""
+        if self.result.is_exact:
+            return f"is {numbers.exact(self.result.value)}, which is exact to the digits shown"
         return f"{self.verb} [{', '.join(self._format_bounds())}]{self._estimate_clause()}"
 
     def assumptions(self) -> Iterator[str]:
@@ -62,6 +64,13 @@ class Certain:
             yield from self._suggest_methods()
         elif result.status == "budget" and result.next_budget:
             yield f"For narrower bounds from these same calls, {interface.from_these_calls(result, False)}."
+
+    def _mention_rounded_inputs(self) -> Iterator[str]:
+        """Yield a sentence if the model's input file rounds the inputs, and no finite slope bounds the effect."""
+        result = self.result
+        if result.formats and (result.lipschitz is None or is_open_ended(result.lipschitz)):
+            fields = [f"{name} as {own[0]}" for name, own in zip(result.names, result.formats, strict=True) if own]
+            yield f"The bounds are for f at the inputs as its deck rounds them: {', '.join(fields)}."
 
     def _explain_infinite_bound(self) -> Iterator[str]:
         """If a bound on an expected shortfall is infinite, yield the reason and how to fix it."""
@@ -149,6 +158,15 @@ class Certain:
                 yield f"For {gives[name]}, use {self.interface.method(self.result, name)}."
 
 
+class ByCensus(Certain):
+    """This class describes bounds that are certain because f was called at the rows of a table themselves."""
+
+    def assumptions(self) -> Iterator[str]:
+        conditions = f", and that, as stated, {self._conditions()}" if self._conditions() else ""
+        yield f"Each row counts by its own call, so it is assumed only that f has no noise{conditions}."
+        yield from self._mention_rounded_inputs()
+
+
 class WithConfidence(Certain):
     """This class describes a confidence interval."""
 
@@ -176,9 +194,7 @@ class WithConfidence(Certain):
             yield f"{risk} if, as stated, {conditions}."
         else:
             yield f"{risk}." if result.repeats else f"{risk}, whatever f is."
-        if result.formats and (result.lipschitz is None or is_open_ended(result.lipschitz)):
-            fields = [f"{name} as {own[0]}" for name, own in zip(result.names, result.formats, strict=True) if own]
-            yield f"The bounds are for f at the inputs as its deck rounds them: {', '.join(fields)}."
+        yield from self._mention_rounded_inputs()
         if result.repeats:
             yield f"{result.repeats:,} draws took the value of an earlier call at their point, so f must have no noise."
         if result.known_drawn:
@@ -333,4 +349,5 @@ def _join_slopes(slopes: list[str]) -> str:
 def guarantee_of(result: Record, interface: Python = PYTHON) -> Certain:
     """Return the object that words this result, according to its kind of guarantee."""
     without = Uncertified if method_of_result(result).caveat is None else Estimated
-    return {"certain": Certain, "confidence": WithConfidence, "none": without}[result.guarantee](result, interface)
+    certain = ByCensus if result.is_a_census else Certain
+    return {"certain": certain, "confidence": WithConfidence, "none": without}[result.guarantee](result, interface)

@@ -13,6 +13,10 @@ from ...storage.record import Record, Round
 FEW_TEXTS = 20
 #: At most this many inputs are named in one list.
 MOST_NAMED = 100
+#: A number with at most this many digits before the point is written without an exponent.
+MOST_PLAIN_DIGITS = 9
+#: An exact answer is shown to this many significant digits.
+EXACT_DIGITS = 10
 
 
 def rounded(number: float, digits: int, rounding: str) -> str:
@@ -22,7 +26,12 @@ def rounded(number: float, digits: int, rounding: str) -> str:
     # The context is given every setting, since the caller may have changed the `decimal` module's defaults.
     context = Context(digits, rounding, Emin=-9999, Emax=9999, clamp=0, traps=[])
     exact = context.normalize(Decimal.from_float(number)) if number else Decimal(0)
-    return f"{exact:f}" if -5 < exact.adjusted() < digits else f"{exact:e}"
+    return f"{exact:f}" if -5 < exact.adjusted() < max(digits, MOST_PLAIN_DIGITS) else f"{exact:e}"
+
+
+def exact(number: float) -> str:
+    """Format an answer whose bounds differ only by floating-point rounding."""
+    return rounded(number, EXACT_DIGITS, ROUND_HALF_EVEN)
 
 
 def _significant_digits(lower: float, upper: float) -> int:

@@ -68,6 +68,8 @@ def _verdict_sentence(result: Record) -> str:
 
 def why_it_stopped(result: Record) -> str:
     """Return a sentence that explains the status of the result."""
+    if result.is_exact and result.status in ("precision", "budget"):
+        return "No further call can change the answer."
     if result.status != "budget" or not result.next_budget:
         return method_of_result(result).reasons.get(result.status) or REASONS[result.status]
     level, more = "first" if result.calls == 1 else "next", result.next_budget - result.calls
@@ -129,6 +131,8 @@ def message(result: Record, interface: Python = PYTHON) -> str:
         [why_it_stopped(result), ADVICE_BY_STATUS.get(result.status)],
         result.status,
     )
+    if result.is_exact:
+        return sentences[0] or ""
     if status == "budget" and not result.next_budget:
         gain = "a verdict" if result.verdict == "undecided" else guarantee_of(result).narrower
         sentences.append(f"For {gain} raise it; with a journal no call is repeated.")

@@ -65,7 +65,11 @@ def why_not(result: Record, kind: str) -> str | None:
         return "The values refute the constant, so there is no curve." if result.status == "refuted" else None
     if result.formula:
         return f"The plot {kind!r} is of one response, and not of a formula."
-    if is_kriged or (kind == "constant" and (result.confidence or is_open_ended(result.lipschitz))):
+    if (
+        is_kriged
+        or result.is_a_census
+        or (kind == "constant" and (result.confidence or is_open_ended(result.lipschitz)))
+    ):
         return f"The plot {kind!r} needs bounds from finite slopes. Use rebound(lipschitz=...) first."
     return None
 

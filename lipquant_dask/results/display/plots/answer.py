@@ -21,7 +21,8 @@ LOG_AXIS_RATIO = 30
 def history(result: Record, ax: Any) -> str:
     """Plot the bounds and the estimate against the number of calls."""
     rows = [(calls, each.lower, each.value, each.upper) for calls, each in earlier_rounds(result)]
-    rows += [(each.calls, each.lower, each.value, each.upper) for each in result.history]
+    rounds = [each for each in result.history if each.certified or not result.certified]
+    rows += [(each.calls, each.lower, each.value, each.upper) for each in rounds]
     name = guarantee_of(result).name_of_the_bounds
     label(ax, "calls to f", name_of_the_answer(result))
     if rows:
