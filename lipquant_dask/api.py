@@ -10,10 +10,11 @@ from __future__ import annotations
 import inspect
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from .campaign.job import Job
 from .campaign.manual import ManualDriver
+from .campaign.several import Asked, job_for
 from .campaign.told import Told
 from .cluster.placement import run_job
 from .common.arrays import Floats, real_array
@@ -22,9 +23,10 @@ from .common.options import COUNT, DECLARED, Options, checked
 from .errors import LipschitzError
 from .models.by_hand import ByHand
 from .problem.matching.labels import labels_of_a_law
-from .problem.questions import Quantile, Question, Shortfall, question_of
+from .problem.questions import Quantile, Shortfall, listed, questions_of
 from .results.display.progress import watchers_for
-from .results.result import Result, as_result, with_partial_results
+from .results.result import Result
+from .results.results import Results, as_result, with_partial_results
 
 if TYPE_CHECKING:
     from .cluster.detached import Run
@@ -33,6 +35,10 @@ if TYPE_CHECKING:
 HOW_F_RUNS = "client", "workers", "resources", "reconnect", "retries", "timeout", "isolate", "vectorized", "progress"
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Model = Callable[..., Any]
+#: An argument may give one level, threshold or event, or a list of them.
+Levels = float | Iterable[float]
+Events = str | Iterable[str]
 
 
 def _document_options(function: Function) -> Function:
@@ -50,8 +56,12 @@ def _document_options(function: Function) -> Function:
     return function
 
 
+@overload
+def quantile(f: Model, law: Any, alpha: float, *, response: str | None = ..., **options: Any) -> Result: ...
+@overload
+def quantile(f: Model, law: Any, alpha: Levels, **options: Any) -> Results: ...
 @_document_options
-def quantile(f: Callable[..., Any], law: Any, alpha: float, **options: Any) -> Result:
+def quantile(f: Model, law: Any, alpha: Levels, **options: Any) -> Result | Results:
     """Bound the quantile ``inf {t : P(f(X) <= t) >= alpha}``, in few calls to f.
 
     With the option `lipschitz`, the bounds are certain. With the option `confidence`, they are a confidence interval
@@ -67,13 +77,13 @@ def quantile(f: Callable[..., Any], law: Any, alpha: float, **options: Any) -> R
         and `Seed`; a ``stats.multivariate_normal``; samples, as the rows of an array or a DataFrame, or as weighted
         `Scenarios`; or an object with ``box`` and ``mass(lower, upper)``. With `confidence` or kriging, also a `Joint`,
         a ``gaussian_kde`` or anything with ``rvs(size, random_state)``.
-    alpha : float
-        Strictly between 0 and 1.
+    alpha : float or list of float
+        Strictly between 0 and 1. One run serves all the levels in a list, and all the responses if `response` is one.
     **options
 
     Returns
     -------
-    Result
+    Result, or Results for a list
         If the run exhausts its budget or its precision, no error is raised, and the result's `status` says so.
 
     Raises
@@ -92,48 +102,66 @@ def quantile(f: Callable[..., Any], law: Any, alpha: float, **options: Any) -> R
     >>> round(result.value, 3), result.certified
     (1.955, True)
     """
-    return _run(Job(f, law, Quantile.of(alpha), Options.of(options)))
+    if alpha is None:
+        Quantile.of(alpha)
+    return _run(_job(f, law, options, alpha=alpha))
 
 
+@overload
+def probability(
+    f: Model,
+    law: Any,
+    threshold: float | str | None = ...,
+    *,
+    event: str | None = ...,
+    response: str | None = ...,
+    **options: Any,
+) -> Result: ...
+@overload
+def probability(f: Model, law: Any, threshold: Levels | Events | None = ..., **options: Any) -> Results: ...
 @_document_options
 def probability(
-    f: Callable[..., Any],
+    f: Model,
     law: Any,
-    threshold: float | str | None = None,
+    threshold: Levels | Events | None = None,
     *,
     below: bool = False,
-    event: str | None = None,
+    event: Events | None = None,
     **options: Any,
-) -> Result:
+) -> Result | Results:
     """Bound ``P(f(X) > threshold)``, or the probability of an event. All else is as in `quantile`.
 
     Parameters
     ----------
     f, law
         As in `quantile`.
-    threshold : float or str
+    threshold : float or str, or a list
         The value with which f(X) is compared. A string is taken as an `event` instead.
     below : bool
         Bound ``P(f(X) <= threshold)`` instead, as for a limit-state function that is negative where a design fails.
-    event : str
+    event : str, or a list
         Comparisons of f's responses and the inputs, such as ``"stress > strength or not 3.1 <= gain <= 3.3"``.
     **options
     """
     if threshold is None and event is None:
         raise TypeError("Give a threshold, or an event.")
-    return _run(Job(f, law, _question_from_arguments(None, threshold, below, event), Options.of(options)))
+    return _run(_job(f, law, options, **_asking(None, threshold, event), below=below))
 
 
+@overload
+def shortfall(f: Model, law: Any, alpha: float, *, response: str | None = ..., **options: Any) -> Result: ...
+@overload
+def shortfall(f: Model, law: Any, alpha: Levels, **options: Any) -> Results: ...
 @_document_options
 def shortfall(
-    f: Callable[..., Any],
+    f: Model,
     law: Any,
-    alpha: float,
+    alpha: Levels,
     *,
     f_range: tuple[float, float] | None = None,
     slopes_everywhere: bool = False,
     **options: Any,
-) -> Result:
+) -> Result | Results:
     """Bound the expected shortfall: the mean of the quantiles beyond `alpha`, in the nearer tail.
 
     The bounds are certain with `lipschitz`, and kriging gives an estimate. The option `confidence` is not available.
@@ -143,7 +171,7 @@ def shortfall(
     ----------
     f, law
         As in `quantile`.
-    alpha : float
+    alpha : float or list of float
         For example, 0.975 asks for the mean of the highest 2.5% of f(X), and 0.025 for the mean of the lowest 2.5%.
     f_range : (least, greatest), optional
         States that f lies between these two at every input that the distribution can give. An end may be infinite.
@@ -151,33 +179,46 @@ def shortfall(
         States that `lipschitz` holds at every input, and not only in the box.
     **options
     """
-    return _run(Job(f, law, Shortfall.of(alpha, f_range, slopes_everywhere), Options.of(options)))
+    if alpha is None or isinstance(alpha, bool):
+        Shortfall.of(alpha)
+    return _run(_job(f, law, options, shortfall=alpha, f_range=f_range, slopes_everywhere=slopes_everywhere))
 
 
-def _question_from_arguments(alpha: Any, threshold: Any, below: Any, event: Any, *shortfall_arguments: Any) -> Question:
-    """Return the question that these arguments ask. A string given as `alpha` or `threshold` is taken as an event."""
-    if isinstance(alpha, str) and threshold is None:  # `submit` receives a positional event as `alpha`.
+def _asking(alpha: Any, threshold: Any, event: Any) -> dict[str, Any]:
+    """Return these arguments by name, with text that was given as `alpha` or `threshold` taken as the event."""
+
+    def is_text(value: Any) -> bool:
+        return all(isinstance(each, str) for each in listed("The first argument after law", value) or [value])
+
+    if is_text(alpha) and threshold is None:  # `submit` receives a positional event as `alpha`.
         alpha, threshold = None, alpha
-    if isinstance(threshold, str) and event is None:
+    if is_text(threshold) and event is None:
         threshold, event = None, threshold
-    return question_of(alpha, threshold, below, event, *shortfall_arguments)
+    return {"alpha": alpha, "threshold": threshold, "event": event}
 
 
-def _run(job: Job) -> Result:
+def _job(f: Any, law: Any, options: dict[str, Any], **asked: Any) -> Job:
+    """Return the job that asks each of the questions in `asked` about each response in the `options`."""
+    (questions, is_a_list), responses = questions_of(**asked), listed("response", options.get("response"))
+    by_response = [Options.of(options | {"response": each}) for each in responses or [options.get("response")]]
+    return job_for([Asked(f, law, x, own) for own in by_response for x in questions], is_a_list or bool(responses))
+
+
+def _run(job: Job) -> Result | Results:
     """Run the job to its end, and report progress as its `progress` option asks."""
     return run_job(job, watchers_for(job.options.progress))
 
 
 @_document_options
 def submit(
-    f: Callable[..., Any],
+    f: Model,
     law: Any,
-    alpha: float | str | None = None,
+    alpha: Levels | Events | None = None,
     *,
-    threshold: float | str | None = None,
+    threshold: Levels | Events | None = None,
     below: bool = False,
-    event: str | None = None,
-    shortfall: float | None = None,
+    event: Events | None = None,
+    shortfall: Levels | None = None,
     f_range: tuple[float, float] | None = None,
     slopes_everywhere: bool = False,
     name: str | None = None,
@@ -194,8 +235,8 @@ def submit(
     f, law, alpha, threshold, below, event
         As in `quantile` and `probability`.
     shortfall, f_range, slopes_everywhere
-        To ask for an expected shortfall, give its probability level, such as 0.975, as `shortfall` and leave out
-        `alpha`. The other two arguments are as in the function `shortfall`.
+        To ask for an expected shortfall, give its probability level, such as 0.975, as `shortfall`. With `alpha` too,
+        the run gives the quantiles and then the shortfalls. The other two arguments are as in the function `shortfall`.
     name : str, optional
         The name by which `attach` finds the run. By default one is made up.
     **options
@@ -207,8 +248,8 @@ def submit(
     """
     from .cluster import detached
 
-    question = _question_from_arguments(alpha, threshold, below, event, shortfall, f_range, slopes_everywhere)
-    job = Job(f, law, question, Options.of(options))
+    tail: dict[str, Any] = {"shortfall": shortfall, "f_range": f_range, "slopes_everywhere": slopes_everywhere}
+    job = _job(f, law, options, **_asking(alpha, threshold, event), below=below, **tail)
     if job.options.workers or job.options.progress:
         raise ValueError("workers and progress would end with this process. Give a client, and use status().")
     return detached.start(job, _connected_client(job.options.client), name)
@@ -260,18 +301,18 @@ class Campaign:
     def __init__(
         self,
         law: Any,
-        alpha: float | str | None = None,
+        alpha: Levels | Events | None = None,
         *,
-        threshold: float | str | None = None,
+        threshold: Levels | Events | None = None,
         below: bool = False,
-        event: str | None = None,
-        shortfall: float | None = None,
+        event: Events | None = None,
+        shortfall: Levels | None = None,
         f_range: tuple[float, float] | None = None,
         slopes_everywhere: bool = False,
         inputs: Sequence[str] | None = None,
         **options: Any,
     ) -> None:
-        question = _question_from_arguments(alpha, threshold, below, event, shortfall, f_range, slopes_everywhere)
+        tail: dict[str, Any] = {"shortfall": shortfall, "f_range": f_range, "slopes_everywhere": slopes_everywhere}
         for name in options.keys() & set(HOW_F_RUNS):
             if options[name] not in (None, False, DECLARED[name].default):
                 raise TypeError(f"{name} says how f is to be run, but you make this campaign's calls. Leave it out.")
@@ -279,7 +320,9 @@ class Campaign:
             raise TypeError(f"inputs must be a list of names, as [{inputs!r}] is.")
         model = ByHand(tuple(inputs or labels_of_a_law(law) or ()))
         with with_partial_results():
-            self._driver = ManualDriver(Job(model, law, question, Options.of(options)))
+            self._driver = ManualDriver(
+                _job(model, law, options, **_asking(alpha, threshold, event), below=below, **tail)
+            )
 
     def ask(self, n: int = 1) -> list[dict[str, Any]]:
         """Return at most `n` new points, each as a dict by input name. The list is empty once the run has ended.
@@ -326,8 +369,8 @@ class Campaign:
         with with_partial_results():
             self._driver.tell(calls)
 
-    def result(self) -> Result:
-        """Return the result from the values given so far. Its status is "unfinished" until the run has ended."""
+    def result(self) -> Any:
+        """Return the `Result`, or `Results`, from the values so far. Its status is "unfinished" until the run ends."""
         try:
             with with_partial_results():
                 return as_result(self._driver.result())

@@ -103,8 +103,9 @@ def test_the_oscillator_example(tmp_path):
 
 @pytest.mark.slow
 def test_the_options_example(tmp_path):
-    shortfall, at_risk = intervals(python(ROOT / "examples" / "options.py", cwd=tmp_path))
-    assert at_risk[1] < shortfall[0] < 5431.96 < shortfall[1] < 1.1 * shortfall[0]  # From all 10,000 scenarios.
+    """The example itself checks its answers against a plain loop."""
+    output = python(ROOT / "examples" / "options.py", cwd=tmp_path)
+    assert int(output.split()[0]) < 500 and output.count("Value at risk") == 3 and "of which hedge" in output
 
 
 @pytest.mark.slow

@@ -33,6 +33,11 @@ def _counted(columns: Parts, name: str, unit: float) -> Parts:
     return {name: [unit * count for count in counts.values()]} | distinct
 
 
+def _with_dates(table: pd.DataFrame) -> pd.DataFrame:
+    table.insert(1, "day", pd.date_range("2020-01-01", periods=len(table)))
+    return table
+
+
 def _with_a_gap(columns: Parts) -> Parts:
     return {name: [GAP if name == "b" else column[0], *column] for name, column in columns.items()}
 
@@ -51,6 +56,7 @@ TABLES: dict[str, Callable[[Parts], Any]] = {
     "DataFrame": pd.DataFrame,
     "structured array": lambda columns: pd.DataFrame(columns).to_records(index=False),
     "dict of columns": dict,
+    "DataFrame with dates": lambda columns: _with_dates(pd.DataFrame(columns)),
     "named rows": lambda columns: list(pd.DataFrame(columns).itertuples(index=False)),
 }
 #: The code that marks a gap in a table of scenarios.

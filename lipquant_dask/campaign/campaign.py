@@ -18,17 +18,18 @@ import contextlib
 import itertools
 import logging
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Floats, points_from_keys, row_keys
 from ..errors import Failure, Fault, FormulaError, LipschitzError
 from ..models.calls.call import Outcome
-from ..problem.formulas.formula import THE_NUMBER, name_of
+from ..problem.formulas.formula import THE_NUMBER, Formula, name_of
 from ..problem.table import CallTable
 from ..storage.record import Record
+from ..storage.several import Answers, Several, each_of
 from .booleans import BooleanValueCheck
 from .checks import CallChecks, ResponseIsAName, needs_confirming
 from .inquiry import Inquiry
@@ -38,22 +39,32 @@ from .wording import fail_if_worded_differently
 log = logging.getLogger("lipquant_dask")
 
 
+class Reading(NamedTuple):
+    """How the arguments of one inquiry were read."""
+
+    #: These are the model's inputs.
+    names: tuple[str, ...]
+    #: These sentences tell a reader of the result what was assumed, and where the calls came from.
+    notes: Sequence[str] = ()
+    #: If the option `response` looks like a formula but is not a valid one, this says why.
+    formula_error: ValueError | None = None
+
+
 class Campaign:
     """The table of calls and the inquiries that read the table. A campaign merges the points that they ask for.
 
-    `names` are the model's inputs, and `notes` tell a reader of the results where the calls came from. If the option
-    `response` looks like a formula but is not a valid one, `formula_error` says why.
+    Each inquiry has its entry of `readings`. `order` gives the inquiry of each result that the caller asked for, or is
+    None if they asked a single question.
     """
 
     def __init__(
         self,
         table: CallTable,
         inquiries: Sequence[Inquiry],
-        names: tuple[str, ...],
-        notes: Sequence[str] = (),
-        formula_error: ValueError | None = None,
+        readings: Sequence[Reading],
+        order: Sequence[int] | None = None,
     ) -> None:
-        self.table, self.names, self.notes, self._formula_error = table, names, notes, formula_error
+        self.table, self._readings, self._order = table, readings, order
         self._begin(inquiries)
         self._booleans = BooleanValueCheck([each.problem for each in inquiries], table)
         #: `new_calls` counts all the calls that this campaign has added to the table. `arrivals` counts those added
@@ -62,11 +73,19 @@ class Campaign:
         self._new_failures: list[Failure] = []
         self._latest_records = {_identity(record): record for record in table.records}
         self._responses_warned_about = {table.wanted}
+        #: These records are in the table, and have not yet been handed out for the journal.
+        self._unstored_records: list[dict[str, Any]] = []
+        self._turn = 0
 
     def _begin(self, inquiries: Sequence[Inquiry]) -> None:
         """Adopt these inquiries, and give each a fresh set of checks."""
         self.inquiries = inquiries
-        self.checks = [CallChecks(each, self.names, self._formula_error) for each in inquiries]
+        pairs = zip(inquiries, self._readings, strict=True)
+        self.checks = [CallChecks(each, read.names, read.formula_error, self._may_fail) for each, read in pairs]
+
+    def _may_fail(self) -> set[bytes]:
+        """Return the keys of the calls whose failure does not stop the run, since a method made them to explore."""
+        return set().union(*(each.method.may_fail() for each in self.inquiries))
 
     def restart(self) -> None:
         """Replace each method by a new one that has seen no call. `resume` then gives it the table's current calls."""
@@ -91,16 +110,44 @@ class Campaign:
     def ask(self, slots: int, count: int | None) -> list[bytes]:
         """Return the keys of the new calls that the methods need, each once, and mark those calls as pending.
 
-        Each method asks for at most `count` points or, if `count` is None, for a batch that suits `slots` parallel
-        calls.
+        There are at most `count` points or, if `count` is None, each method asks for a batch that suits `slots` parallel
+        calls. The methods ask in turn, and each sees the calls of those before it as pending.
         """
-        pending, values = self.table.pending, self.table.values
-        asked: Iterator[bytes] = itertools.chain(*(each.ask(slots, count) for each in self.unfinished))
-        # The pending calls are tested first, since a call that ends meanwhile moves from those to the values.
-        asked = itertools.filterfalse(pending.__contains__, asked) if pending else asked
-        new = dict.fromkeys(itertools.filterfalse(values.__contains__, asked))
-        pending |= new
-        return list(new)
+        pending, values, new = self.table.pending, self.table.values, list[bytes]()
+        count = count or (self.inquiries[0].options.batch if len(self.inquiries) > 1 else None)
+        for k, inquiry in enumerate(turns := self._in_turn(takes_turns=count is not None)):
+            own = None if count is None else math.ceil((count - len(new)) / (len(turns) - k))
+            if own is not None and own <= 0 and inquiry.kind.overlaps:
+                continue
+            others, inquiry.method.share = [each for each in self.inquiries if each is not inquiry], 1 / len(turns)
+            taken = [key for each in others if not each.kind.uses_any_point for key in each.claimed]
+            asked: Iterable[bytes] = inquiry.ask(slots, own, taken)
+            # The pending calls are tested first, since a call that ends meanwhile moves from those to the values.
+            asked = itertools.filterfalse(pending.__contains__, asked) if pending else asked
+            fresh = list(dict.fromkeys(itertools.filterfalse(values.__contains__, asked)))
+            pending |= dict.fromkeys(fresh)
+            new += fresh
+            records = self._add_records(inquiry.method.records) if others else []
+            for each in others:
+                each.method.take_in(records)
+                each.wait_for(fresh)
+        self._catch_up_if_ended()
+        return new
+
+    def _in_turn(self, takes_turns: bool) -> list[Inquiry]:
+        """Return the unfinished inquiries in the order in which they ask.
+
+        The rarest tail comes first, since its exploration serves the others too. But if a round may be too small for
+        them all (`takes_turns`), a different one is first each time.
+        """
+        turns = sorted(self.unfinished, key=lambda each: each.problem.question.tail_at(each.method.standing.value))
+        first, self._turn = self._turn % len(turns) if takes_turns else 0, self._turn + 1
+        return turns[first:] + turns[:first]
+
+    def _catch_up_if_ended(self) -> None:
+        """Once every method has stopped, tell each the calls that were made for the others after it stopped."""
+        for each in self.inquiries if self.has_ended and len(self.inquiries) > 1 else ():
+            each.catch_up()
 
     def record(self, keys: Sequence[bytes], outcomes: list[Outcome]) -> list[Outcome]:
         """Check these outcomes of calls, put them in the table, and return them as they were stored.
@@ -144,6 +191,7 @@ class Campaign:
         self.arrivals = 0
         for each in self.unfinished:
             each.tell()
+        self._catch_up_if_ended()
 
     def failures_to_retry(self, never: set[bytes], can_confirm: bool) -> list[bytes]:
         """Return the keys of the stored failures at which f must be called again.
@@ -196,11 +244,20 @@ class Campaign:
         return {"kind": "repeats", "responses": tuple(dict.fromkeys(names))}
 
     def new_records(self, *others: dict[str, Any]) -> list[dict[str, Any]]:
-        """Add to the table the methods' records and these `others`, where new or changed, and return the added ones."""
-        records = [*(record for each in self.inquiries for record in each.method.records), *others]
-        new = [record for record in records if self._latest_records.get(_identity(record)) != record]
-        self._latest_records |= {_identity(record): record for record in new}
+        """Return the methods' records and these `others`, where they are new or changed since the last such call."""
+        self._add_records([*(record for each in self.inquiries for record in each.method.records), *others])
+        new, self._unstored_records = self._unstored_records, []
+        return new
+
+    def _add_records(self, records: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Add to the table those of these records that are new or changed, and return them."""
+        new = []
+        for record in records:
+            if self._latest_records.get(_identity(record)) != record:
+                self._latest_records[_identity(record)] = record
+                new.append(record)
         self.table.records += new
+        self._unstored_records += new
         return new
 
     def tell_and_end_round(self) -> None:
@@ -218,45 +275,63 @@ class Campaign:
             if (keys := self.ask(slots, count)) or not any(each.can_be_told for each in self.unfinished):
                 return keys
 
-    def replayed(self) -> list[Record]:
+    def replayed(self) -> Answers:
         """Return the results that the table's calls give, with no further call."""
         self.table.pending.clear()
         self.check(give_up_after=1)
         self.resume()
         self.advance(1, None)
         results = self.results(None if self.has_ended else "unfinished")
-        for result in results if self.has_ended else ():
+        for result in each_of(results) if self.has_ended else ():
             result.check_counting()
         return results
 
-    def final_results(self) -> list[Record]:
-        """Return the result of each inquiry once all have ended, or raise if failed calls make one misleading."""
+    def final_results(self) -> Answers:
+        """Return the results once all inquiries have ended, or raise if failed calls make one misleading.
+
+        Raise also if the calls that were made for one inquiry refute the slopes of another.
+        """
         self.check(give_up_after=1)
-        for each in self.checks:
-            each.check_ending()
+        keys = self._keys_used()
+        for inquiry, checks in zip(self.inquiries, self.checks, strict=True):
+            checks.check_ending()
+            if len(inquiry.used) < len(keys) and not inquiry.kind.uses_any_point:
+                inquiry.check_slopes(keys)
         results = self.results()
-        for result in results:
+        for result in each_of(results):
             result.check_counting()
         return results
 
-    def results(self, status: str | None = None) -> list[Record]:
-        """Return each inquiry's current result, with this `status` or else the status of its method.
+    def _keys_used(self) -> list[bytes]:
+        """Return the keys of the ended calls that any method has asked for or used."""
+        return list(dict.fromkeys(key for each in self.inquiries for key in (*each.used, *each.untold)))
+
+    @property
+    def calls_told(self) -> int:
+        """Return the number of calls that any method has been told."""
+        used = [each.used for each in self.inquiries]
+        return (
+            max(map(len, used)) if len(used) == 1 or self.inquiries[0].kind.uses_any_point else len(set().union(*used))
+        )
+
+    def results(self, status: str | None = None) -> Answers:
+        """Return the current results, with this `status` or else each with the status of its method.
 
         If values that a method has not yet been told contradict the Lipschitz constant, the status is "refuted".
         """
-        results = []
-        for inquiry in self.inquiries:
+        results, keys = [], self._keys_used()
+        for inquiry, reading in zip(self.inquiries, self._readings, strict=True):
             own = status or inquiry.method.status or "unfinished"
             try:
                 with contextlib.suppress(FormulaError):  # This same error has already ended the run.
                     if inquiry.untold and not status and inquiry.options.confidence:
                         inquiry.tell()  # The confidence interval must use every completed batch of draws.
-                    elif own != "refuted" and (inquiry.untold or status):
-                        inquiry.check_slopes([*inquiry.used, *inquiry.untold])
+                    elif own != "refuted" and (len(inquiry.used) < len(keys) or status):
+                        inquiry.check_slopes(keys)
             except LipschitzError:
                 own = "refuted"
-            results.append(self._result(inquiry, own))
-        return results
+            results.append(self._result(inquiry, reading, keys, own))
+        return results[0] if self._order is None else Several(results[k] for k in self._order)
 
     @contextlib.contextmanager
     def keeping_partial_results(self) -> Iterator[None]:
@@ -266,30 +341,28 @@ class Campaign:
         except ResponseIsAName:
             raise
         except BaseException as error:
-            vars(error)["partial"] = self.results("refuted" if isinstance(error, LipschitzError) else "unfinished")[0]
+            vars(error)["partial"] = self.results("refuted" if isinstance(error, LipschitzError) else "unfinished")
             raise
 
-    def _result(self, inquiry: Inquiry, status: str) -> Record:
-        """Return one inquiry's answer, together with the calls that it has asked for or used, as a result."""
-        table, keys = self.table, [*inquiry.used, *inquiry.untold]
-        good = [key for key in keys if key not in table.failures] if table.failures else keys
+    def _result(self, inquiry: Inquiry, reading: Reading, keys: list[bytes], status: str) -> Record:
+        """Return one inquiry's answer, together with the calls that have these `keys`, as a result."""
+        table, evaluations = self.table, inquiry.evaluations
+        failed = dict.fromkeys(filter(evaluations.has_failed, filter(table.failures.__contains__, keys)))
+        good = [key for key in keys if key not in failed] if failed else keys
         (points, own), answer = table.arrays(good), inquiry.answer(status)
-        answer["notes"] = (*self.notes, *answer["notes"])
+        answer["notes"] = (*reading.notes, *answer["notes"])
+        is_derived = answer["formula"] or isinstance(table.wanted, Formula)
         return Record(
             **answer,
             calls=len(keys),
             new_calls=self.new_calls,
             points=points,
-            values=inquiry.evaluations.at(inquiry.problem.completed(points), strictly=False)
-            if answer["formula"]
-            else own,
-            failures=inquiry.with_sides(
-                tuple(table.failure_at(key) for key in filter(table.failures.__contains__, keys))
-            ),
+            values=evaluations.at(inquiry.problem.completed(points), strictly=False) if is_derived else own,
+            failures=inquiry.with_sides(tuple(map(table.failure_at, failed))),
             history=tuple(inquiry.history),
             method=str(inquiry.options.method),
             seconds=table.seconds,
-            names=self.names,
+            names=reading.names,
             response=inquiry.options.response,
             responses=self._responses(good) if table.wanted else {THE_NUMBER: own} if answer["formula"] else None,
             known_rows=tuple(k for k, key in enumerate(good) if key in table.known) if table.known else (),

@@ -6,7 +6,7 @@ once further calls show that it is the model's own, and not due to an outage. A 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
@@ -25,10 +25,15 @@ GIVE_UP_AFTER_ROUND, GIVE_UP_WITHIN_ROUND = 9, 100
 
 
 class ResponseIsAName(Exception):
-    """A signal that the `response`, which was parsed as a formula, is in fact the name of a response of the model."""
+    """A signal that a `response`, which was parsed as a formula, is in fact among the `names` that the model gives.
 
-    def __init__(self, responses: dict[bytes, Responses] | None = None, new_calls: int = 0) -> None:
-        self.responses, self.new_calls = responses or {}, new_calls
+    `responses` are those of the calls so far, of which `new_calls` were made by this run.
+    """
+
+    def __init__(
+        self, names: Collection[str], responses: dict[bytes, Responses] | None = None, new_calls: int = 0
+    ) -> None:
+        self.names, self.responses, self.new_calls = names, responses or {}, new_calls
 
 
 def needs_confirming(failure: Failure, value_for: Callable[[Failure], float]) -> bool:
@@ -44,10 +49,17 @@ class CallChecks:
     """The checks of the table's calls for one inquiry, which is a problem with its method.
 
     `names` are the model's inputs. If the option `response` looks like a formula but is not a valid one,
-    `formula_error` says why.
+    `formula_error` says why. `may_fail` returns the keys of the calls whose failure does not stop the run.
     """
 
-    def __init__(self, inquiry: Inquiry, names: Sequence[str], formula_error: ValueError | None) -> None:
+    def __init__(
+        self,
+        inquiry: Inquiry,
+        names: Sequence[str],
+        formula_error: ValueError | None,
+        may_fail: Callable[[], set[bytes]],
+    ) -> None:
+        self._may_fail = may_fail
         self._inquiry, self._problem, self._table = inquiry, inquiry.problem, inquiry.evaluations.table
         self._names, self._formula_error = names, formula_error
         self._failures_checked, self._names_checked = 0, False
@@ -88,9 +100,10 @@ class CallChecks:
         inquiry = self._inquiry
         if not failures or inquiry.options.on_error != "raise":
             return []
-        may_fail, keys = inquiry.method.may_fail(), row_keys(np.array([each.point for each in failures]))
+        may_fail, keys = self._may_fail(), row_keys(np.array([each.point for each in failures]))
         pairs = zip(keys, failures, strict=True)
-        return [each for key, each in pairs if key not in may_fail and math.isnan(inquiry.value_for(each))]
+        own = (each for key, each in pairs if key not in may_fail and inquiry.evaluations.has_failed(key))
+        return [each for each in own if math.isnan(inquiry.value_for(each))]
 
     def ambiguous_fault(self, failure: Failure) -> Fault | None:
         """Return a fault that only the user can resolve, in this call or in a response that is needed, or None."""
@@ -115,7 +128,7 @@ class CallChecks:
 
     def _check_names(self, new_calls: int) -> None:
         """Raise if the calls so far show that the response or the formula does not fit what f returns."""
-        table, formula = self._table, self._problem.formula
+        table, formula, response = self._table, self._problem.formula, self._inquiry.options.response
         if not (formula or self._formula_error):
             return
         all_failed = bool(new_calls) and not table.any_value
@@ -123,10 +136,10 @@ class CallChecks:
             self._formula_error
             and all_failed
             and (given := table.names)
-            and not any(table.wanted in each for each in table.responses.values())
+            and not any(response in each for each in table.responses.values())
         ):
             raise ValueError(
-                f"f returned no {table.wanted!r}. {suggestion(table.wanted, given)} Nor does it serve as a formula: "
+                f"f returned no {response!r}. {suggestion(response, given)} Nor does it serve as a formula: "
                 f"{self._formula_error}"
             )
         if formula is None or self._names_checked:
@@ -135,7 +148,7 @@ class CallChecks:
             formula.check_names((), self._names)
         names = dict.fromkeys((name for each in table.responses.values() for name in each), 0.0)
         if formula.text in names and not formula.root.is_event:
-            raise ResponseIsAName(table.responses, new_calls)
+            raise ResponseIsAName(names, table.responses, new_calls)
         # A stored call may lack a response that was added to the model later, and a failed call may lack some
         # responses.
         latest = table.responses.get(next(reversed(table.values), b""), {})

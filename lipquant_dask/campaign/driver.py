@@ -20,7 +20,8 @@ from ..common.arrays import points_from_keys, row_keys
 from ..common.threads import in_a_thread
 from ..models.calls.backend import Backend
 from ..models.calls.call import Outcome
-from ..storage.record import Record, Round, Watcher
+from ..storage.record import Round, Watcher
+from ..storage.several import Answers
 from .campaign import Campaign
 from .checks import GIVE_UP_AFTER_ROUND, GIVE_UP_WITHIN_ROUND
 from .confirmation import ConfirmingBackend
@@ -69,7 +70,7 @@ class Driver:
         self._started, self._last_tick_time, self._pace = time.monotonic(), -math.inf, Pace()
         self._slots, self._most_busy, self._largest_round = 1, 0, 1
 
-    def run(self) -> list[Record]:
+    def run(self) -> Answers:
         """Run the campaign until every method has stopped, and return the results."""
         with self._campaign.keeping_partial_results():
             try:
@@ -107,7 +108,7 @@ class Driver:
     @property
     def _calls(self) -> int:
         """Return the number of calls to report as progress, including those that the method has not been told yet."""
-        return len(self._leader.used) + self._campaign.arrivals
+        return self._campaign.calls_told + self._campaign.arrivals
 
     @property
     def _rounds_overlap(self) -> bool:
@@ -227,9 +228,9 @@ class Driver:
         If rounds overlap and `for_all` is false, return as soon as the campaign should plan again, after values have
         arrived or slots have been added.
         """
-        options, first_arrival, slots_before = self._options, math.inf, self._slots
+        first_arrival, slots_before = math.inf, self._slots
         # Once the whole budget has been sent, returning early helps only if a method may stop early.
-        may_stop_early = options.tol or options.rtol or options.limits
+        may_stop_early = any(any(each.method.stopping.tolerance) for each in self._campaign.unfinished)
         for_all |= self._calls + self._running >= self._leader.method.stopping.budget and not may_stop_early
         while self._running:
             if self._campaign.arrivals:
@@ -248,12 +249,12 @@ class Driver:
 
     def _end_round(self) -> None:
         """Add the current state to each history, and show it to the watchers. Raise `Stop` if one asks to stop."""
-        for inquiry in self._campaign.inquiries:
-            if inquiry.end_round(now := self._now(inquiry, self._most_busy)) and inquiry is self._leader:
-                log.debug("%s", now)
-                stops = [watcher.round(now) for watcher in self._watchers]
-                if any(stops) and not self._campaign.has_ended:
-                    raise Stop
+        rounds = {inquiry: self._now(inquiry, self._most_busy) for inquiry in self._campaign.inquiries}
+        if any([inquiry.end_round(now) for inquiry, now in rounds.items()]):
+            log.debug("%s", now := replace(rounds[self._leader], calls=self._campaign.calls_told))
+            stops = [watcher.round(now) for watcher in self._watchers]
+            if any(stops) and not self._campaign.has_ended:
+                raise Stop
 
     def _now(self, inquiry: Inquiry, busy: int) -> Round:
         """Return an inquiry's current answer, with the times and the number of calls in progress, `busy`."""

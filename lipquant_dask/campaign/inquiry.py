@@ -8,6 +8,7 @@ call. The *slopes* are the Lipschitz bounds that the user stated.
 
 import itertools
 import math
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -68,6 +69,8 @@ class Inquiry:
         self._parts = [(part, Evidence(part)) for part in map(self.evaluations.of, problem.parts())]
         self._checked: set[bytes] = set()
         self._retractions, self._has_asked = 0, False
+        #: This is the budget that the method's next round needs, if other inquiries have left no room for that.
+        self._next_budget: int | None = None
         #: This says whether the method's bounds are certain. On a table of samples, a method whose bounds are not may
         #: be replaced by one that finishes the table, when `_census_rule` says so.
         self._is_certain = kind is CENSUS or (problem.constant is not None and options.confidence is None)
@@ -99,7 +102,7 @@ class Inquiry:
         """Raise if these calls change the length of an array response, or contradict a subexpression's slopes."""
         evaluations, formula = self.evaluations, self.problem.formula
         called = dict.fromkeys(evaluations.keys(points)) if formula else {}
-        keys = [key for key in called if key not in self._checked and key not in self._table.failures]
+        keys = [key for key in called if key not in self._checked and not evaluations.has_failed(key)]
         new = evaluations.points_of(keys)
         self._checked.update(keys)
         for array in formula.whole_arrays if formula else ():
@@ -126,29 +129,47 @@ class Inquiry:
         self._tell_the_method(self.evaluations.points_of(keys))
         self.history = [replace(self.now(), calls=n, **vars(x)) for n, x in self.method.history if n < len(self.used)]
 
-    def ask(self, slots: int, count: int | None) -> list[bytes]:
-        """Return the keys of the calls that the method needs next. The table may already hold some of them."""
+    def ask(self, slots: int, count: int | None, taken: Collection[bytes] = ()) -> list[bytes]:
+        """Return the keys of the calls that the method needs next. The table may already hold some of them.
+
+        `taken` are the calls that already count against the budget for the run's other inquiries, if this method does
+        not know of those. It stops if its round does not fit beside them.
+        """
         if self._has_asked and not self.kind.overlaps:
             return []
         self._finish_the_table_if_due()
         points = self.method.ask(slots, count)
         if self.method.status and self._finish_the_table_if_due() and not self.method.status:
             points = self.method.ask(slots, count)
+        keys = self.evaluations.keys(points)
+        if taken and self.options.budget and (needed := len({*taken, *self.used, *keys})) > self.options.budget:
+            self.method.status, self._next_budget = "budget", needed
         if self.method.status:
             return []
-        keys, self._has_asked = self.evaluations.keys(points), True
+        self._has_asked = True
         self._asked, self._asked_keys = np.vstack([self._asked, points]), self._asked_keys + keys
         self.evaluations.pending |= dict.fromkeys(row_keys(points) if self.kind.overlaps else ())
         return keys
 
+    @property
+    def claimed(self) -> list[bytes]:
+        """Return the keys of the calls that the method has used or is waiting for."""
+        return [*self.used, *self._asked_keys]
+
     def wait_for(self, keys: list[bytes]) -> None:
-        """Treat these pending calls of an earlier run as if the method had asked for them, if its rounds overlap."""
+        """Treat the pending calls of an earlier run or another inquiry as the method's own, if its rounds overlap."""
         if self.kind.overlaps:
             self._asked, self._asked_keys = (
                 np.vstack([self._asked, points := self.evaluations.points_of(keys)]),
                 self._asked_keys + keys,
             )
             self.evaluations.pending |= dict.fromkeys(row_keys(points))
+
+    def catch_up(self) -> None:
+        """Tell a method that has stopped the calls that other inquiries have made since. It may then go on."""
+        if self.untold:
+            self.method.status = None
+            self.tell()
 
     @property
     def can_be_told(self) -> bool:
@@ -187,8 +208,7 @@ class Inquiry:
         """
         rule, status = self._census_rule, self.method.status
         is_met = status in ("tol", "rtol") or (status == "verdict" and not self._rests_on_a_guess)
-        called = {*self.used, *(() if is_met else self._asked_keys)}
-        if not rule or not rule.is_due(called, has_given_up=bool(status), is_met=is_met):
+        if not rule or not rule.is_due(set(self.used if is_met else self.claimed), bool(status), is_met):
             return False
         records, self._census_rule, self._is_certain, self._retractions = self.method.records, None, True, 0
         self.method = (ENVELOPE if has_certain_bounds(self.problem) else CENSUS).build(self.evaluations, self.options)
@@ -216,7 +236,7 @@ class Inquiry:
         method, confidence = self.method, None if self._is_certain else self.options.confidence
         counts: dict[str, Any] = {
             "calls": len(self.used),
-            "failures": len(self._table.failures),
+            "failures": sum(map(self.evaluations.has_failed, list(self._table.failures))),
             "budget": self.options.budget,
         }
         return Round(
@@ -282,6 +302,7 @@ class Inquiry:
             "plans": (*self.method.records, *self._table.records_of(*SHARED_RECORDS)),
             **self._formula_fields(),
             **details,
+            **({"next_budget": self._next_budget} if self._next_budget else {}),
             "notes": (*notes, *self._notes, *details.get("notes", ())),
         }
 

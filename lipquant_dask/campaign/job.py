@@ -13,10 +13,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from ..common.arrays import Floats
 from ..common.codes import texts_of
 from ..common.text import digest
 from ..errors import EvaluationError, JournalError, LipschitzError, suggestion
@@ -29,24 +30,26 @@ from ..models.calls.parcel import Parcel
 from ..models.reach import Change, change_between
 from ..models.server import UMBridge
 from ..problem.evaluations import Evaluations
-from ..problem.formulas.formula import Formula, Wanted, wanted_for
+from ..problem.formulas.formula import Formula, Wanted, entry_of, wanted_for
+from ..problem.formulas.tree import Node
 from ..problem.problem import Problem
 from ..problem.table import CallTable
 from ..storage import journal as journal
 from ..storage.lines import record_lines
-from ..storage.record import Record, Watcher
+from ..storage.record import Watcher
+from ..storage.several import Answers, each_of, with_fields
 from . import model_interface as interface
-from .campaign import Campaign
+from .campaign import Campaign, Reading
 from .checks import ResponseIsAName
 from .dependencies import DependencyCheckingBackend
 from .driver import Driver
 from .inquiry import Inquiry
 from .journal_vs_f import check_arrays, name_unnamed_values, recheck_journal, states_on_workers
-from .known_vs_f import check_known
+from .known_vs_f import call_table_of, check_known
 from .provenance import Provenance, refusal
 from .recorder import Recorder, Store
 from .recovery import Recovery
-from .request import Request
+from .request import Request, wanted_by_all
 from .signals import signals_as_interrupts
 
 
@@ -58,10 +61,41 @@ class Job(Request):
     carried: journal.Contents | None = None
     #: If this is true, the job makes one trial call in place of the run.
     probing = False
+    #: These are the requests for any questions after the first, and for each result the index of its request. With a
+    #: single question, which gives a single result, `order` is None.
+    further: Sequence[Request] = ()
+    order: Sequence[int] | None = None
+
+    @property
+    def requests(self) -> list[Request]:
+        return [self, *self.further]
+
+    @property
+    def outputs(self) -> list[Node]:
+        """Return the outputs of the model that any of the questions needs."""
+        return list(dict.fromkeys(output for each in self.requests for output in each.problem.outputs))
+
+    def by_name(self, found: ResponseIsAName) -> "Job":
+        """Return a copy of the job that takes the responses which were `found` to be names as names, not as formulas.
+
+        The copy keeps the calls that have been made so far, as known evaluations.
+        """
+        first, *further = (
+            x.taken_as_a_name() if x.problem.formula and x.options.response in found.names else x for x in self.requests
+        )
+        job = copy.copy(cast(Job, first))
+        job.further, job._shared = further, self._shared._replace(wanted=wanted_by_all([first, *further]))
+        job.known = call_table_of(job._given, job.wanted)
+        job.known.texts = self.known.texts
+        for key, each in found.responses.items():
+            job.known.put_responses(key, each)
+            if isinstance(y := entry_of(each, job.wanted), float):
+                job.known.values.setdefault(key, y)
+        return job
 
     def run(
         self, place: contextlib.AbstractContextManager[Backend], watchers: Sequence[Watcher], stores: Sequence[Store]
-    ) -> Record:
+    ) -> Answers:
         """Check the stored evaluations against f, run the driver, and return the result.
 
         `place` is a context manager that yields the backend. It may start workers, so it is entered only once the
@@ -109,45 +143,48 @@ class Job(Request):
             )
             driver = Driver(campaign, backend, recorder, watchers, self.confirmation_key(campaign.table), never_retried)
             try:
-                return replace(driver.run()[0], not_taken=self.not_taken)
+                return with_fields(driver.run(), not_taken=self.not_taken)
             except BaseException as error:
                 _say_where_the_calls_are(error, options.journal)
                 raise
 
     def campaign(self, table: CallTable, others: Sequence[CallTable], notes: Sequence[str], **changes: Any) -> Campaign:
-        """Return a campaign for this job's problem on the `table`, after adding the calls of `others` to it.
+        """Return a campaign for this job's problems on the `table`, after adding the calls of `others` to it.
 
         `changes` replace some of the options.
         """
-        options, kind, given = self.options, method_named(str(self.options.method)), self._given
-        points = self.problem.completed(given.points)
-        values = (
-            given.columns.get(options.response, np.empty(0))
-            if not self.problem.formula
-            else Evaluations(self.problem, self.known).at(points, strictly=False)
-        )
+        requests, kind = [self] if self.probing else self.requests, method_named(str(self.options.method))
+        options = [replace(each.options, known=self._known_rows_for(each), **changes) for each in requests]
         for other in others:
             table.update(other)
         table.relabel_unnamed_records()
         table.void_confirmations(self.confirmation_key(table))
-        options = replace(options, known=(points, values) if len(points) else None, **changes)
         if self.probing:
-            kind, options = (
-                probe_for(kind, options.seed),
-                replace(options, confidence=None, at_most=None, at_least=None),
-            )
-        return Campaign(table, [Inquiry(self.problem, kind, options, table)], self.names, notes, self._formula_error)
+            kind = probe_for(kind, self.options.seed)
+            options = [replace(options[0], confidence=None, at_most=None, at_least=None)]
+        inquiries = [Inquiry(x.problem, kind, own, table) for x, own in zip(requests, options, strict=True)]
+        of_the_run = [note for note in notes if note not in self.notes]
+        readings = [Reading(self.names, (*each.notes, *of_the_run), each.formula_error) for each in requests]
+        return Campaign(table, inquiries, readings, None if self.probing else self.order)
 
-    def replay(self, table: CallTable | None = None) -> Record:
-        """Return the result from `known` and the calls in `table`, or by default in the journal. f is not called."""
+    def _known_rows_for(self, request: Request) -> tuple[Floats, Floats] | None:
+        """Return the points of the option `known` and the values there of one request's f, or None with no rows."""
+        if not len(points := request.problem.completed(self._given.points)):
+            return None
+        if request.problem.formula:
+            return points, Evaluations(request.problem, self.known).at(points, strictly=False)
+        return points, self._given.columns.get(request.options.response, np.empty(0))
+
+    def replay(self, table: CallTable | None = None) -> Answers:
+        """Return the results from `known` and the calls in `table`, or by default in the journal. f is not called."""
         try:
             stored, notes = (table, self.notes) if table else self._checked_journal()
             # "skip" is safe here, since the problem itself says which failed calls are taken as lying in the tail.
             campaign = self.campaign(copy.deepcopy(self.known), [stored], notes, on_error="skip")
             with campaign.keeping_partial_results():
-                return campaign.replayed()[0]
-        except ResponseIsAName:
-            return self.by_name({}).replay()
+                return campaign.replayed()
+        except ResponseIsAName as found:
+            return self.by_name(ResponseIsAName(found.names)).replay()
         except LipschitzError as error:
             return error.partial
 
@@ -157,7 +194,7 @@ class Job(Request):
         Return notes for the result on anything that could not be checked.
         """
         doubts = self.provenance.check_without_calls(header, stored, Path(self.options.journal or ""))
-        self._check_response(stored, bool(doubts))
+        self._check_responses(stored, bool(doubts))
         return doubts
 
     def _checked_journal(self) -> tuple[CallTable, list[str]]:
@@ -188,10 +225,10 @@ class Job(Request):
 
     def key(self) -> str:
         """Return a key that identifies this request. It stays the same if only the budget changes."""
-        options, problem = self.options, self.problem
         model = journal.declared(self.model()), self.model()["reach"]["parts"], self.names
-        asked = problem.question, problem.box.tolist(), options.method, options.seed, options.response, options.limits
-        return digest(repr((model, asked)).encode())
+        pairs = ((each.problem, each.options) for each in self.requests)
+        asked = [(x.question, x.box.tolist(), y.method, y.seed, y.response, y.limits) for x, y in pairs]
+        return digest(repr((model, *asked)).encode())
 
     def confirmation_key(self, stored: CallTable) -> str:
         """Return a digest of the model's version and of the options that decide whether a call fails.
@@ -217,7 +254,7 @@ class Job(Request):
         `change` is the evidence that the model has changed, or None. If that evidence is not conclusive, f is called
         again at a few stored points.
         """
-        self._check_response(stored, bool(change))
+        self._check_responses(stored, bool(change))
         if change and not stored.holds_a_number:  # The earlier model never worked, so its failed calls are dropped.
             stored.values, stored.failures, stored.responses = {}, {}, {}
         if self.options.same_model or not (stored.any_value or stored.names) or not change:
@@ -225,7 +262,7 @@ class Job(Request):
         if change.is_certain:
             raise refusal(change)
         question = self.problem.question
-        level = question.level(self.replay(stored).value if question.level_is_unknown else np.nan)
+        level = question.level(each_of(self.replay(stored))[0].value if question.level_is_unknown else np.nan)
         gone = stored.texts.keys() - texts_of(self.problem.law.choices).keys()
         return [
             recheck_journal(
@@ -241,8 +278,8 @@ class Job(Request):
     @property
     def _problem_by_output(self) -> dict[Wanted, Problem]:
         """Map each output that the question needs to the problem that holds its Lipschitz constant and its accuracy."""
-        problem = self.problem
-        return {self.wanted and wanted_for(x): problem.of_an_output(x, with_slopes=True) for x in problem.outputs}
+        pairs = ((each.problem, output) for each in self.requests for output in each.problem.outputs)
+        return {self.wanted and wanted_for(x): problem.of_an_output(x, with_slopes=True) for problem, x in pairs}
 
     @property
     def _output_errors(self) -> dict[Wanted, float]:
@@ -285,12 +322,16 @@ class Job(Request):
             check_arrays(self.wanted, each, backend)
         return [record]
 
-    def _check_response(self, stored: CallTable, may_have_changed: bool) -> None:
-        """Raise if the requested response does not fit the names of the responses in the stored calls."""
-        response, names = self.wanted, stored.names
+    def _check_responses(self, stored: CallTable, may_have_changed: bool) -> None:
+        """Raise if a requested response does not fit the names of the responses in the stored calls."""
+        for request in self.requests:
+            self._check_response(request, stored, may_have_changed)
+
+    def _check_response(self, request: Request, stored: CallTable, may_have_changed: bool) -> None:
+        response, names = request.own_wanted, stored.names
         if isinstance(response, Formula):
             if response.text in names and not response.root.is_event:
-                raise ResponseIsAName
+                raise ResponseIsAName(names)
             return
         if names and response is None:
             raise JournalError(
@@ -305,8 +346,8 @@ class Job(Request):
             or interface.responses_of(self.f)
         )
         if names and response not in given and not may_be_new:
-            if self._formula_error:
-                raise self._formula_error
+            if request.formula_error:
+                raise request.formula_error
             raise JournalError(f"The journal's model has no response {response!r}. {suggestion(response, names)}")
 
     def parcel(self) -> Parcel:
@@ -334,4 +375,4 @@ def _say_where_the_calls_are(error: BaseException, journal: str | bool | None) -
         if isinstance(error, EvaluationError):
             error.add_note("If you edit f, and its values at those calls stay, add same_model=True (--same-model).")
     elif hasattr(error, "partial"):
-        error.add_note(f"The {len(error.partial.values)} finished calls are in this error's .partial.")
+        error.add_note(f"The {len(each_of(error.partial)[0].values)} finished calls are in this error's .partial.")

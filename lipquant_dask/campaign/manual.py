@@ -10,7 +10,6 @@ import contextlib
 import copy
 import threading
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,7 +22,7 @@ from ..errors import EvaluationError, JournalError, PendingError
 from ..models.calls.call import Outcome
 from ..problem.formulas.formula import name_of
 from ..storage.journal import Journal
-from ..storage.record import Record
+from ..storage.several import Answers, with_fields
 from .campaign import Campaign
 from .checks import GIVE_UP_AFTER_ROUND
 from .job import Job
@@ -206,10 +205,11 @@ class ManualDriver:
                     {
                         "kind": "repeats",
                         "index": number,
-                        "responses": tuple(map(name_of, problem.outputs if is_last else ())),
+                        "responses": tuple(map(name_of, self.job.outputs if is_last else ())),
                     }
                 )
-        check_formula(problem, self.job.names, table, new)
+        for request in self.job.requests:
+            check_formula(request.problem, self.job.names, table, new)
         return new, repeats
 
     def _request_for(self, told: Told, waiting: dict[int, _Request]) -> int:
@@ -220,9 +220,11 @@ class ManualDriver:
         job, key, number = self.job, row_keys(told.point[None])[0], told.id
 
         def why_not(request: _Request) -> str | None:
-            return why_not_the_point(
-                job.problem, job.names, told.point, np.frombuffer(request.key), bool(job.options.confidence)
+            points = told.point, np.frombuffer(request.key)
+            reasons = (
+                why_not_the_point(x.problem, job.names, *points, bool(x.options.confidence)) for x in job.requests
             )
+            return next(filter(None, reasons), None)
 
         if number is None:
             number = next((n for among in (waiting, self._requests) for n, x in among.items() if x.key == key), None)
@@ -271,7 +273,7 @@ class ManualDriver:
         record = {"kind": "rounding", "index": len(self._table.records_of("rounding")), **arrays, "errors": errors}
         return [record] if errors or moves.any() else []
 
-    def result(self) -> Record:
+    def result(self) -> Answers:
         """Return the result that the calls told so far give."""
         job = self.job
         with self._opened(resumed=True):
@@ -280,9 +282,9 @@ class ManualDriver:
                 campaign.tell_and_end_round()
             else:  # A method that works in whole rounds receives stored calls only when it asks for them.
                 self._queue += campaign.advance(1, None)
-            result = (campaign.final_results() if campaign.has_ended else campaign.results("unfinished"))[0]
+            result = campaign.final_results() if campaign.has_ended else campaign.results("unfinished")
             # A method learns that a finite distribution has no new point only when it is asked for one, as a replay
             # does.
             if not (campaign.has_ended or self._table.pending) and job.problem.law.has_atoms[: self._table.d].all():
                 result = job.replay(self._table)
-            return replace(result, new_calls=self._new_calls, not_taken=job.not_taken)
+            return with_fields(result, new_calls=self._new_calls, not_taken=job.not_taken)

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from ..common.arrays import holds_several_doubles
 from ..common.codes import texts_of
 from ..common.options import Options
 from ..common.platforms import full_path
-from ..errors import Responses
 from ..methods.registry import (
     check_method,
     confidence_for_a_verdict,
@@ -26,7 +25,8 @@ from ..models.calls.parcel import Parcel
 from ..models.function import function_in
 from ..problem.accuracy import Accuracy
 from ..problem.evaluations import Evaluations
-from ..problem.formulas.formula import Formula, Wanted, entry_of
+from ..problem.formulas.formula import Formula, Wanted
+from ..problem.formulas.tree import Node
 from ..problem.limit_state import LimitState
 from ..problem.matching.inputs import Inputs
 from ..problem.matching.known import Model, as_known
@@ -41,10 +41,19 @@ from .formulas import formula_in, may_be_a_response_name
 from .known_vs_f import call_table_of
 
 
+class Shared(NamedTuple):
+    """What the requests of a run with several questions have in common."""
+
+    #: The default box is that of this question.
+    box_for: Question | None = None
+    #: Each call must provide this, if the requests differ in what they need.
+    wanted: Formula | None = None
+
+
 class Request:
     """The validated arguments of a run, as a problem, a model and options. Creating a request does not call f.
 
-    The last three arguments come from a study, which is a TOML file that describes a run. `constants` maps the study's
+    `constants`, `own` and `written` come from a study, which is a TOML file that describes a run. `constants` maps the study's
     constant inputs to their values as written, since in a table of samples they have lost their types. `own` are the
     inputs that only the study's formula uses, which come last in the distribution. `written` is the order in which the
     file lists all the inputs.
@@ -59,20 +68,22 @@ class Request:
         constants: Any = (),
         own: Sequence[str] = (),
         written: Sequence[str] = (),
+        shared: Shared | None = None,
     ) -> None:
+        self._shared = shared or Shared()
         if not callable(f) and not isinstance(f, Parcel):
             raise TypeError(f"f must be a function of one point, or a Command, not {f!r:.80}.")
         #: The working folder is noted now, so that relative paths keep their meaning even if f changes the folder.
         self._folder = Path.cwd()
-        self._written_order, self._samples_by_default = written, is_verdict_without_method(vars(options))
-        if self._samples_by_default:
+        self._written_order, self.samples_by_default = written, is_verdict_without_method(vars(options))
+        if self.samples_by_default:
             options = replace(options, confidence=confidence_for_a_verdict(options, question))
         self.options = replace(options, journal=options.journal and full_path(options.journal, self._folder))
         self.isolate = options.isolate or options.timeout is not None or getattr(f, "isolate", False) is True
-        #: A `response` such as "a-b" may be a formula or a name, and only a call of f can show which. `_formula_error`
+        #: A `response` such as "a-b" may be a formula or a name, and only a call of f can show which. `formula_error`
         #: is the error, if any, from reading it as a formula. `_if_named` holds the attributes to use instead if it
         #: turns out to be a name.
-        self._formula_error: ValueError | None = None
+        self.formula_error: ValueError | None = None
         self._if_named: dict[str, Any] = {}
         arguments, by_name = (f, law, question, dict(constants), own), copy.copy(self)
         may_be_a_name = may_be_a_response_name(question, options.response, f)
@@ -81,30 +92,34 @@ class Request:
         except ValueError as error:
             if not may_be_a_name or not by_name._try_without_formula(*arguments):
                 raise
-            vars(self).update(vars(by_name), _formula_error=error)
+            vars(self).update(vars(by_name), formula_error=error)
         if (
             may_be_a_name
             and self.problem.formula
             and self.problem.d == len(self.names)
             and by_name._try_without_formula(*arguments)
         ):
-            self._if_named = {name: vars(by_name)[name] for name in ("problem", "wanted", "notes", "known", "_given")}
+            self._if_named = {name: vars(by_name)[name] for name in ("problem", "own_wanted", "notes", "_given")}
             self._method_if_named = by_name.options.method
 
-    def by_name(self, responses: dict[bytes, Responses]) -> Self:
-        """Return a copy of the request that takes `response` as a name rather than as a formula.
-
-        `responses` holds the calls that have been made so far, which the copy keeps as known evaluations.
-        """
+    def taken_as_a_name(self) -> Self:
+        """Return a copy of the request that takes `response` as a name rather than as a formula."""
         if not self._if_named:
             raise ValueError(f"f gives a response {self.options.response!r}. Put that name between backticks.")
-        job = copy.copy(self)
-        vars(job).update(self._if_named, options=replace(self.options, method=self._method_if_named))
-        for key, each in responses.items():
-            job.known.put_responses(key, each)
-            if isinstance(y := entry_of(each, job.wanted), float):
-                job.known.values.setdefault(key, y)
-        return job
+        request = copy.copy(self)
+        vars(request).update(self._if_named, options=replace(self.options, method=self._method_if_named))
+        return request
+
+    def without_the_model(self) -> Self:
+        """Return a copy that lacks f and the Dask client, so that it can be pickled with the job that has those."""
+        request = copy.copy(self)
+        request.f, request.options = None, replace(self.options, client=None, progress=None)
+        return request
+
+    @property
+    def wanted(self) -> Wanted:
+        """Return what each call must provide for the whole run."""
+        return self._shared.wanted or self.own_wanted
 
     def _try_without_formula(self, *arguments: Any) -> bool:
         """Read the arguments with `response` taken as a name, and return whether they are valid that way."""
@@ -135,14 +150,14 @@ class Request:
             self.notes.append("The rows of known are taken as this model's. With no model, they cannot be checked.")
 
     def _build_problem(self, question: Question, inputs: Inputs, f: Any, formula: Formula | None) -> None:
-        """Set `problem`, `names`, `wanted` and `notes` from the question, the inputs and the options."""
+        """Set `problem`, `names`, `own_wanted` and `notes` from the question, the inputs and the options."""
         options, formats = self.options, interface.formats_of(f)
         method = method_named(options.method or default_method(options))
         uses_slopes = method.uses_slopes and (formula is None or not method.draws_points)
         lipschitz, f_error, limit_state = options.lipschitz, options.f_error, None
         accuracy = Accuracy(printed=getattr(f, "prints", False) is True or bool(formats))
-        #: This says what each call must provide: a formula's outputs, a named response, or (None) f's only value.
-        self.wanted: Wanted = options.response
+        #: This says what the question needs: a formula's outputs, a named response, or (None) f's only value.
+        self.own_wanted: Wanted = options.response
         if formula:
             limit_state = self._build_limit_state(
                 question, inputs, f, formula, lipschitz if uses_slopes else None, accuracy
@@ -165,6 +180,7 @@ class Request:
             limit_state=limit_state,
             other_orders=inputs.other_orders(),
             response=options.response,
+            box_for=self._shared.box_for,
         )
         self.names = inputs.names(problem.model_inputs)
         self.not_taken = tuple(unused_labels(inputs.given_law, self.names))
@@ -174,7 +190,7 @@ class Request:
             problem.lattice.check_atoms(self.names)
         #: These notes tell the reader of the result how the arguments were interpreted.
         self.notes = inputs.notes(problem)
-        if self._samples_by_default:
+        if self.samples_by_default:
             self.notes.append("Nothing is stated of f, so the sampling method was chosen, which needs nothing.")
         if options.lipschitz is not None and not uses_slopes:
             reason = " with a formula" if method.uses_slopes else ""
@@ -183,7 +199,7 @@ class Request:
     def _build_limit_state(
         self, question: Question, inputs: Inputs, f: Any, formula: Formula, lipschitz: Any, accuracy: Accuracy
     ) -> LimitState:
-        """Check the formula against the inputs and f's responses, set `wanted`, and return the limit state."""
+        """Check the formula against the inputs and f's responses, set `own_wanted`, and return the limit state."""
         columns, declared = inputs.columns(), interface.responses_of(f)
         formula = Formula.of(formula.text, columns)
         formula.check_kind(is_an_event=question.fields["event"] is not None)
@@ -195,7 +211,7 @@ class Request:
         # If the formula spells an input as the distribution does, rewrite the formula with the model's spelling.
         if (root := formula.root.with_inputs(names + inputs.own)) != formula.root:
             formula = Formula.of(str(root), names + inputs.own)
-        self.wanted = None if formula.is_for_scalar_model and not declared else formula
+        self.own_wanted = None if formula.is_for_scalar_model and not declared else formula
         return limit_state_of(
             formula, names + inputs.own, len(names), lipschitz, self.options.f_error, accuracy.printed
         )
@@ -242,3 +258,13 @@ class Request:
             raise ValueError('The failed rows of known_drawn cannot be counted. Leave it out, or give on_error="skip".')
         self.known.texts = texts_of(problem.law.choices)
         allowance_for(Evaluations(problem, self.known))  # This raises if the known rows are unusable.
+
+
+def wanted_by_all(requests: Sequence[Request]) -> Formula | None:
+    """Return a formula that has all the outputs which the requests need, or None if they all need the same."""
+    if all(each.own_wanted == requests[0].own_wanted for each in requests):
+        return None
+    if any(each.own_wanted is None for each in requests):
+        raise ValueError("One question is about f's only number, and another about a named response. Name each.")
+    root = Node("+", tuple(dict.fromkeys(output for each in requests for output in each.problem.outputs)))
+    return Formula(str(root), root, {})

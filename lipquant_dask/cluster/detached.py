@@ -25,10 +25,12 @@ from ..errors import JournalError, suggestion
 from ..models.calls.parcel import Parcel
 from ..models.calls.pickler import pickling_by_value, portably
 from ..results.result import Result
+from ..results.results import Results
 from ..storage.access import why_unwritable
 from ..storage.journal import merge
 from ..storage.record import Round
 from ..storage.results import round_of
+from ..storage.several import each_of, with_fields
 from ..storage.state import new_journal
 from . import outcomes, registry, run_journals, versions
 from .clients import why_it_ends_with_this_process, why_no_workers
@@ -92,8 +94,8 @@ class Run:
             note = f"{note} {why_no_workers(self._client)}".strip()
         return Status(self.name, record["state"], progress, record["error"], journal, saved, note)
 
-    def result(self, timeout: float | None = None) -> Result:
-        """Wait for the run to end, and return its result or raise its error.
+    def result(self, timeout: float | None = None) -> Any:
+        """Wait for the run to end, and return its `Result`, or `Results` for several questions, or raise its error.
 
         A run that was cancelled returns its result so far, with the status "stopped". Calls that no file of yours holds
         yet are saved in your state folder, and `status().saved` says where.
@@ -107,7 +109,7 @@ class Run:
             raise outcome
         return outcome
 
-    def outcome(self, timeout: float | None) -> Result | Exception:
+    def outcome(self, timeout: float | None) -> Result | Results | Exception:
         """Wait for the run to end, and return its result or its exception, without saving the calls."""
         deadline, told = time.monotonic() + (math.inf if timeout is None else timeout), set[str]()
         while (status := self._status(max(deadline - time.monotonic(), 0))).state in UNDER_WAY:
@@ -122,12 +124,12 @@ class Run:
                 log.warning("%s", status.note)
         text = self._metadata(OUTCOMES) or self._on_scheduler(registry.outcome_with_no_driver, status.error)
         outcome = outcomes.from_text(text)
-        if isinstance(outcome, Result) and outcome.law is None:
-            return replace(outcome, law=self._law)
+        if not isinstance(outcome, Exception) and all(each.law is None for each in each_of(outcome)):
+            return with_fields(outcome, law=self._law)
         return outcome
 
     def save(
-        self, outcome: Result | Exception, new_file: Callable[[], Path], journal: Path | None = None
+        self, outcome: Result | Results | Exception, new_file: Callable[[], Path], journal: Path | None = None
     ) -> Path | None:
         """Save the run's calls to `journal`, or else to a new file unless they are already saved.
 
@@ -136,8 +138,10 @@ class Run:
         result, record = getattr(outcome, "partial", outcome), self._metadata(STATUS)
         if not record:
             return None
-        if isinstance(result, Result) and result.calls and (journal or not record.get("saved")):
-            merge(journal := journal or new_file(), self._metadata(MODELS), result)
+        if not isinstance(result, Exception) and result.calls and (journal or not record.get("saved")):
+            journal = journal or new_file()
+            for each in each_of(result):
+                merge(journal, self._metadata(MODELS), each)
             record["saved"] = f"{socket.gethostname()}:{journal.absolute()}"
         else:
             journal = None

@@ -18,10 +18,12 @@ from ..campaign.job import Job
 from ..errors import JournalError
 from ..models.calls.parcel import check_python
 from ..results.result import Result
+from ..results.results import Results
 from ..storage.access import is_being_written
 from ..storage.lines import header_line
 from ..storage.record import Round, Watcher
 from ..storage.results import plain
+from ..storage.several import with_fields
 from . import outcomes, registry, run_journals
 from .bag import DetachedDriver
 from .link import is_connection_lost
@@ -43,7 +45,7 @@ def drive(name: str, python: tuple[int, int]) -> None:
         if record.get("state") not in registry.UNDER_WAY or record["task"] != get_worker().get_current_task():
             return
         reporter = _Reporter(client, name)
-        outcome: Result | Exception
+        outcome: Result | Results | Exception
         try:
             check_python(python)
             if (ended := _run(client, reporter)) is None:
@@ -61,7 +63,7 @@ def drive(name: str, python: tuple[int, int]) -> None:
             reporter.publish("cancelled" if outcome.status == "stopped" else "finished", outcome)
 
 
-def _run(client: Client, reporter: "_Reporter", inherits: bool = True) -> Result | None:
+def _run(client: Client, reporter: "_Reporter", inherits: bool = True) -> Result | Results | None:
     """Set up the journal and run the job. Return the result, or None if the run was cancelled before it began.
 
     With `inherits`, a run that names no journal resumes from that of an earlier submission of the same request.
@@ -82,12 +84,12 @@ def _run(client: Client, reporter: "_Reporter", inherits: bool = True) -> Result
         return None
     reporter.publish("running")
 
-    def with_all_new_calls(result: Result) -> Result:
+    def with_all_new_calls(result: Result | Results) -> Result | Results:
         """Return the result with `new_calls` set to the scheduler's count of the calls by all this run's drivers."""
         if not store.lines:
             return result
         made = registry.SchedulerStore(client, reporter.holder, len(job.names), job.wanted).table
-        return replace(result, new_calls=len(made.values))
+        return with_fields(result, new_calls=len(made.values))
 
     try:
         return with_all_new_calls(

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .. import errors
-from ..results.result import Result, as_result
+from ..results.result import Result
+from ..results.results import Results, as_result
 from ..storage import results
 
 #: The documented attributes of this package's exceptions, which are encoded with them. `partial`, the result so far, is
@@ -15,9 +16,9 @@ from ..storage import results
 ATTRIBUTES = ("point", "points", "values", "slope", "traceback")
 
 
-def as_text(outcome: Result | BaseException) -> str:
+def as_text(outcome: Result | Results | BaseException) -> str:
     """Return a run's result, or its exception with any partial result, as JSON."""
-    if isinstance(outcome, Result):
+    if not isinstance(outcome, BaseException):
         return json.dumps({"result": results.as_text(outcome)})
     kinds = [kind.__name__ for kind in type(outcome).__mro__]
     record: dict[str, Any] = {"kinds": kinds, "message": str(outcome), "notes": getattr(outcome, "__notes__", [])}
@@ -26,7 +27,7 @@ def as_text(outcome: Result | BaseException) -> str:
     return json.dumps(record | ({"result": results.as_text(outcome.partial)} if hasattr(outcome, "partial") else {}))
 
 
-def from_text(text: str) -> Result | Exception:
+def from_text(text: str) -> Result | Results | Exception:
     """Return the result or the exception that `as_text` encoded.
 
     An exception from another package is rebuilt as its nearest built-in base class.

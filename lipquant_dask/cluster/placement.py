@@ -8,7 +8,6 @@ from __future__ import annotations
 import contextlib
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..campaign.checks import ResponseIsAName
@@ -16,8 +15,10 @@ from ..campaign.job import Job
 from ..campaign.recorder import Store
 from ..models.calls.backend import Backend, Serial
 from ..models.calls.caller import CallSettings
-from ..results.result import Result, as_result, with_partial_results
+from ..results.result import Result
+from ..results.results import Results, as_result, with_partial_results
 from ..storage.record import Watcher
+from ..storage.several import with_fields
 
 if TYPE_CHECKING:
     from .bag import DetachedDriver
@@ -28,7 +29,7 @@ def run_job(
     watchers: Sequence[Watcher] = (),
     stores: Sequence[Store] = (),
     detached_driver: DetachedDriver | None = None,
-) -> Result:
+) -> Result | Results:
     """Run the job on the backend that its options select, and return the result.
 
     If `response` was parsed as a formula but proves to be the name of a model output, the job is run again with that
@@ -38,8 +39,8 @@ def run_job(
         with with_partial_results():
             return as_result(job.run(_backend(job, detached_driver), watchers, stores))
     except ResponseIsAName as found:
-        result = run_job(job.by_name(found.responses), watchers, (), detached_driver)
-        return replace(result, new_calls=result.new_calls + found.new_calls)
+        result = run_job(job.by_name(found), watchers, (), detached_driver)
+        return with_fields(result, new_calls=result.new_calls + found.new_calls)
 
 
 @contextlib.contextmanager

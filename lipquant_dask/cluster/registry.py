@@ -7,7 +7,6 @@ import asyncio
 import logging
 import pickle
 import uuid
-from dataclasses import replace
 from typing import Any
 
 from distributed import Client
@@ -16,8 +15,10 @@ from ..campaign.job import Job
 from ..errors import ClusterError
 from ..problem.formulas.formula import Wanted
 from ..problem.table import CallTable
-from ..results.result import Result, as_result
+from ..results.result import Result
+from ..results.results import Results, as_result
 from ..storage.lines import read_lines
+from ..storage.several import with_fields
 from . import internals, outcomes
 from .partitions import DRIVER, capacities
 from .scheduler import DRIVERS, RunIdentity, is_superseded, lease_of, leave, request
@@ -62,16 +63,16 @@ async def outcome_with_no_driver(name: str, error: str | None, dask_scheduler: A
     """
     packed, chunks = dask_scheduler.get_metadata([JOBS, name], None), dask_scheduler.get_metadata([LINES, name], {})
 
-    def replayed() -> Result | Exception:
+    def replayed() -> Result | Results | Exception:
         if packed is None:
             return ClusterError(error)
         job: Job = pickle.loads(packed)
         made = _evaluations_in(b"".join(chunks.values()), len(job.names), job.wanted)
         if job.carried and job.matches_journal_record(job.carried):
             job.known.update(job.carried.table)
-        result = replace(as_result(job.replay(made)), new_calls=len(made.values))
+        result = with_fields(as_result(job.replay(made)), new_calls=len(made.values))
         if error is None:
-            return replace(result, status="stopped") if result.status == "unfinished" else result
+            return with_fields(result, status="stopped") if result.status == "unfinished" else result
         failure: Any = ClusterError(error)
         failure.partial = result
         return failure

@@ -179,7 +179,10 @@ class Options:
         None, POSITIVE, "The mass of an unbounded law to leave outside the box, where f counts as unknown."
     )
     response: str | None = _option(
-        None, _check_name, "Which of f's outputs to bound, or a formula of them. The journal keeps all.", flag=str
+        None,
+        _check_name,
+        "Which of f's outputs to bound, a formula of them, or a list. The journal keeps all.",
+        flag=str,
     )
     discrete: bool = _option(
         False,

@@ -92,6 +92,27 @@ def _triangular(low: float, mode: float, high: float) -> Any:
     return stats.triang((mode - low) / (high - low), low, high - low)
 
 
+def _student(mean: float, std: float, df: float) -> Any:
+    if not df > 2:
+        raise ValueError("Student's t has a standard deviation only if df is above 2. Give loc and scale instead.")
+    return stats.t(df, mean, std * math.sqrt((df - 2) / df))
+
+
+def _beta(mean: float, std: float, low: float = 0, high: float = 1) -> Any:
+    if not low < mean < high or math.isinf(high - low):
+        raise ValueError(f"mean must lie between low and high, which must be finite. They are {low:g} and {high:g}.")
+    if not (total := (mean - low) * (high - mean) / std**2 - 1) > 0:
+        raise ValueError(f"With this mean and range, std must be under {math.sqrt((mean - low) * (high - mean)):.6g}.")
+    return stats.beta(total * (mean - low) / (high - low), total * (high - mean) / (high - low), low, high - low)
+
+
+def _pert(low: float, mode: float, high: float) -> Any:
+    """Return the beta distribution whose mean is (low + 4 mode + high) / 6."""
+    if not low <= mode <= high:
+        raise ValueError("mode must lie from low to high.")
+    return stats.beta(1 + 4 * (mode - low) / (high - low), 1 + 4 * (high - mode) / (high - low), low, high - low)
+
+
 def _integer(low: int, high: int) -> Any:
     if low % 1 or high % 1:
         raise ValueError("low and high must be whole numbers.")
@@ -148,7 +169,9 @@ FAMILIES: dict[str, list[Callable[..., Any]]] = {
     "uniform": [lambda low, high: stats.uniform(low, high - low), _uniform_from_tolerance],
     "integer": [_integer],
     "triangular": [_triangular, _triangular_from_tolerance],
-    "beta": [lambda a, b, low=0, high=1: stats.beta(a, b, low, high - low)],
+    "beta": [lambda a, b, low=0, high=1: stats.beta(a, b, low, high - low), _beta],
+    "pert": [_pert],
+    "t": [_student],
     "gamma": [_gamma, _shape_scale_fitter(stats.gamma), lambda shape, scale, shift=0: stats.gamma(shape, shift, scale)],
     "exponential": [lambda mean, shift=0: stats.expon(shift, _unshifted_mean(mean, shift))],
     "weibull": [

@@ -18,7 +18,7 @@ from .scipy_adapter import is_number
 from .truncated import Truncated
 
 #: Alternative names of families, each with the name that it has in `FAMILIES`.
-FAMILY_ALIASES = {"log_normal": "lognormal", "gumbel_max": "gumbel"}
+FAMILY_ALIASES = {"log_normal": "lognormal", "gumbel_max": "gumbel", "student": "t", "student_t": "t"}
 #: Alternative names of parameters, each with its standard name.
 SYNONYMS = {"sd": "std", "standard_deviation": "std", "min": "low", "max": "high"}
 SYNONYMS |= {"cv": "cov", "coefficient_of_variation": "cov"}
@@ -77,6 +77,7 @@ def law(name: str, /, **parameters: Any) -> Any:
     name : str
         "normal", "lognormal", "gumbel" (of maxima), "gumbel_min", "weibull" or "gamma", with `mean` or `median` and
         `std` or `cov`, or with two `fractiles`; "uniform", "triangular" or "normal", with `nominal` and `tolerance`;
+        "t", with `mean`, `std` and `df`; "beta", with `mean`, `std`, `low` and `high`; "pert", with `low`, `mode` and `high`;
         any other name that a study accepts; or any name in ``scipy.stats``, with SciPy's parameters.
     **parameters
         `cov` is the coefficient of variation, std over the absolute mean. A tolerance is the half width of a uniform or
@@ -102,7 +103,7 @@ def law(name: str, /, **parameters: Any) -> Any:
     keys = {synonyms.get(key, key): key for key in parameters}
     if len(keys) < len(parameters):
         raise ValueError("A parameter is given twice, under two names.")
-    form = max(forms, key=lambda each: len(keys.keys() & each.accepted))
+    form = max(forms, key=lambda each: (len(keys.keys() & each.accepted), keys.keys() >= set(each.needed)))
     takes = f"A {normal(name)} law takes {'; or '.join(map(str, forms))}."
     for key in (key for key in keys if key not in form.accepted):
         raise ParameterError(f"{_explain_rejected_key(key, form, forms, list(keys))} {takes}", keys[key])
@@ -208,6 +209,8 @@ def _convert_parameters(given: dict[str, Any], keys: dict[str, str], form: Param
             given |= {key: read(given[key])} if key in given else {}
         except ValueError as error:
             raise ParameterError(str(error), keys[key]) from None
+    if "median" in given and form.build is FAMILIES["beta"][1]:
+        raise ParameterError("A beta law takes its mean, and not its median.", keys["median"])
     if "median" in given:
         given["mean"] = mean_from_median(given.pop("median"), form.build, given)
     if "cov" in given:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from scipy import optimize
@@ -82,7 +83,7 @@ def _parse_probability(key: Any) -> float:
 
 def mean_from_median(median: float, build: Callable[..., Any], others: dict[str, Any]) -> float:
     """Return the mean at which `build` gives this median. `others` may hold `std` or `cov`, and `shift`."""
-    shift = others.get("shift", 0)
+    shift, build = others.get("shift", 0), partial(build, **{key: others[key] for key in others.keys() & {"df"}})
     if "std" not in others:  # Without a fixed std, the distribution scales with its mean.
         if shift and "cov" in others:
             raise ValueError("With a median and a shift, cov could be a part of two different means. Give std.")

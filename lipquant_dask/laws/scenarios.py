@@ -4,8 +4,9 @@ A gap is a missing value, and a gap code is a number such as -99.99 that a data 
 """
 
 import contextlib
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,21 +38,28 @@ class Scenarios:
     missing : list of numbers, optional
         The codes that mark a missing value, such as ``[-99.99]`` or ``[math.nan]``. A row that lacks an input is left
         out. An empty list says that no value is missing, even if one looks like such a code.
+    labels : str, list of str, or dict, optional
+        The names of the columns that label the rows and are not inputs, or a dict of such columns. By default they are
+        the columns of dates or names, and a DataFrame's own index.
     """
 
-    def __init__(self, table: Any, weights: Any = None, missing: Any = None) -> None:
+    #: If rows were left out, this has the position of each remaining row in the user's table.
+    row_numbers: list[int] | None = None
+
+    def __init__(self, table: Any, weights: Any = None, missing: Any = None, labels: Any = None) -> None:
         if weights is True:
             raise TypeError('weights must name a column, as in weights="probability", or list the weights.')
         self.table, self.weights = table, weights
+        self.labels: Any = [labels] if isinstance(labels, str) else labels
         self.missing = None if missing is None else real_array(missing, "missing", gaps=True).ravel()
 
     def __repr__(self) -> str:
         return f"Scenarios({len(self.table):,} rows)" if hasattr(self.table, "shape") else "Scenarios(...)"
 
-    def resolved(self, rows: Any, weights: Any) -> "Scenarios | Floats":
+    def resolved(self, rows: Any, weights: Any, labels: Mapping[str, Sequence[str]] | None) -> "Scenarios | Floats":
         """Return the rows that have no missing value and a positive weight.
 
-        The result is a `Scenarios` if there are weights, and otherwise a plain array.
+        The result is a plain array if it has all the rows, with no weights and no `labels`, and otherwise a `Scenarios`.
         """
         codes = np.empty(0) if self.missing is None else self.missing
         rows = real_array(rows, "The table", gaps=bool(np.isnan(codes).any()))
@@ -69,7 +77,12 @@ class Scenarios:
             kept &= weights > 0
         if not kept.any():
             raise ValueError("Every row of the table has a gap, or no weight.")
-        return Scenarios(rows[kept], weights[kept], ()) if isinstance(weights, np.ndarray) else rows[kept]
+        if any(len(texts) != len(rows) for texts in (labels or {}).values()):
+            raise ValueError(f"Give one label for each of the {len(rows):,} rows.")
+        own = {name: list(itertools.compress(texts, kept)) for name, texts in (labels or {}).items()}
+        table = Scenarios(rows[kept], weights[kept] if isinstance(weights, np.ndarray) else None, (), own)
+        table.row_numbers = self.row_numbers if kept.all() else np.flatnonzero(kept).tolist()
+        return table if own or table.row_numbers or table.weights is not None else table.table
 
 
 def is_a_gap(values: Floats, codes: Sequence[float]) -> np.ndarray:

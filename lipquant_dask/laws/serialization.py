@@ -24,9 +24,14 @@ def to_spec(law: Any) -> dict[str, Any] | None:
     """
     if isinstance(law, Joint):
         inputs = to_spec(law.marginals)
-        return inputs and inputs | {"correlation": law.correlation.tolist(), "kind": law.kind}
+        return inputs and inputs | {"correlation": law.correlation.tolist(), "kind": law.kind, "df": law.df}
     if isinstance(law, Scenarios):
-        return {"samples": law.table.tolist(), "weights": law.weights.tolist()}
+        extras = {
+            "weights": law.weights is not None and law.weights.tolist(),
+            "labels": law.labels,
+            "rows": law.row_numbers,
+        }
+        return {"samples": law.table.tolist()} | {key: x for key, x in extras.items() if x}
     if law is None or hasattr(law, "mass"):
         return None
     if isinstance(law, MULTIVARIATE_NORMAL):
@@ -82,7 +87,9 @@ def from_spec(spec: dict[str, Any] | None) -> Any:
         return None
     if "samples" in spec:
         rows = np.array(spec["samples"], dtype=float)
-        return Scenarios(rows, np.array(spec["weights"], dtype=float), ()) if "weights" in spec else rows
+        table = Scenarios(rows, missing=(), labels=spec.get("labels"))
+        table.row_numbers = spec.get("rows")
+        return table.resolved(rows, spec.get("weights"), table.labels) if len(spec) > 1 else rows
     if "mean" in spec:
         return stats.multivariate_normal(spec["mean"], spec["covariance"], allow_singular=True)
     if any(map(_is_ambiguous, spec["inputs"])):
@@ -91,7 +98,13 @@ def from_spec(spec: dict[str, Any] | None) -> Any:
     if "correlation" not in spec:
         return inputs
     try:
-        return Joint(inputs, spec["correlation"], spec.get("kind", "spearman"))
+        return Joint(
+            inputs,
+            spec["correlation"],
+            spec.get("kind", "spearman"),
+            copula="t" if spec.get("df") else "gaussian",
+            df=spec.get("df"),
+        )
     except ValueError:  # Release 0.3.0 accepted some correlations that cannot be attained.
         return None
 

@@ -53,6 +53,8 @@ class Method(ABC):
         The number of calls and the answer after each recorded choice, if the method can recover those.
     level : int or None
         The refinement level of the points last asked for, if the method has levels.
+    share : float
+        The fraction of a round that is for this method's question. The campaign sets it.
     """
 
     #: This budget applies when the user gives none.
@@ -67,6 +69,7 @@ class Method(ABC):
         self.records: list[dict[str, Any]] = []
         self.history: list[tuple[int, Standing]] = []
         self.level: int | None = None
+        self.share = 1.0
 
     @abstractmethod
     def ask(self, slots: int, count: int | None) -> Floats:
@@ -88,6 +91,10 @@ class Method(ABC):
     def retractions(self) -> int:
         """Return how many times the earlier bounds were withdrawn, as when values prove less exact than they seemed."""
         return 0
+
+    def take_in(self, records: list[dict[str, Any]]) -> None:
+        """Take in the new records of the methods that answer the run's other questions. By default they are ignored."""
+        return
 
     def may_fail(self) -> set[bytes]:
         """Return the keys of the calls whose failure does not end the run, whatever `on_error` says."""

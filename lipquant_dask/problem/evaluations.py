@@ -72,10 +72,17 @@ class Evaluations:
         if not isinstance(table.wanted, Formula):
             return np.fromiter(map(table.values.get, keys, itertools.repeat(np.nan)), float, len(keys))[:, None]
         for key in keys:
-            if key not in self._outputs and key in table.values and key not in table.failures:
+            if key not in self._outputs and key in table.values and not self.has_failed(key):
                 self._outputs[key] = [output_value(node, table.responses[key]) for node in self.problem.outputs]  # type: ignore[misc]
         nothing = [np.nan] * len(self.problem.outputs)
         return np.reshape([self._outputs.get(key, nothing) for key in keys], (len(keys), len(nothing)))
+
+    def has_failed(self, key: bytes) -> bool:
+        """Return whether this call failed for this problem. It may have lacked only a response that another needs."""
+        table, outputs = self.table, self.problem.outputs
+        if key not in table.failures or not isinstance(table.wanted, Formula) or outputs == table.wanted.outputs:
+            return key in table.failures
+        return not all(isinstance(output_value(node, table.responses.get(key, {})), float | int) for node in outputs)
 
     def entries_at(self, points: Floats, array: str) -> Floats:
         """Return the entries of an array response, with a row for each point. Raise if their number varies."""

@@ -43,7 +43,8 @@ class Problem:
     A problem never changes, and holds no value of f. Its function f is a formula of the model's outputs. If the user
     wrote no formula, f is simply the one output.
 
-    A mass is a probability under the input distribution, `law`.
+    A mass is a probability under the input distribution, `law`. The default box is that of the question `box_for`, if
+    several share one.
 
     Attributes
     ----------
@@ -80,6 +81,7 @@ class Problem:
         limit_state: LimitState | None = None,
         other_orders: tuple[tuple[str, ...], ...] = (),
         response: str | None = None,
+        box_for: Question | None = None,
     ) -> None:
         #: These are the other orders in which the caller listed the inputs. An unlabelled list could follow any one.
         self.other_orders = other_orders
@@ -94,10 +96,10 @@ class Problem:
         if self.slopes_everywhere and limit_state:
             raise ValueError("A formula's slopes are worked out on the box. Give f_range, and not slopes_everywhere.")
         self.source = law = private_copy(law)
-        tail_mass = tail_mass or usual_tail_mass
-        boxed = as_law(law, tail_mass or question.default_tail_mass(1))
+        tail_mass, box_for = tail_mass or usual_tail_mass, box_for or question
+        boxed = as_law(law, tail_mass or box_for.default_tail_mass(1))
         is_too_small = tail_mass is None and boxed.outside and len(boxed.lower) > 1
-        self.law = as_law(law, question.default_tail_mass(len(boxed.lower))) if is_too_small else boxed
+        self.law = as_law(law, box_for.default_tail_mass(len(boxed.lower))) if is_too_small else boxed
         if self.law.doubt >= question.tail / 2:
             raise ValueError(
                 f"The law's masses come from integrating a density, and may be off by {self.law.doubt:.3g} in all. "

@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-import contextlib
+import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from ..common.arrays import Floats
 from ..common.options import Options, checked
-from ..errors import LipschitzError
 from ..problem.matching import order
 from ..problem.matching.labels import labels_of_a_law
 from ..problem.matching.parts import refuse_lists_of_slopes
-from ..problem.matching.tables import check_table
+from ..problem.matching.tables import check_table, with_labels_set_aside
 from ..problem.questions import ASKING, question_of
 from ..storage import results
 from ..storage.record import Comparison, DesignPoint, Influence, Record
 from .analysis.comparisons import comparisons_of
-from .analysis.influence import analyse, describe_violated_slope
+from .analysis.influence import analyse
 from .analysis.rebound import method_of_result, rebound, sampled_quantiles
 from .analysis.restating import restated
+from .analysis.tail import Contributions, Scenario, contributions_of, scenarios_of
 from .display import words
 
 
@@ -143,6 +143,7 @@ class Result(Record):
             slopes_everywhere = keeps and lipschitz is None and self.slopes_everywhere
         below = self.below and threshold is not None if below is None else below
         question = question_of(alpha, threshold, below, event, shortfall, f_range, slopes_everywhere)
+        law = None if law is None else with_labels_set_aside(law, self.all_names)
         calls = self._restated_for(event, checked("response", response), law, f_error)
         if (
             at_most is None
@@ -196,9 +197,28 @@ class Result(Record):
         """Estimate how much each input contributes to the tail, and return the inputs in decreasing order of `share`.
 
         Each entry also has the input's `name`, its median under the input distribution (`usual`), and its median in the
-        tail (`in_tail`). The tuple is empty if the calls are too few to fit a surrogate of f.
+        tail (`in_tail`). The tuple is empty if no surrogate of f can be trusted, and a warning then says why.
         """
-        return analyse(self).influences
+        if reason := (analysis := analyse(self)).why_empty:
+            logging.getLogger("lipquant_dask").warning("The inputs' influence is not known: %s.", reason)
+        return analysis.influences
+
+    def contributions(self) -> Contributions:
+        """Return a dict of each response's mean over the tail of the bounded response, or over the event.
+
+        If responses add up to the bounded one, their means add up to its expected shortfall. The dict's attribute `exact`
+        is true if the inputs are a table, and f was called at every row that may lie in the tail. Otherwise the means
+        are estimates, with no guarantee.
+        """
+        return contributions_of(self)
+
+    def scenarios(self) -> list[Scenario]:
+        """Return the rows of a table of samples that lie in the tail, the most extreme first.
+
+        Each has its position `row`, its `label`, f's `value`, its probability `weight`, its `share` of the tail, and its
+        `inputs` and `responses` by name. Where `called` is false, the value and the responses are estimates.
+        """
+        return scenarios_of(self)
 
     def design_points(self) -> tuple[DesignPoint, ...]:
         """Estimate the most probable point of each failure region, and return them with the largest region first.
@@ -242,27 +262,8 @@ class Result(Record):
         results.save(self, path)
 
     @staticmethod
-    def load(path: str | os.PathLike[str]) -> Result:
-        """Read a result from a file that `save` wrote."""
+    def load(path: str | os.PathLike[str]) -> Any:
+        """Read a result from a file that `save` wrote. The file of a run with several questions gives `Results`."""
+        from .results import as_result  # That module builds on this one.
+
         return as_result(results.load(path))
-
-
-def as_result(record: Record) -> Result:
-    """Return the same fields as a `Result`, which adds the methods that analyse, plot and save them."""
-    return Result(**vars(record))
-
-
-@contextlib.contextmanager
-def with_partial_results() -> Iterator[None]:
-    """Turn the attribute `partial` of an error that ends a run into a `Result`.
-
-    For a `LipschitzError`, also add a note that names the input whose stated slope is the likeliest to be wrong.
-    """
-    try:
-        yield
-    except BaseException as error:
-        if type(partial := getattr(error, "partial", None)) is Record:
-            vars(error)["partial"] = as_result(partial)
-            if isinstance(error, LipschitzError) and (suspect := describe_violated_slope(partial)):
-                error.__notes__ = [suspect, *getattr(error, "__notes__", [])]
-        raise

@@ -16,6 +16,7 @@ from . import migration
 from .lines import as_tuples, responses_in
 from .outputs import Kind, write_output
 from .record import Record, Round
+from .several import Answers, Several, each_of
 
 FORMAT, VERSION = "lipquant-result", 5
 RESULT = Kind("a saved result", rb'\{\s*"format": "lipquant-result"')
@@ -38,44 +39,58 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def as_text(result: Record) -> str:
+def as_text(answers: Answers) -> str:
+    """Return one result or several as JSON. Several share the fields on which they agree, such as their points."""
+    first, *_ = own = list(map(_as_plain_data, each_of(answers)))
+    shared = {key: x for key, x in first.items() if all(each[key] == x for each in own[1:])}
+    if isinstance(answers, Several):
+        shared["results"] = [{key: x for key, x in each.items() if key not in shared} for each in own]
+    return json.dumps({"format": FORMAT, "version": VERSION, **shared}) + "\n"
+
+
+def _as_plain_data(result: Record) -> dict[str, Any]:
     responses = result.responses and {name: column.tolist() for name, column in result.responses.items()}
-    record = {"format": FORMAT, "version": VERSION, **plain(vars(result) | {"law": None, "responses": responses})}
-    return json.dumps(record | {"law": to_spec(result.law)}) + "\n"
+    return plain(vars(result) | {"law": None, "responses": responses}) | {"law": to_spec(result.law)}
 
 
-def save(result: Record, path: str | os.PathLike[str]) -> None:
-    write_output(Path(path), as_text(result), RESULT)
+def save(answers: Answers, path: str | os.PathLike[str]) -> None:
+    write_output(Path(path), as_text(answers), RESULT)
 
 
-def load(path: str | os.PathLike[str]) -> Record:
+def load(path: str | os.PathLike[str]) -> Answers:
     return from_text(Path(path).read_bytes(), str(path))
 
 
-def from_text(text: str | bytes, source: str) -> Record:
-    """Parse a saved result of any supported version. `source` names the text in error messages."""
+def from_text(text: str | bytes, source: str) -> Answers:
+    """Parse saved results of any supported version. `source` names the text in error messages."""
     try:
         record = json.loads(text)
         kind, version = record.pop("format"), record.pop("version")
         if kind != FORMAT:
             raise KeyError("format")
-        if version <= VERSION:
-            record = migration.result_fields(record) if version < VERSION else record
-            box, named = np.array(record["box"], dtype=float), record.get("responses")
-            rebuilt = {
-                "box": box,
-                "points": np.array(record["points"], dtype=float).reshape(-1, len(record["names"])),
-                "values": np.array(record["values"], dtype=float),
-                "failures": tuple(map(_failure_of, record["failures"])),
-                "history": tuple(map(round_of, record["history"])),
-                "law": from_spec(record["law"]),
-                "responses": named and {name: np.array(column, dtype=float) for name, column in named.items()},
-            }
-            result = Record(**_restored({key: record[key] for key in record.keys() - rebuilt.keys()}), **rebuilt)
-            return migration.with_causes_of_failures(result) if version < VERSION else result
+        if version < VERSION:
+            return migration.with_causes_of_failures(_result_of(migration.result_fields(record)))
+        if version == VERSION:
+            own = record.pop("results", None)
+            return Several(_result_of(record | each) for each in own) if own else _result_of(record)
     except (ValueError, KeyError, TypeError, AttributeError, IndexError) as error:
         raise ValueError(f"{source} is not a whole result written by Result.save ({error!r}).") from None
     raise ValueError(f"{source} has format version {version}. Upgrade lipquant-dask to read it.")
+
+
+def _result_of(record: dict[str, Any]) -> Record:
+    """Rebuild one result from the fields that JSON stored."""
+    named = record.get("responses")
+    rebuilt = {
+        "box": np.array(record["box"], dtype=float),
+        "points": np.array(record["points"], dtype=float).reshape(-1, len(record["names"])),
+        "values": np.array(record["values"], dtype=float),
+        "failures": tuple(map(_failure_of, record["failures"])),
+        "history": tuple(map(round_of, record["history"])),
+        "law": from_spec(record["law"]),
+        "responses": named and {name: np.array(column, dtype=float) for name, column in named.items()},
+    }
+    return Record(**_restored({key: record[key] for key in record.keys() - rebuilt.keys()}), **rebuilt)
 
 
 def _failure_of(record: dict[str, Any]) -> Failure:

@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import lipquant_dask as lq
-from lipquant_dask.campaign.campaign import Campaign
+from lipquant_dask.campaign.campaign import Campaign, Reading
 from lipquant_dask.campaign.inquiry import Inquiry
 from lipquant_dask.common.arrays import points_from_keys
 from lipquant_dask.common.options import Options
@@ -229,14 +229,19 @@ def test_threads_may_share_a_campaign(tmp_path):
 def test_two_problems_share_one_table_and_one_batch():
     table, options, batches = CallTable(2), Options(tol=0.05, method="levels"), []
     problems = [Problem(Quantile(alpha), list(SQUARE.values()), 1.5, Accuracy()) for alpha in (0.5, 0.6)]
-    campaign = Campaign(table, [Inquiry(each, METHODS["levels"], options, table) for each in problems], ("a", "b"))
+    campaign = Campaign(
+        table,
+        [Inquiry(each, METHODS["levels"], options, table) for each in problems],
+        [Reading(("a", "b"))] * len(problems),
+        range(len(problems)),
+    )
     while keys := campaign.advance(1, None):
         campaign.record(keys, [call(lambda x: x.sum(axis=1), points_from_keys(keys, 2), True, None)])
         batches.append(keys)
     results = campaign.final_results()
     assert all(each.lower <= SUM.ppf(each.alpha) <= each.upper <= each.lower + 0.05 for each in results)
     assert len(batches) == len(results[0].history) and sum(map(len, batches)) == len(table.values)
-    assert len(table.values) < sum(each.calls for each in results)
+    assert len(table.values) < sum(each.history[-1].calls for each in results)
     with pytest.raises(AttributeError, match="never changes"):
         pickle.loads(pickle.dumps(problems[0])).domain = None
 

@@ -132,3 +132,36 @@ def test_a_weibull_shape_has_all_its_digits_at_a_small_cov(cov):
     with mpmath.workdps(50):
         shape = mpmath.mpf(lq.law("weibull", mean=50, cov=cov).args[0])
         assert abs(mpmath.sqrt(mpmath.gamma(1 + 2 / shape) / mpmath.gamma(1 + 1 / shape) ** 2 - 1) / cov - 1) < 3e-14
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"), [("t", {"df": 4}), ("student_t", {"df": 2.5}), ("beta", {"low": 2, "high": 20})]
+)
+def test_student_and_beta_by_mean_and_standard_deviation(name, parameters):
+    built = lq.law(name, mean=7, std=1.5, **parameters)
+    assert (built.mean(), built.std()) == pytest.approx((7, 1.5))
+
+
+def test_pert_and_the_limits_of_student_and_beta():
+    built = lq.law("pert", low=1, mode=2, high=7)
+    assert built.mean() == pytest.approx(16 / 6) and built.var() == pytest.approx((16 / 6 - 1) * (7 - 16 / 6) / 7)
+    assert lq.law("t", df=3).ppf(0.9) == stats.t(3).ppf(0.9) and lq.law("t", median=2, std=1, df=5).mean() == 2
+    with pytest.raises(ValueError, match="above 2"):
+        lq.law("t", mean=0, std=1, df=2)
+    with pytest.raises(ValueError, match="must be under"):
+        lq.law("beta", mean=0.5, std=0.5)
+
+
+def test_the_t_copula_has_its_rank_correlation_and_its_joint_tails(tmp_path):
+    matrix = [[1, 0.6], [0.6, 1]]
+    draws = lq.Joint([stats.expon(), stats.norm()], matrix, copula="t", df=2).rvs(100_000, 0)
+    assert stats.spearmanr(draws).statistic == pytest.approx(0.6, abs=0.008)
+    assert stats.kstest(draws[:, 0], "expon").pvalue > 1e-3
+    law = lq.Joint([stats.t(4)] * 2, matrix, "copula", copula="t", df=4)
+    truth = stats.t(4, scale=3.2**0.5)  # That of the sum of a bivariate t.
+    assert np.mean(law.rvs(100_000, 1).sum(axis=1) > truth.isf(0.01)) == pytest.approx(0.01, rel=0.1)
+    lq.quantile(np.sum, law, 0.5, confidence=0.9, budget=20, progress=False).save(tmp_path / "r.json")
+    assert lq.Result.load(tmp_path / "r.json").law.copula_definition == law.copula_definition
+    for arguments in {"df": 4}, {"copula": "t"}, {"copula": "t", "df": 4, "kind": "pearson"}:
+        with pytest.raises(ValueError, match="t copula"):
+            lq.Joint([stats.norm()] * 2, matrix, **arguments)

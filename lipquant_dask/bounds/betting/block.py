@@ -96,6 +96,8 @@ class Block:
     #: All blocks with an index below this had finished their calls when this block was drawn.
     ended: int = 0
     strata: Strata | None = None
+    #: This names the question for which the strata were designed.
+    question: str | None = None
     #: `called` has the stratum of each call. `uncalled` counts, in each stratum, the draws at which f was not called.
     called: Ints = field(default_factory=_empty_array)
     uncalled: Ints = field(default_factory=_empty_array)

@@ -69,6 +69,12 @@ class Blocks:
         for record in map(dict, latest(records, self.stream)):
             self._keep(_block_of(record), record)
 
+    def follow(self, records: Sequence[dict[str, Any]]) -> None:
+        """Load the later blocks of this stream, which were drawn for another question."""
+        own_free_blocks = self._free_block_count
+        self.take_in([each for each in records if each["kind"] == "block" and each["index"] >= self.next_index])
+        self._free_block_count = own_free_blocks
+
     @property
     def notes(self) -> tuple[str, ...]:
         """Return a note for the result if the input distribution is identified only by a sample."""

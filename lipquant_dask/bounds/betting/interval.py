@@ -70,7 +70,7 @@ class Interval:
         #: This holds the values of the last block's calls and, for each sign that bet on its strata, the predicted P(y
         #: >= t) in each stratum.
         self._last: tuple[Floats, dict[int, Floats]] = np.empty(0), {}
-        #: `calls` counts the calls bet on so far. `_horizon` counts those left until the run's planned end, if any.
+        #: `calls` counts the calls so far that suit this question. `_horizon` counts those left until the run's planned end, if any.
         self.calls = 0
         self._horizon: int | None = None
         #: The three rows hold each past call's rank among the predictions, its value, and its sampling weight.
@@ -120,10 +120,15 @@ class Interval:
             elif len(wealth.t):
                 wealth, new._last[1][sign] = self._after_strata(wealth, sign, block, tops, outcomes)
             new._wealth[sign] = wealth
-        new.calls, new._horizon = self.calls + len(block), horizon and horizon - len(block)
+        new.calls = self.calls + len(block) * self._is_for_this_question(block)
+        new._horizon = horizon and horizon - len(block)
         if len(block):
             new._past_calls = np.hstack([self._past_calls, _ranked_calls(block, values)])
         return new
+
+    def _is_for_this_question(self, block: Block) -> bool:
+        """Return whether the block is plain Monte Carlo, or has strata that were designed for this question."""
+        return block.question in (None, self._problem.question.name(""))
 
     def _values(self, block: Block, outcomes: Outcomes) -> tuple[Floats, Floats]:
         """Return the value at each of the block's calls, and a bound on that value's error as f at the draw."""
@@ -161,7 +166,7 @@ class Interval:
             levels = wealth.t[:1]
             starts = just_below(levels)
         rates = rates_at(levels, likely, sign, strata.seen)
-        bet = Bet(chances, mass, rates, settled=ceilings <= starts[:, None])
+        bet = Bet(chances, mass, rates, ceilings <= starts[:, None], self._is_for_this_question(block))
         called, stretch = block.called.astype(np.intp), np.searchsorted(starts[1:], wealth.t)
         wealth = wealth.after_strata(bet, stretch, block.uncalled, called, tops, self.calls + block.horizon)
         return wealth, rates

@@ -91,7 +91,10 @@ class Bet:
         The logarithms of the betting factors' numerators, with a row for each stake and a column for each kind.
     """
 
-    def __init__(self, chances: Floats, mass: Floats, rates: Floats, settled: np.ndarray) -> None:
+    def __init__(
+        self, chances: Floats, mass: Floats, rates: Floats, settled: np.ndarray, is_for_this_question: bool = True
+    ) -> None:
+        self._max_cost_ratio = MAX_COST_RATIO if is_for_this_question else -np.inf
         self._draws_per_call = 1 / max(float(mass @ chances), 1e-6)
         self.stakes = np.unique(
             np.minimum(STAKES / self._draws_per_call, min(MAX_STAKE_PER_CHANCE * chances.max(), 0.5))
@@ -141,9 +144,10 @@ class Bet:
     def is_worth_placing(self, stake: Ints, stretch: Ints, m: Floats, needed: float, calls: float) -> Bools:
         """Return a mask of the claims that are worth betting against in this block.
 
-        If f is called too rarely to refute a claim, a bet would only lose the wealth that later blocks could use.
+        If f is called too rarely to refute a claim, a bet would only lose the wealth that later blocks could use. In
+        a block that was designed for another question, a claim is bet against only if its wealth is predicted to grow.
         """
         growth, stakes = self._expected_log_factor[np.arange(len(stake)), stake], self.stakes[stake]
         cost = (np.log1p(-stakes * self._predicted) - growth) * calls * self._draws_per_call
         gains = growth[stretch] > np.log1p(-stakes[stretch] * m)
-        return (self._never_called_mass[stretch] < m) & (gains | (cost[stretch] <= MAX_COST_RATIO * needed))
+        return (self._never_called_mass[stretch] < m) & (gains | (cost[stretch] <= self._max_cost_ratio * needed))

@@ -40,15 +40,19 @@ class Checks:
         of_law = f"{law} {_key_of_tails(evaluations.problem.law)}"
         self._question = f"{fields['alpha']} {fields['threshold']} {fields['shortfall']} {of_law}"
         self.told: dict[bytes, float] = {}
-        self.records: list[dict[str, Any]] = [
-            x for x in evaluations.table.records_of("importance") if x.get("response") == name
-        ]
+        self.records: list[dict[str, Any]] = []
         #: This is the latest assessment that was corrected, with the summary of its surrogate.
         self._latest: tuple[Assessment, Summary] | None = None
         self._rounds: list[CheckRound] = []
-        for record in (record for record in self.records if record.get("question") == self._question):
+        self.take_in(evaluations.table.records)
+
+    def take_in(self, records: list[dict[str, Any]]) -> None:
+        """Keep the records of this response's rounds, and load those that checked this question."""
+        own = [x for x in records if x["kind"] == "importance" and x.get("response") == self._name]
+        self.records += own
+        for record in (record for record in own if record.get("question") == self._question):
             with contextlib.suppress(KeyError, TypeError, ValueError):  # A damaged record costs only its own round.
-                self._rounds.append(CheckRound.of(record, evaluations.problem.d))
+                self._rounds.append(CheckRound.of(record, self._evaluations.problem.d))
 
     def draw(
         self, assessment: Assessment, count: int, tol: float | None, rng: np.random.Generator
@@ -74,6 +78,12 @@ class Checks:
     def is_waiting(self) -> bool:
         """Return whether a round has calls that have not ended."""
         return any(self._is_untold(each.points).any() for each in self._rounds)
+
+    @property
+    def has_any_round_ended(self) -> bool:
+        """Return whether all the calls have ended of the first round on this response, whatever question it checked."""
+        d = self._evaluations.problem.d
+        return any(not self._is_untold(np.reshape(each["points"], (-1, d))).any() for each in self.records[:1])
 
     def unsent(self) -> Floats:
         """Return the draws of the recorded rounds whose calls have neither ended nor are pending."""

@@ -92,6 +92,12 @@ class Kriging(Method):
         """Return the calls whose failure does not by itself end the run, such as exploratory ones."""
         return set().union(*(each.marked("may_fail") for each in self._surrogate.by_output.values()))
 
+    def take_in(self, records: list[dict[str, Any]]) -> None:
+        for validation in self._surrogate.validations:
+            validation.take_in(records)
+        self._checks.take_in(records)
+        self.records = self._surrogate.records + self._checks.records
+
     def tell(self, points: Floats, values: Floats) -> None:
         """Take in new calls. Each is assigned to the points that had recorded predictions for it, if there are any."""
         keys, told = self._evaluations.keys, dict(zip(self._evaluations.keys(points), values.tolist(), strict=True))
@@ -191,14 +197,26 @@ class Kriging(Method):
     def _checks_per_round(self) -> int:
         if self._phase == "narrow":
             return self._checks_needed - self._checking_calls
-        return max(int(CHECKING_GROWTH * self._calls), FEW_CHECKS)
+        return max(int(CHECKING_GROWTH * self.share * self._calls), FEW_CHECKS)
+
+    @property
+    def _waits_for_other_questions(self) -> bool:
+        """Return whether to ask for nothing in a round in which another question has already asked for calls.
+
+        Those are the initial design, or the first calls that check and search. They improve a rough surrogate so much that
+        checks which are drawn afterwards are far fewer.
+        """
+        is_early = self._phase != "learning" and not self._is_almost_exact and not self._checks.has_any_round_ended
+        return self._assessment is None or is_early
 
     def _round_size(self, slots: int, due: int) -> int:
         """Return the number of calls in the next round, of which `due` have been chosen already."""
         if self._batch:
             return self._batch
+        if self._pending and self._waits_for_other_questions:
+            return 0
         if self._phase == "learning":
-            wanted = max(self._initial_size - self._calls, LEARNING_GROWTH * self._calls, due)
+            wanted = max(self._initial_size - self._calls, LEARNING_GROWTH * self.share * self._calls, due)
         elif self._is_done:
             wanted = due
         else:

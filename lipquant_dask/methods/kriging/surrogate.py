@@ -32,10 +32,13 @@ class Surrogate:
         }
 
     @property
+    def validations(self) -> list[Validation]:
+        """Return the distinct histories of predictions."""
+        return list(dict.fromkeys([self.validation, *self.by_output.values()]))
+
+    @property
     def records(self) -> list[dict[str, Any]]:
-        return [
-            record for each in dict.fromkeys([self.validation, *self.by_output.values()]) for record in each.records
-        ]
+        return [record for each in self.validations for record in each.records]
 
     @property
     def has_fitted_before(self) -> bool:

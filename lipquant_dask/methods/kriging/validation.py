@@ -59,15 +59,18 @@ class Validation:
     """
 
     def __init__(self, d: int, response: str | None, records: Sequence[Mapping[str, Any]]) -> None:
-        """Load this response's predictions from the `records` of earlier runs.
-
-        A record that cannot be read is skipped, since that costs only some further calls.
-        """
         self._d, self._response = d, response
         self.records: list[dict[str, Any]] = []
         self.rounds: list[Predictions] = []
+        self.take_in(records)
+
+    def take_in(self, records: Sequence[Mapping[str, Any]]) -> None:
+        """Load this response's predictions from the `records` of earlier runs, or of the run's other questions.
+
+        A record that cannot be read is skipped, since that costs only some further calls.
+        """
         for record in records:
-            if record["kind"] == "predictions" and record.get("response") == response:
+            if record["kind"] == "predictions" and record.get("response") == self._response:
                 with contextlib.suppress(KeyError, TypeError, ValueError):
                     index, predictions = int(record["index"]), self._read(record)
                     self.rounds.append(predictions)

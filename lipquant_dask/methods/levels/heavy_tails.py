@@ -37,7 +37,7 @@ class HeavyTailGrid(Grid):
         """
         cells, mass = self.cells, self.cells.mass[COMPUTED] * which
         waiting_mass, rising = WAITING_FRACTION * min(mass.sum(), self._problem.question.tail), np.sort(mass)
-        least = rising[min(np.searchsorted(rising.cumsum(), waiting_mass, "right"), len(mass) - 1)]
+        least = rising[min(int(np.searchsorted(rising.cumsum(), waiting_mass, "right")), len(mass) - 1)]
         # A cell is cut only after its own call, which may retire it, unless it is too far out to get one.
         is_cut = which & (mass >= least) & (~cells.uncalled | self._is_far(cells, waiting_mass))
         cut = super().children(is_cut, CELLS_PER_CALL * most_calls + SPARE_CELLS)

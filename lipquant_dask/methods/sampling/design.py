@@ -116,7 +116,7 @@ def _stratified(problem: Problem, block: Block, design: Stratification, size: in
     drawn = draw_in_strata(
         source, lambda rows: design.stratum_of(source.inputs(rows)), strata.all_chances, size, lots, most, rng
     )
-    return replace(block, strata=strata, **drawn._asdict())
+    return replace(block, strata=strata, question=problem.question.name(""), **drawn._asdict())
 
 
 def _current_level(problem: Problem, interval: EstimatedInterval, values: Floats) -> float:

@@ -104,6 +104,11 @@ class Sampling(Method):
         elif self._options.known is not None:
             self._blocks.withdraw_given()
 
+    def take_in(self, records: list[dict[str, Any]]) -> None:
+        """Take in the blocks that were drawn for other questions, which are scored like this method's own."""
+        if self._has_loaded_records:
+            self._blocks.follow(records)
+
     def ask(self, slots: int, count: int | None) -> Floats:
         if not self._has_loaded_records:
             self.tell(np.empty((0, self._problem.d)), np.empty(0))

@@ -17,7 +17,7 @@ from ..problem import Problem
 from . import order, signature
 from .labels import columns_of, labels_of_a_law, refuse_transposed, shares_a_name
 from .parts import WIDENED, lipschitz_for_response, refuse_lists_of_slopes
-from .tables import check_table
+from .tables import check_table, notes_on_labels, with_labels_set_aside
 
 
 class Inputs:
@@ -40,8 +40,9 @@ class Inputs:
         own: Sequence[str] = (),
         written: Sequence[str] = (),
     ) -> None:
-        self._function, self.given_law = function, law
         declared, is_a_dict = getattr(f, "input_names", None) or input_names(f), isinstance(law, Mapping)
+        law = with_labels_set_aside(law, [*(declared or signature.parameters(function)), *mentioned])
+        self._function, self.given_law = function, law
         labels = labels_of_a_law(law) or ()
         self.own, self._listings = tuple(own), [labels, written]
         if declared and shares_a_name(declared, labels):
@@ -143,6 +144,7 @@ class Inputs:
         """Return the notes that tell the user, in the result, how the inputs were matched."""
         names, keywords = self.names(problem.model_inputs), self.keywords(problem)
         notes = order.notes_on_input_names(self.given_law, names + self.own)
+        notes += notes_on_labels(self.given_law)
         notes += [WIDENED] if problem.is_widened else []
         if self.could_be_an_array:
             notes.append(f"f was given {order.listing(names)} one by one, by name, and not as one array.")

@@ -1,6 +1,6 @@
 """Reading the labels that a table, a distribution or another container gives to its columns or entries."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -38,10 +38,10 @@ class Labelled:
                 )
         return [self.parts[place] for place in places if place is not None]
 
-    def without(self, weights: Any) -> "Labelled":
-        """Return all the columns except the one that holds the `weights`, which are given by name or as numbers."""
+    def without(self, weights: Any, others: Collection[str]) -> "Labelled":
+        """Return the columns except the `others` and that of the `weights`, which are given by name or as numbers."""
         pairs = zip(self.labels, self.parts, strict=True)
-        kept = [(own, part) for own, part in pairs if not holds_the_weights(own, part, weights)]
+        kept = [(own, part) for own, part in pairs if own not in others and not holds_the_weights(own, part, weights)]
         return Labelled(tuple(own for own, _ in kept), [part for _, part in kept])
 
 
@@ -59,7 +59,7 @@ def columns_of(table: Any) -> Labelled | None:
         return table
     if isinstance(table, Scenarios):
         columns = columns_of(table.table)
-        return columns and columns.without(table.weights)
+        return columns and columns.without(table.weights, table.labels or ())
     table = as_pandas(table)
     if isinstance(table, Mapping) or hasattr(table, "_fields") or _is_a_series_of_laws(table):
         return entries_of(table)

@@ -65,7 +65,7 @@ def _scenarios_in_order(law: Scenarios, names: Sequence[str], what: str) -> Any:
             "The weights have an index and the table has none, so they may be in another order. If the index holds "
             "the values, give lq.Scenarios(weights.index, weights.to_numpy())."
         )
-    return law.resolved(law_in_order(columns_of(law) or law.table, names, what), weights)
+    return law.resolved(law_in_order(columns_of(law) or law.table, names, what), weights, law.labels)
 
 
 def _described_in_order(law: Any, labels: Sequence[str], names: Sequence[str], what: str) -> Any:

@@ -1,19 +1,62 @@
-"""Checks that refuse a table of samples with undeclared row weights, missing-value codes or a summary row."""
+"""The labels of a table's rows, and checks that refuse undeclared weights, missing-value codes or a summary row."""
 
 import contextlib
+import copy
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ...common.arrays import Floats, has_units
 from ...common.text import match_each
+from ...laws.row_labels import as_texts, holds_labels
 from ...laws.scenarios import Scenarios, as_weights, looks_like_weights, undeclared_gap_code
-from .labels import Labelled, columns_of
+from .labels import Labelled, as_pandas, columns_of, shares_a_name
 
 #: This matches the label of a summary row, such as "Total", that a spreadsheet may have below its samples.
 SUMMARY_ROW_LABEL = re.compile(r"(?i)(?:grand |weighted )?(?:totals?|sum|mean|average)|all")
+
+
+def with_labels_set_aside(law: Any, inputs: Sequence[str]) -> Any:
+    """Return a table as `Scenarios` whose `labels` are a dict of its dates and names. Return all else unchanged.
+
+    `inputs` are names that are known to be inputs, whatever their columns hold.
+    """
+    stated = copy.copy(law) if isinstance(law, Scenarios) else Scenarios(law)
+    table, columns = as_pandas(stated.table), columns_of(stated.table)
+    by_name = dict(zip(columns.labels, columns.parts, strict=True)) if columns else {}
+    if stated.labels is None:
+        weights = [stated.weights] if isinstance(stated.weights, str) else []
+        found = {
+            x: part for x, part in by_name.items() if not shares_a_name([*inputs, *weights], [x]) and holds_labels(part)
+        }
+        is_a_table = hasattr(table, "loc") and (table.ndim == 2 or table.dtype.kind != "O")
+        if is_a_table and not np.array_equal(table.index, np.arange(len(table))):
+            found = {
+                str(x or f"index{k or ''}"): table.index.get_level_values(k)
+                for k, x in enumerate(table.index.names)
+                if x not in by_name
+            } | found
+    elif isinstance(stated.labels, Mapping):
+        found = dict(stated.labels)
+    elif absent := [name for name in stated.labels if name not in by_name]:
+        raise ValueError(
+            f"The table has no column {absent[0]!r:.60} for its labels. To give texts, use a dict by name."
+        )
+    else:
+        found = {name: by_name[name] for name in stated.labels}
+    stated.labels = {name: as_texts(part) for name, part in found.items()}
+    if any(SUMMARY_ROW_LABEL.fullmatch(label := texts[-1].strip()) for texts in stated.labels.values() if texts):
+        raise ValueError(f"The last row of the table is labelled {label!r}, and so is no sample. Drop it.")
+    return stated if found or isinstance(law, Scenarios) else law
+
+
+def notes_on_labels(law: Any) -> list[str]:
+    """Return a note that names the columns which were set aside as labels, if there are any."""
+    columns = columns_of(law.table) if isinstance(law, Scenarios) else None
+    names = [name for name in law.labels if name in columns.labels] if columns else []
+    return [f"The table's {', '.join(names)} labels its rows, and is not given to f."] if names else []
 
 
 def check_table(law: Any, names: Sequence[str], takes_all: bool) -> None:
@@ -36,9 +79,6 @@ def check_table(law: Any, names: Sequence[str], takes_all: bool) -> None:
             _refuse_missing_value_code(label, column, codes)
     if isinstance(stated.weights, str) and (whole := columns_of(stated.table)) and stated.weights in whole.labels:
         _refuse_missing_value_code(stated.weights, _as_floats(whole.parts[whole.labels.index(stated.weights)]), codes)
-    for label in stated.table.index[-1:] if hasattr(stated.table, "loc") and hasattr(stated.table, "index") else ():
-        if isinstance(label, str) and SUMMARY_ROW_LABEL.fullmatch(label.strip()):
-            raise ValueError(f"The last row of the table is labelled {label!r}, and so is no sample. Drop it.")
     for label, part in _data_outside_columns(stated.table).items() if stated.weights is None else ():
         if isinstance(label, str) and looks_like_weights(label, _as_floats(part), is_an_input=True):
             raise ValueError(

@@ -41,3 +41,29 @@ def question_of(
     if not isinstance(event, str):
         raise TypeError(f'event must be a formula, as text, such as "stress > 300", not {event!r:.80}.')
     return Event(event=event)
+
+
+def listed(name: str, value: Any) -> list[Any] | None:
+    """Return the entries of an argument that lists several levels, thresholds or responses, or None if it is single."""
+    if not (isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1):
+        return None
+    if not len(value):
+        raise ValueError(f"{name} is an empty list. Give at least one.")
+    return list(value)
+
+
+def questions_of(**asked: Any) -> tuple[list[Question], bool]:
+    """Return the questions that the arguments of `question_of` ask, and whether the run is to give a list of results.
+
+    Each of the arguments in `ASKING` may be a list. Quantiles may go with shortfalls, and come first.
+    """
+    given = {name: listed(name, x) for name in ASKING if (x := asked.get(name)) is not None}
+    if len(given) != 1 and list(given) != ["alpha", "shortfall"]:
+        question_of(**asked)
+    questions = []
+    for name, entries in given.items():
+        others = {key: x for key, x in asked.items() if key not in ASKING}
+        if name == "alpha" and "shortfall" in given:
+            others = {key: x for key, x in others.items() if key not in OF_A_SHORTFALL}
+        questions += [question_of(**others, **{name: each}) for each in entries or [asked[name]]]
+    return questions, len(given) > 1 or any(given.values())

@@ -1,6 +1,7 @@
 """This module computes exceedance curves, by bounding the quantiles at several tail probabilities."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -70,7 +71,32 @@ def _compute_curve(result: Record) -> Curve:
     side = (question.failing_side or 1) * (-1 if is_reversed else 1)
     tail = next(x for x in (*map(question.tail_at, (result.value, result.upper, result.lower)), 0.01) if x > 0)
     most, least = np.clip(np.multiply(SPAN, tail), *LIMITS)
-    masses = np.geomspace(most, least, MASSES)
+    return _curve_at(result, side, np.geomspace(most, least, MASSES))
+
+
+def curve_through(results: Sequence[Record]) -> Curve:
+    """Return one exceedance curve that spans all these results, which are about the same response.
+
+    It shows the tail that holds the rarest answer. Answers on the other side of the median lie near its top.
+    """
+    levels = np.array([_level_of(each) for each in results]).clip(LIMITS[0], 1 - LIMITS[0])
+    side = 1 if 1 - levels.max() <= levels.min() else -1
+    masses, rows = 1 - levels if side > 0 else levels, results[0].samples
+    least = max(SPAN[1] * masses.min(), LIMITS[0], min(1 / rows, masses.min()) if rows else 0)
+    most = max(min(10 * masses.max(), LIMITS[1]), masses.max())
+    return _curve_at(results[0], side, np.geomspace(most, least, MASSES + 2))
+
+
+def _level_of(result: Record) -> float:
+    """Return the probability that f is at most the result's quantile or threshold, or 0.5 if that is not known."""
+    if result.question.level_is_unknown:
+        return result.question.nominal_cdf_level
+    mass = next((x for x in (result.value, result.upper) if 0 < x < 1), 0.5)
+    return mass if result.below else 1 - mass
+
+
+def _curve_at(result: Record, side: int, masses: Floats) -> Curve:
+    """Bound the quantiles that have these `masses` beyond them, on this `side`."""
     alphas = (1 - masses if side > 0 else masses).tolist()
     if result.confidence:
         return Curve(result, side, masses, sampled_quantiles(result, alphas))

@@ -7,6 +7,7 @@ a formula. No bound depends on these estimates.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ from ...problem.questions import Probability
 from ...problem.subset_simulation import Tail
 from ...storage.record import DesignPoint, Influence, Record
 from .design_points import LEAST_SHARE, regions
+from .tail import problem_of, row_values
 
 #: The simulation of the tail uses this many draws.
 DRAWS = 4_000
@@ -41,6 +43,11 @@ STEP, REDRAWS = 0.05, 8
 #: The analysis needs at least `FEWEST_IN_THE_TAIL` draws in the tail, and a surrogate whose error is less than
 #: `WORST_ERROR` times the spread of the values.
 FEWEST_IN_THE_TAIL, WORST_ERROR = 100, 0.4
+#: The tail of a table begins this many standard deviations of f's values before its quantile.
+EDGE = 0.02
+#: A column of a table with at most FEW_VALUES values counts as discrete. Where slopes stand in for calls, they do so at
+#: EXTRA_ROWS rows.
+FEW_VALUES, EXTRA_ROWS = 10, 60
 #: For display, an input is rounded to about this fraction of its standard deviation.
 RESOLUTION = 0.03
 
@@ -55,6 +62,8 @@ class Analysis(NamedTuple):
     #: This is the surrogate's limit-state function, which takes points with a column for every input. It is positive in
     #: the predicted tail.
     excess: Callable[[Floats], Floats] | None = None
+    #: For an empty analysis, this clause gives the reason.
+    why_empty: str | None = None
 
 
 @lru_cache(maxsize=1)
@@ -64,16 +73,20 @@ def analyse(result: Record) -> Analysis:
     The analysis is empty if that surrogate cannot be trusted.
     """
     level, rng = result.question.level(result.value), np.random.default_rng(0)
-    if not abs(level) < LARGEST or not (regimes := _fit_surrogate(result)):
-        return Analysis()
+    if not abs(level) < LARGEST:
+        return Analysis(why_empty="the answer has no finite estimate")
+    if not (regimes := _fit_surrogate(result) or _fit_surrogate(_with_rows_known_by_slopes(result))):
+        return Analysis(why_empty="the calls are too few, or f cannot be predicted from them")
     space, law = regimes.space, regimes.space.law
+    if law.samples and result.question.level_is_unknown:  # The quantile's own row may be all of the tail.
+        level -= (result.question.failing_side or 1) * EDGE * float(result.values.std())
     predictive = Predictive(law, regimes.mixture, regimes.question_for(Probability(level), result.values), rng)
     tails = [
         tail.at(predictive.rare.in_tail(tail.guess, tail.mass) & (predictive.excess(regime, tail.z) > 0))
         for regime, tail in enumerate(predictive.draw(DRAWS))
     ]
-    if len((whole := joined(tails)).z) < FEWEST_IN_THE_TAIL:
-        return Analysis()
+    if len((whole := joined(tails)).z) < (1 if law.samples else FEWEST_IN_THE_TAIL):
+        return Analysis(why_empty="the surrogate puts next to nothing in the tail")
     count = min(MOST_PLAIN_DRAWS, MOST_PLAIN_ENTRIES // len(result.all_names))
     plain, shares, found = space.whole.draw(rng, count), np.zeros(whole.z.shape[1]), []
     for regime, tail in enumerate(tails):
@@ -112,6 +125,19 @@ def _round_inputs(x: Floats, law: Law, plain: Floats) -> Floats:
     return np.array([round(each, -math.floor(math.log10(scale))) + 0.0 if scale > 0 else each for each, scale in rows])
 
 
+def _with_rows_known_by_slopes(result: Record) -> Record:
+    """Return the result with further rows of its table as calls, if the stated slopes nearly fix f at those rows."""
+    if not result.samples or result.formula or result.law is None or not len(result.values):
+        return result
+    low, _, high = row_values(result, problem := problem_of(result))
+    rows = np.random.default_rng(0).permutation(len(low))[:EXTRA_ROWS]
+    if not np.isfinite(gaps := (high - low)[rows]).all() or gaps.mean() > (middles := low[rows] + gaps / 2).std():
+        return result
+    points, first = np.unique(np.vstack([result.points, problem.law.rows[rows]]), axis=0, return_index=True)
+    values = np.append(result.values, middles)[first]
+    return replace(result, points=points, values=values, responses=None, known_rows=())
+
+
 def _fit_surrogate(result: Record) -> Regimes | FormulaFit | None:
     """Fit a kriging surrogate to the result's evaluations. Return None if they are too few or the fit is poor."""
     if result.law is None or len(result.values) < 10:
@@ -122,7 +148,9 @@ def _fit_surrogate(result: Record) -> Regimes | FormulaFit | None:
     values = inquiry.values_at(points)
     values = np.where(np.isfinite(values), values.clip(-LARGEST, LARGEST), values)
     by_point = {key: y for key, y in zip(row_keys(points), values.tolist(), strict=True) if not np.isnan(y)}
-    is_too_few = len(result.values) < 10 + len(result.names) and not kriging.has_fitted_before
+    is_too_few = (
+        len(result.values) < (4 if result.samples else 10) + len(result.names) and not kriging.has_fitted_before
+    )
     if is_too_few or len(set(by_point.values())) == 1 or not problem.law.has_draws:
         return None
     return fit if (fit := kriging.fit(by_point)).relative_error < WORST_ERROR else None
@@ -150,8 +178,10 @@ def _importance_factors(
     def excess_with(axis: int, column: Floats) -> Floats:
         return excess(np.where(np.arange(d) == axis, column[:, None], x))
 
-    squares = np.zeros(x.shape)
-    for axis, (own, step, is_discrete) in enumerate(zip(x.T, STEP * spreads.T, law.has_atoms, strict=True)):
+    squares, by_redrawing = np.zeros(x.shape), law.has_atoms
+    if law.samples:
+        by_redrawing = np.array([len(np.unique(column)) <= FEW_VALUES for column in plain.T])
+    for axis, (own, step, is_discrete) in enumerate(zip(x.T, STEP * spreads.T, by_redrawing, strict=True)):
         if is_discrete:
             others = [excess_with(axis, rng.choice(plain[:, axis], len(x))) for _ in range(REDRAWS)]
             squares[:, axis] = np.square(others - excess(x)).mean(axis=0) / 2

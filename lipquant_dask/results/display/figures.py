@@ -6,9 +6,11 @@ import warnings
 from typing import NamedTuple
 
 from ...storage.record import Record
+from ...storage.several import Answers, Several
 from ..analysis.influence import analyse
 from ..analysis.rebound import rests_on_its_method
 from . import plots
+from .words import tail_words
 
 #: The pairwise scatter plots show the inputs whose importance factor is at least `PAIRED_SHARE`, but at least two
 #: inputs and no more than `MOST_PAIRED`.
@@ -19,10 +21,10 @@ CAPTIONS = {
     "predictions": "Each bar spans two of the predictor's deviations either way, and should as a rule cross the line. "
     "A point that lies beyond the axes is drawn at their edge.",
     "constant": "How much the bounds owe to the slopes.",
-    "points": "Any limit state and design point are estimates.",
+    "points": "Any {0.boundary} and {0.point} are estimates.",
 }
 OTHER_INPUTS = (
-    " The limit state is drawn with the other inputs as they are at the first design point, so a call that is "
+    " The {0.boundary} is drawn with the other inputs as they are at the first {0.point}, so a call that is "
     "elsewhere along those may lie on either side."
 )
 
@@ -37,12 +39,19 @@ class CaptionedFigure(NamedTuple):
     is_wide: bool
 
 
-def figures_of(result: Record) -> list[CaptionedFigure]:
-    """Draw the plots that apply to the result, with the wide ones last. Return none if too few calls succeeded."""
+def figures_of(answers: Answers, result: Record) -> list[CaptionedFigure]:
+    """Draw the plots that apply to `result`, one of the `answers`, with the wide ones last.
+
+    For several answers, the first plot is a curve that covers them all. Return none if too few calls succeeded.
+    """
     if not len(result.values) or (result.lipschitz is None and not rests_on_its_method(result)):
         return []
-    figures = [_draw_figure(result, kind) for kind in CAPTIONS if not plots.why_not(result, kind)]
-    return sorted(figures, key=lambda figure: figure.is_wide)
+    kinds, figures = [kind for kind in CAPTIONS if not plots.why_not(result, kind)], []
+    if isinstance(answers, Several) and (panels := len(plots.distribution.by_response(answers))):
+        figure, kinds = plots.Figure(figsize=(11, 4.5), layout="constrained"), [x for x in kinds if x != "exceedance"]
+        plots.plot_several(answers, figure.subplots(1, panels))
+        figures.append(_captioned(figure, CAPTIONS["exceedance"]))
+    return figures + sorted((_draw_figure(result, kind) for kind in kinds), key=lambda figure: figure.is_wide)
 
 
 def _draw_figure(result: Record, kind: str) -> CaptionedFigure:
@@ -50,11 +59,18 @@ def _draw_figure(result: Record, kind: str) -> CaptionedFigure:
     driving = sum(each.share >= PAIRED_SHARE for each in analyse(result).influences) or MOST_PAIRED
     paired = min(max(driving, 2), MOST_PAIRED, len(result.names))
     size = (11, 7.5) if kind == "points" and paired > 2 else (11, 4) if plots.panels_for(result, kind) > 1 else (5.5, 4)
-    figure, png = plots.Figure(figsize=size, layout="constrained"), io.BytesIO()
-    plots.plot(result, kind, plots.axes_for(result, kind, figure, paired))
+    plots.plot(
+        result, kind, plots.axes_for(result, kind, figure := plots.Figure(figsize=size, layout="constrained"), paired)
+    )
+    caption = CAPTIONS[kind] + (OTHER_INPUTS if kind == "points" and len(result.all_names) > 2 else "")
+    return _captioned(figure, caption.format(tail_words(result)))
+
+
+def _captioned(figure: plots.Figure, caption: str) -> CaptionedFigure:
+    """Return the figure as a PNG image, with its title and this caption."""
+    png = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # The font may lack a character of an input's name.
         figure.savefig(png, format="png", dpi=160)
     title, data = figure.axes[0].get_title(loc="left"), base64.b64encode(png.getvalue()).decode()
-    caption = CAPTIONS[kind] + (OTHER_INPUTS if kind == "points" and len(result.all_names) > 2 else "")
-    return CaptionedFigure(title, data, caption, is_wide=size[0] > 6)
+    return CaptionedFigure(title, data, caption, is_wide=figure.get_figwidth() > 6)

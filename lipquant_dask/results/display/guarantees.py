@@ -7,7 +7,7 @@ or `at_least`. The advice recommends another method only if `Record.accepts` lis
 import itertools
 import math
 from collections.abc import Iterator
-from decimal import ROUND_FLOOR
+from decimal import ROUND_FLOOR, ROUND_HALF_EVEN
 
 from ...common.arrays import holds_several_doubles
 from ...problem.lipschitz import Constant, is_open_ended
@@ -51,6 +51,12 @@ class Certain:
             return f"is {numbers.exact(self.result.value)}, which is exact to the digits shown"
         return f"{self.verb} [{', '.join(self._format_bounds())}]{self._estimate_clause()}"
 
+    def cells(self) -> list[str]:
+        """Return the estimate, the lower bound and the upper bound, as text for a table."""
+        if self.result.is_exact:
+            return [numbers.exact(self.result.value), "exact", "exact"]
+        return [numbers.estimate(self.result), *self._format_bounds()]
+
     def assumptions(self) -> Iterator[str]:
         """Yield sentences that state the conditions under which the bounds hold."""
         yield f"This is guaranteed if, as stated, {self._conditions()}."
@@ -64,6 +70,7 @@ class Certain:
             yield from self._suggest_methods()
         elif result.status == "budget" and result.next_budget:
             yield f"For narrower bounds from these same calls, {interface.from_these_calls(result, False)}."
+            yield from interface.suggest_the_envelope_method(result)
 
     def _mention_rounded_inputs(self) -> Iterator[str]:
         """Yield a sentence if the model's input file rounds the inputs, and no finite slope bounds the effect."""
@@ -309,6 +316,10 @@ class Estimated(Uncertified):
         about = f"is about {numbers.estimate(self.result, 2)}, and " if self._estimate_clause() else ""
         return f"{about}likely lies in {numbers.interval(self.result.lower, self.result.upper, 2)}"
 
+    def cells(self) -> list[str]:
+        result = self.result
+        return [numbers.estimate(result, 2), *numbers.interval(result.lower, result.upper, 2)[1:-1].split(", ")]
+
     def assumptions(self) -> Iterator[str]:
         result = self.result
         yield "No guarantee: {}. The range covers {}.".format(*method_of_result(result).caveat or ())
@@ -317,7 +328,7 @@ class Estimated(Uncertified):
             move = (
                 f", and moved it by {result.value / own - 1:+.0%}" if own and math.isfinite(result.value / own) else ""
             )
-            yield f"{result.checked:,} calls checked the estimate{move}. The surrogate's own is {own:.3g}."
+            yield f"{result.checked:,} calls checked the estimate{move}. The surrogate's own is {numbers.rounded(own, 3, ROUND_HALF_EVEN)}."
         elif result.lower < result.upper:
             yield "No calls have checked this estimate, so its range is only the surrogate's own. To check it, run on."
         if result.draws:

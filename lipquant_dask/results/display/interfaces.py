@@ -30,6 +30,12 @@ class Python:
         """
         return "use rebound(lipschitz=...)" if with_slopes else "use rebound()"
 
+    def suggest_the_envelope_method(self, result: Record) -> list[str]:
+        """Return the advice to run the envelope method, unless `from_these_calls` already gives it."""
+        return [
+            f"The level method's whole grids keep them wide: {self.method(result, 'envelope')} needs far fewer calls."
+        ]
+
 
 class CommandLine(Python):
     """This interface words advice as command-line flags and keys of the study file."""
@@ -42,6 +48,9 @@ class CommandLine(Python):
     def from_these_calls(self, result: Record, with_slopes: bool) -> str:
         run = f"run with {self.method(result, 'envelope')}"
         return f"state lipschitz in the study, and {run}" if with_slopes else run
+
+    def suggest_the_envelope_method(self, result: Record) -> list[str]:
+        return []
 
 
 PYTHON, COMMAND_LINE = Python(), CommandLine()

@@ -34,6 +34,11 @@ def exact(number: float) -> str:
     return rounded(number, EXACT_DIGITS, ROUND_HALF_EVEN)
 
 
+def brief(number: float) -> str:
+    """Format a number that has no bounds of its own to six significant digits."""
+    return rounded(number, 6, ROUND_HALF_EVEN)
+
+
 def _significant_digits(lower: float, upper: float) -> int:
     """Return how many significant digits the bounds need to show their difference to three figures."""
     size, width = max(abs(lower), abs(upper)), upper - lower

@@ -1,10 +1,18 @@
 """This module renders the Jinja2 templates in `templates/`, which hold all of the package's HTML."""
 
+from collections.abc import Sequence
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from jinja2 import Environment
+
+
+class Table(NamedTuple):
+    """A table holds the plain text or numbers of its cells. The templates escape them."""
+
+    rows: Sequence[Sequence[Any]]
+    header: Sequence[str] = ()
 
 
 def render(template: str, **variables: Any) -> str:

@@ -6,39 +6,39 @@ The report is one self-contained HTML page. It gives the question, the answer, t
 import json
 import platform
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import Any
+
+import numpy as np
 
 from ... import __version__
 from ...laws.copula import KINDS
 from ...storage.record import Comparison, DesignPoint, Influence, Record
+from ...storage.several import Answers, Several, each_of
 from ..analysis.comparisons import comparisons_of
 from ..analysis.influence import analyse
 from ..analysis.rebound import method_of_result
-from . import numbers, words
+from ..analysis.tail import parts_of_a_shortfall, scenarios_of
+from . import numbers, several, words
 from .figures import figures_of
 from .guarantees import guarantee_of
 from .interfaces import COMMAND_LINE
-from .rendering import render
+from .rendering import Table, render
 
-MOST_FAILURES, MOST_INPUTS = 50, 60
+MOST_FAILURES, MOST_INPUTS, MOST_SCENARIOS, MOST_SCENARIO_INPUTS = 50, 60, 25, 6
 DISTANCE = "Standard deviations from the median, in normal space"
 
 
-class _Table(NamedTuple):
-    """A table holds the plain text or numbers of its cells. The template escapes them."""
-
-    rows: Sequence[Sequence[Any]]
-    header: Sequence[str] = ()
-
-
-def page(result: Record, title: str, model: dict[str, str], laws: Sequence[str], account: Sequence[str]) -> str:
-    """Return the report as HTML.
+def page(answers: Answers, title: str, model: dict[str, str], laws: Mapping[str, str], account: Sequence[str]) -> str:
+    """Return the report as HTML. With several answers, the details of the tail are those of the rarest.
 
     `model` has the entries that identify the model, such as its command and the digests of its files. `laws` gives each
     input's distribution as the study file states it, and `account` says how the study's tables were read.
     """
+    result = min(
+        each_of(answers), key=lambda x: (x.shortfall is None, np.nan_to_num(x.question.tail_at(x.value), nan=1))
+    )
     versions = [f"lipquant-dask {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{name} {version(name)}" for name in ("numpy", "scipy", "dask", "matplotlib")]
     comparisons, analysis, method = comparisons_of(result), analyse(result), method_of_result(result)
@@ -46,25 +46,73 @@ def page(result: Record, title: str, model: dict[str, str], laws: Sequence[str],
     return render(
         "report.html",
         title=title,
-        assurance=words.assurance(result),
-        question=words.question(result),
-        claim=words.claim_box(result, [*words.index(result), _run_in_brief(result)]),
-        assumptions=list(words.assumptions(result)),
-        inputs=_inputs_table(result, laws),
+        **(_top_for_several(answers, result) if isinstance(answers, Several) else _top_for_one(result)),
+        **_tail_tables(result),
+        terms=words.tail_words(result),
+        inputs=_inputs_table(result, [laws[name] for name in result.all_names]),
         account=account,
         comparisons=_comparisons_table(comparisons) if len(comparisons) > 1 else None,
-        figures=figures_of(result),
+        figures=figures_of(answers, result),
         method_uses_any_point=method.uses_any_point,
         is_estimate=method.caveat is not None,
         influences=_influences_table(influences) if influences else None,
         design_points=_design_points_table(analysis.design_points, influences) if analysis.design_points else None,
         failures=failures,
         unlisted_failures=len(result.failures) - len(failures.rows),
-        message=words.message(result, COMMAND_LINE),
-        run=_Table(list(_run_rows(result))),
-        model=_Table(list(_model_rows(model))),
+        run=Table(list(_run_rows(result))),
+        model=Table(list(_model_rows(model))),
         versions=versions,
     )
+
+
+def _top_for_one(result: Record) -> dict[str, Any]:
+    """Return the template's variables that state the question, the answer and its assumptions."""
+    return {
+        "assurance": words.assurance(result),
+        "question": words.question(result),
+        "claim": words.claim_box(result, [*words.index(result), _run_in_brief(result)]),
+        "assumptions": list(words.assumptions(result)),
+        "message": words.message(result, COMMAND_LINE),
+        "detailed": None,
+    }
+
+
+def _top_for_several(results: Several[Record], detailed: Record) -> dict[str, Any]:
+    """Return the same variables for several answers, of which the rest of the page shows one in detail."""
+    return {
+        "assurance": several.heading(results),
+        "question": f"One run answers {len(results)} question{'s' * (len(results) > 1)}.",
+        "claim": several.claim_box(results, [f"From {results.calls:,} calls to the model."]),
+        "assumptions": several.assumptions(results),
+        "message": several.message(results, COMMAND_LINE),
+        "detailed": words.subject(detailed).replace("The ", "the ", 1),
+    }
+
+
+def _tail_tables(result: Record) -> dict[str, Any]:
+    """Return the template's variables for the tail's rows, and for each response's mean there, where those apply."""
+    is_usable = result.law is not None and len(result.values) > 1 and result.status != "refuted"
+    rows = scenarios_of(result) if is_usable and result.samples else []
+    means = parts_of_a_shortfall(result)
+    names, labelled = result.all_names[:MOST_SCENARIO_INPUTS], bool(rows) and rows[0].label is not None
+    cells = [
+        (
+            each.label if labelled else each.row + 1,
+            numbers.brief(each.value) + ("" if each.called else " (estimate)"),
+            f"{each.weight:.3g}",
+            f"{each.share:.1%}",
+            *(numbers.brief(float(each.inputs[name])) for name in names),
+        )
+        for each in rows[:MOST_SCENARIOS]
+    ]
+    header = ("Scenario" if labelled else "Row used", result.response or "f", "Weight", "Share of the tail", *names)
+    parts = [(name, numbers.brief(mean)) for name, mean in means.items()][:MOST_INPUTS]
+    return {
+        "scenarios": Table(cells, header),
+        "unlisted_scenarios": len(rows) - len(cells),
+        "contributions": Table(parts, ("Response", "Mean over the tail")),
+        "contributions_are_exact": means.exact,
+    }
 
 
 def _run_in_brief(result: Record) -> str:
@@ -73,7 +121,7 @@ def _run_in_brief(result: Record) -> str:
     return f"From {result.calls:,} calls to the model{failed}. {words.why_it_stopped(result)}"
 
 
-def _inputs_table(result: Record, laws: Sequence[str]) -> _Table:
+def _inputs_table(result: Record, laws: Sequence[str]) -> Table:
     """Return a table of each input's distribution, range and stated bounds on the slope."""
     ranges = numbers.spans(result.box, result.choices)
     inputs = {"Input": result.all_names, "Law": _with_correlations(result, laws), "Range": ranges}
@@ -81,13 +129,13 @@ def _inputs_table(result: Record, laws: Sequence[str]) -> _Table:
         inputs["Slope"] = guarantee_of(result).slopes()
     for part, slopes in result.lipschitz.items() if isinstance(result.lipschitz, dict) else ():
         inputs[f"Slope of {part}"] = _slope_cells(result, slopes)
-    return _Table(list(zip(*inputs.values(), strict=True)), list(inputs))
+    return Table(list(zip(*inputs.values(), strict=True)), list(inputs))
 
 
-def _failures_table(result: Record) -> _Table:
+def _failures_table(result: Record) -> Table:
     """Return a table of the first `MOST_FAILURES` failed calls."""
     rows = [(numbers.named(result.inputs(x.point)), x.cause, x.message) for x in result.failures[:MOST_FAILURES]]
-    return _Table(rows, ("Point", "Cause", "Message"))
+    return Table(rows, ("Point", "Cause", "Message"))
 
 
 def _run_rows(result: Record) -> Iterator[tuple[str, Any]]:
@@ -129,6 +177,7 @@ def _with_correlations(result: Record, laws: Sequence[str]) -> list[str]:
     for k, row in enumerate(getattr(result.law, "correlation", ())):
         pairs = [f"{each:g} with {result.all_names[j]}" for j, each in enumerate(row) if each and j != k]
         texts[k] += f"; {KINDS[result.law.kind]} correlation {', '.join(pairs)}" if pairs else ""
+        texts[k] += f"; t copula with df = {result.law.df:g}" if result.law.df else ""
     return texts
 
 
@@ -142,7 +191,7 @@ def _slope_cells(result: Record, slopes: Any) -> list[str]:
     return own + [""] * (len(names) - len(own))
 
 
-def _comparisons_table(comparisons: Sequence[Comparison]) -> _Table:
+def _comparisons_table(comparisons: Sequence[Comparison]) -> Table:
     """Return a table with a column for each comparison in the event: its probability and its design point."""
     points = [each.design_point for each in comparisons]
     names = next((list(point.point)[:MOST_INPUTS] for point in points if point), [])
@@ -152,18 +201,18 @@ def _comparisons_table(comparisons: Sequence[Comparison]) -> _Table:
         (DISTANCE, *(f"{each.distance:.2f}" if each else "" for each in points)),
         *((name, *(_format_input(each.point[name]) if each else "" for each in points)) for name in names),
     ]
-    return _Table(rows, ("", *(each.text for each in comparisons)))
+    return Table(rows, ("", *(each.text for each in comparisons)))
 
 
-def _influences_table(influences: Sequence[Influence]) -> _Table:
+def _influences_table(influences: Sequence[Influence]) -> Table:
     """Return a table of each input's importance factor, and its median overall and in the tail."""
     rows = [
         (each.name, f"{each.share:.0%}", _format_input(each.usual), _format_input(each.in_tail)) for each in influences
     ]
-    return _Table(rows, ("Input", "Share", "Median", "Median in the tail"))
+    return Table(rows, ("Input", "Share", "Median", "Median in the tail"))
 
 
-def _design_points_table(points: Sequence[DesignPoint], influences: Sequence[Influence]) -> _Table:
+def _design_points_table(points: Sequence[DesignPoint], influences: Sequence[Influence]) -> Table:
     """Return a table with a column for each design point. It lists only the inputs in `influences`."""
     shown = {each.name for each in influences}
     rows = [
@@ -171,7 +220,7 @@ def _design_points_table(points: Sequence[DesignPoint], influences: Sequence[Inf
         (DISTANCE, *(f"{each.distance:.2f}" for each in points)),
         *((name, *(_format_input(each.point[name]) for each in points)) for name in points[0].point if name in shown),
     ]
-    return _Table(rows, ("", *(f"Region {k + 1}" for k in range(len(points)))))
+    return Table(rows, ("", *(f"Region {k + 1}" for k in range(len(points)))))
 
 
 def _format_input(number: float | str) -> str:

@@ -6,23 +6,25 @@ The *claim* is the sentence that gives the bounds. A *verdict* says whether the 
 or `at_least`. A *failed call* is a call of the model that gave no finite value.
 """
 
+import itertools
 import textwrap
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...bounds.rounding import MOST_DIGITS, digits_of
-from ...laws.scenarios import Scenarios
+from ...laws.conversion import as_law
+from ...laws.tails import heavy_ends
 from ...methods.stopping import REASONS
 from ...storage.record import Record, Round
 from ..analysis.rebound import method_of_result
+from ..analysis.tail import Contributions
 from .guarantees import guarantee_of
 from .interfaces import PYTHON, Python
-from .numbers import duration, interval, percent, reliability_index
-from .rendering import render
+from .numbers import MOST_NAMED, brief, duration, interval, percent, reliability_index
+from .rendering import Table, render
 
 #: This table gives the advice for each status whose advice is the same for all results.
 ADVICE_BY_STATUS = {
-    "tail_mass": "To narrow them, lower tail_mass.",
     "unproved": "For a verdict, state lipschitz or confidence.",
     "stopped": "With a journal, run again to go on.",
     "unfinished": "With a journal, run again to go on.",
@@ -43,12 +45,28 @@ def subject(result: Record) -> str:
 def question(result: Record) -> str:
     """Return the question that the result answers, as a sentence."""
     name = subject(result).replace("The ", "the ", 1)
-    return f"What is {name}?" if result.verdict is None else f"Is {name} {_requirement(result)}?"
+    return f"What is {name}?" if result.verdict is None else f"Is {name} {requirement(result)}?"
 
 
-def _requirement(result: Record) -> str:
+def requirement(result: Record) -> str:
     """Return the user's limit in words, such as "at most 0.001"."""
     return f"at least {result.at_least!r}" if result.at_most is None else f"at most {result.at_most!r}"
+
+
+class TailWords(NamedTuple):
+    """The names of the surface at which the tail begins, of the tail's likeliest point, and of an input's share."""
+
+    boundary: str
+    point: str
+    share: str
+
+
+def tail_words(result: Record) -> TailWords:
+    """Return the terms of structural reliability for a probability, and plain ones for a quantile or a shortfall."""
+    if result.question.level_is_unknown:
+        share = "its part of the variance of f, from the slopes of f where f equals its quantile"
+        return TailWords("quantile's contour", "likeliest point", share)
+    return TailWords("limit state", "design point", "FORM's importance factor, as a mean over the limit state")
 
 
 def claim(result: Record) -> str:
@@ -59,7 +77,7 @@ def claim(result: Record) -> str:
 
 def _verdict_sentence(result: Record) -> str:
     is_upper, name = result.at_most is not None, subject(result).replace("The ", "the ", 1)
-    limit, required = result.at_most if is_upper else result.at_least, _requirement(result)
+    limit, required = result.at_most if is_upper else result.at_least, requirement(result)
     if result.verdict == "undecided":
         return f"UNDECIDED: {name} may or may not be {required}."
     found = required if result.verdict == "holds" else f"{'more' if is_upper else 'less'} than {limit!r}"
@@ -103,7 +121,7 @@ def assumptions(result: Record) -> Iterator[str]:
     if len(values) > 2 and values.min() == values.max():
         yield "Every call gave the same value. If that is a surprise, check how the result is read."
     if result.samples:
-        kind = "weighted scenarios" if isinstance(result.law, Scenarios) else "samples"
+        kind = "weighted scenarios" if getattr(result.law, "weights", None) is not None else "samples"
         yield f"The bounds are for the {result.samples:,} {kind}' own law, not the one they came from."
     if result.outside > 1e-14 and result.confidence is None and not (result.f_range or result.slopes_everywhere):
         yield f"A mass of {result.outside:.2g} lies outside the box; nothing is assumed of f there."
@@ -127,12 +145,17 @@ def _sentences_on_failed_calls(result: Record) -> Iterator[str]:
 
 def message(result: Record, interface: Python = PYTHON) -> str:
     """Return sentences that say why the run stopped and what to do next."""
+    return " ".join(message_sentences(result, interface))
+
+
+def message_sentences(result: Record, interface: Python) -> list[str]:
+    """Return the sentences of `message` one by one."""
     sentences, status = (
         [why_it_stopped(result), ADVICE_BY_STATUS.get(result.status)],
         result.status,
     )
     if result.is_exact:
-        return sentences[0] or ""
+        return [why_it_stopped(result)]
     if status == "budget" and not result.next_budget:
         gain = "a verdict" if result.verdict == "undecided" else guarantee_of(result).narrower
         sentences.append(f"For {gain} raise it; with a journal no call is repeated.")
@@ -145,7 +168,24 @@ def message(result: Record, interface: Python = PYTHON) -> str:
         )
     elif status in ("precision", "tail_mass") and result.formats:
         sentences.append("The deck's fields may keep them apart too: give those more digits.")
-    return " ".join([*filter(None, sentences), *guarantee_of(result, interface).advice()])
+    return [*filter(None, sentences), *_advice_on_the_box(result, interface), *guarantee_of(result, interface).advice()]
+
+
+def _advice_on_the_box(result: Record, interface: Python) -> Iterator[str]:
+    """Yield advice on `tail_mass`, if the bounds are wide because the box leaves out too much, or too little."""
+    if not result.outside or result.confidence or result.status not in ("budget", "tail_mass", "size"):
+        return
+    # For a probability the mass outside adds to the upper bound. A quantile's bounds are those of shifted levels.
+    scale = result.question.tail if result.question.level_is_unknown else result.upper - result.lower
+    if result.status == "tail_mass" or (result.tail_mass and result.outside > scale / 10):
+        cause = "" if result.status == "tail_mass" else "The mass outside the box widens the bounds. "
+        yield f"{cause}To narrow them, try {interface.option('tail_mass', float(f'{result.outside / 30:.0e}'))}."
+    elif result.tail_mass and result.method == "levels" and result.outside < scale / 100 and _has_heavy_tails(result):
+        yield "Heavy tails make the box so wide that most calls fall where there is little mass. Leave tail_mass out."
+
+
+def _has_heavy_tails(result: Record) -> bool:
+    return result.law is not None and bool(heavy_ends(as_law(result.law, result.tail_mass or 0)).any())
 
 
 def index(result: Record) -> list[str]:
@@ -155,9 +195,20 @@ def index(result: Record) -> list[str]:
 
 def _summary_paragraphs(result: Record, interface: Python) -> list[str]:
     """Return the paragraphs that follow the claim in a summary."""
+    return [*index(result), " ".join(assumptions(result)), f"{effort(result)} {message(result, interface)}"]
+
+
+def sentence_on_contributions(result: Record, means: Contributions) -> str:
+    """Return a wrapped sentence that gives the mean of the first responses over the tail of a shortfall."""
+    parts = ", ".join(f"{name} {brief(mean)}" for name, mean in itertools.islice(means.items(), MOST_NAMED))
+    kind = "exactly" if means.exact else "as estimates"
+    return textwrap.fill(f"Over the tail of {result.response} at {result.alpha!r}, the means are {kind}: {parts}.", 100)
+
+
+def effort(result: Record) -> str:
+    """Return the sentence that counts the calls and names the method."""
     failed = f", {len(result.failures)} failed" if result.failures else ""
-    effort = f"{result.calls} calls ({result.new_calls} new{failed}), method {result.method}."
-    return [*index(result), " ".join(assumptions(result)), f"{effort} {message(result, interface)}"]
+    return f"{result.calls} calls ({result.new_calls} new{failed}), method {result.method}."
 
 
 def summary(result: Record, interface: Python = PYTHON) -> str:
@@ -173,6 +224,7 @@ class ClaimBox(NamedTuple):
     paragraphs: list[str]
     border: str
     colour: str
+    table: Table | None = None
 
 
 def claim_box(result: Record, paragraphs: list[str]) -> ClaimBox:

@@ -16,6 +16,8 @@ def read_exported(text: str, model: Model) -> Labelled | None:
     try:
         lines = ([] if record.has_open_quote else record.cells for record in records(text, ",", verbatim=True))
         labels = next(lines, [])
+        skipped = labels.index(as_cell(model.names[0]))  # The columns that label a table's rows come first.
+        labels, lines = labels[skipped:], (cells[skipped:] for cells in lines)
         if labels[:d] != list(map(as_cell, model.names)) or labels[d + 1 :][-2:] != [FAILURE, MESSAGE]:
             return None
         *cells, causes, messages = (column[1:] for column in zip(labels, *lines, strict=True))

@@ -15,6 +15,7 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ...common.text import match
+from ...laws.row_labels import are_labels
 from ...laws.scenarios import check_weights, is_named_as_weights, likely_gap_code, looks_like_weights, may_be_weights
 from ...models.output.numerals import RUN, readings
 from .header import is_number
@@ -36,13 +37,17 @@ class SampleTable(NamedTuple):
     weights: Floats | None
     #: These sentences say how each line of the file was used, and give the range of each column.
     account: list[str]
+    #: These are the cells of each column of dates or names, with one for each row.
+    labels: dict[str, list[str]]
 
 
 def read_samples(path: Path, chosen: Sequence[str], decimal: str | None, declared: Declared) -> SampleTable:
-    """Return the `chosen` columns, or else all that have a name. `decimal` is "." or ",", if it is stated."""
+    """Return the `chosen` columns, or else all that have a name and are not labels. `decimal` is "." or ",", if it is stated."""
     of_weights = [declared.weights] if isinstance(declared.weights, str) else []
     with opened(path, text_of(path), [*chosen, *of_weights] if chosen else (), decimal) as file:
-        names = tuple(chosen or (name for name in file.named if match(name, of_weights) is None))
+        unused = [name for name in file.named if match(name, [*chosen, *of_weights]) is None]
+        of_labels = [name for name in unused if file.begins_with_labels(name)]
+        names = tuple(chosen or (name for name in unused if name not in of_labels))
         if not 0 < len(names) <= MOST_INPUTS:
             raise ValueError(
                 f"it has {len(names)} named columns, and a study has 1 to {MOST_INPUTS:,}. List those to use."
@@ -63,7 +68,13 @@ def read_samples(path: Path, chosen: Sequence[str], decimal: str | None, declare
             check_weights(_as_weights(file, declared, name), name)
         weights = table.rows[:, -1] if of_weights else None
         account = table.account + [f"Each row is weighted by {name}." for name in of_weights]
-        return SampleTable(names, table.rows[:, : len(names)], weights, account)
+        labels = file.texts(of_labels, table.lines)
+        for name in (name for name in labels if not chosen and not are_labels(labels[name])):
+            raise ValueError(
+                f"the column {name!r} has both names and numbers. Say which columns are inputs: inputs = [...]"
+            )
+        account += [f"Each row is labelled by {name}." for name in labels]
+        return SampleTable(names, table.rows[:, : len(names)], weights, account, labels)
 
 
 def _refuse_an_index(columns: dict[str, Floats]) -> None:

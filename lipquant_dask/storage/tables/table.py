@@ -14,8 +14,9 @@ import numpy as np
 
 from ...common.arrays import Floats
 from ...common.text import match_each, read_text, with_unix_line_ends
+from ...laws.row_labels import are_labels
 from ...problem.matching.order import listing
-from .header import Header, find_header
+from .header import Header, find_header, is_number
 from .records import Record, after_lines, cells_of, records
 from .rows import Declared, Rows
 from .suspects import ENDS, STATISTIC, is_a_subtotal, sums_up
@@ -72,6 +73,17 @@ class TableFile:
     def named(self) -> list[str]:
         """Return the names of the columns that have one. pandas writes "Unnamed: 0" for a column that has none."""
         return [name for name in self.header.names if name and not re.fullmatch(r"Unnamed: [\d.]+", name)]
+
+    def begins_with_labels(self, name: str) -> bool:
+        """Return whether the first rows of this column hold dates or names."""
+        k = self.header.names.index(name)
+        return are_labels(x.cells[k] for x in self.first_records if k < len(x.cells) and any(map(is_number, x.cells)))
+
+    def texts(self, names: Sequence[str], lines: np.ndarray) -> dict[str, list[str]]:
+        """Return the cells of the named columns in the rows that begin on these lines."""
+        wanted, places = set(lines.tolist()), {name: self.header.names.index(name) for name in names}
+        rows = [x.cells for x in records(self._text, self.header.delimiter) if x.line in wanted] if names else []
+        return {name: [row[k] if k < len(row) else "" for row in rows] for name, k in places.items()}
 
     def table(
         self,

@@ -6,6 +6,7 @@ import importlib
 import json
 import logging
 import os
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -51,6 +52,8 @@ POINT_SELECTION_OPTIONS = (
 SCHEDULER_HELP = "a Dask scheduler: its connection file, its address, or kubernetes://NAMESPACE/SERVICE"
 #: The values of these flags may begin with a minus sign, as -2e-4 and -gain do.
 FLAGS_WITH_SIGNED_VALUES = ("--at-most", "--at-least", "--event", "--response")
+#: This matches one or more of the levels of --alpha.
+LEVELS = re.compile(r"[\d.,][\d.,eE+-]*")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -112,7 +115,13 @@ def parser() -> argparse.ArgumentParser:
     forget.add_argument("--force", action="store_true", help="even if its calls have not been saved")
     for command in (check, run, ask, tell, report, submit, status):
         text = "Ask for the probability of this event, in place of the study's question."
-        command.add_argument("--event", default=argparse.SUPPRESS, help=text)
+        (question := command.add_mutually_exclusive_group()).add_argument(
+            "--event", default=argparse.SUPPRESS, help=text
+        )
+        text = "Ask for the quantiles at these levels, such as 0.5,0.9,0.99, in place of the study's question."
+        question.add_argument(
+            "--alpha", action="extend", type=_levels, default=argparse.SUPPRESS, metavar="LEVELS", help=text
+        )
     _add_options(demo, ["workers"])
     _add_options(status, POINT_SELECTION_OPTIONS)
     _add_options(result, ["reconnect"])
@@ -153,6 +162,14 @@ def _output_path(text: str) -> Path:
     return Path(text)
 
 
+def _levels(text: str) -> list[float]:
+    """Return the levels in an argument such as 0.5,0.9. A decimal comma is refused, since 0 is no level."""
+    with contextlib.suppress(ValueError):
+        if (levels := [float(each) for each in text.split(",") if each]) and all(0 < each < 1 for each in levels):
+            return levels
+    raise argparse.ArgumentTypeError(f"give levels between 0 and 1, such as 0.5,0.9,0.99, not {text!r:.60}")
+
+
 def _add_options(command: argparse.ArgumentParser, names: Sequence[str]) -> None:
     """Add a flag to the subcommand for each of these options of a run. A flag that is not given sets no attribute."""
     for name in names:
@@ -176,10 +193,15 @@ def _reserved_stdout() -> Iterator[TextIO]:
 
 
 def _with_values_attached(words: Sequence[str]) -> list[str]:
-    """Return the arguments with each value that begins with a minus sign joined to its flag, as argparse needs."""
+    """Return the arguments with each value that begins with a minus sign joined to its flag, as argparse needs.
+
+    The levels that follow --alpha are joined too, so that the name of the study may come after them.
+    """
     joined: list[str] = []
     for word in words:
-        if (
+        if joined and joined[-1].startswith("--alpha") and LEVELS.fullmatch(word):
+            joined[-1] += f"={word}" if joined[-1] == "--alpha" else f",{word}"
+        elif (
             joined
             and joined[-1] in FLAGS_WITH_SIGNED_VALUES
             and word.startswith("-")

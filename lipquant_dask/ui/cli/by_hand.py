@@ -26,10 +26,9 @@ from ...common.options import COUNT
 from ...errors import CommandError, PendingError
 from ...problem.formulas.formula import THE_NUMBER, Formula, elements_of, name_of
 from ...problem.matching.known import FAILURE, VALUE
-from ...results.display import words
-from ...results.result import as_result, with_partial_results
+from ...results.results import as_result, with_partial_results
 from ...storage.tables.asked import Filled, Layout, as_csv, read_filled
-from .common import show, study_of
+from .common import claims, show, study_of
 
 
 def ask(args: Namespace, out: TextIO) -> None:
@@ -77,7 +76,7 @@ def tell(args: Namespace, out: TextIO) -> None:
         result = as_result(driver.result())
     if result.status != "unfinished":
         return show(result, args, out)
-    return print(f"So far: {words.claim(result)}\nNext: {shlex.join(['lipquant', 'ask', str(args.study)])}", file=out)
+    return print(f"So far: {claims(result)}\nNext: {shlex.join(['lipquant', 'ask', str(args.study)])}", file=out)
 
 
 def _job_with_a_journal(job: Job) -> Job:
@@ -105,7 +104,7 @@ def _layout(job: Job) -> Layout:
 def _calls_in(filled: Filled, job: Job, path: Path) -> Iterator[Told]:
     """Yield the calls in the rows that have been filled in. A constant input may have been left out of the table."""
     box, listed = job.problem.box, _layout(job).responses
-    names = [name_of(output) for output in job.problem.outputs] if job.wanted else listed
+    names = [name_of(output) for output in job.outputs] if job.wanted else listed
     needed = [entry for name in names for entry in elements_of(name, listed) or [name]]
     for name, varies in zip(job.names, holds_several_doubles(*box), strict=False):
         if varies and name not in filled.inputs:

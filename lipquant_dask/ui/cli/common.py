@@ -12,10 +12,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
 from ...common.options import DECLARED
-from ...results.display import words
+from ...results.analysis.tail import parts_of_a_shortfall
+from ...results.display import several, words
 from ...results.display.interfaces import COMMAND_LINE
-from ...results.result import Result
+from ...storage.record import Record
 from ...storage.results import plain
+from ...storage.several import Answers, Several, each_of
 
 if TYPE_CHECKING:
     from ..study.study import Study
@@ -31,7 +33,7 @@ def study_of(args: Namespace, file: Path | None = None) -> Study:
     """Load the study file that the arguments name, or else `file`, with the flags overriding its options."""
     from ..study.study import load_study
 
-    overrides = {name: value for name, value in vars(args).items() if name in (*DECLARED, "event")}
+    overrides = {name: value for name, value in vars(args).items() if name in (*DECLARED, "event", "alpha")}
     return load_study(
         file or args.study,
         overrides | ({"client": args.scheduler} if args.scheduler else {}),
@@ -54,21 +56,39 @@ def connect_to_scheduler(args: Namespace) -> Iterator[Any]:
         yield client
 
 
-def json_summary(result: Result) -> dict[str, Any]:
-    """Return the main fields of the result, without its evaluations, as a dict that can be written as JSON."""
+def json_summary(result: Answers) -> dict[str, Any]:
+    """Return the main fields of the result, without its evaluations, as a dict that can be written as JSON.
+
+    Several results are listed under "results", beside the fields of the whole run.
+    """
+    if isinstance(result, Several):
+        whole = {name: getattr(result, name) for name in ("calls", "new_calls", "certified", "verdict", "status")}
+        return whole | {"results": list(map(json_summary, result))}
     small = {each.name: getattr(result, each.name) for each in fields(result) if each.name not in OMITTED_FROM_SUMMARY}
     small["reliability_index"] = (index := result.reliability_index) and index._asdict()
     small |= {"failures": len(result.failures), "guarantee": result.guarantee, "verdict": result.verdict}
+    if means := parts_of_a_shortfall(result):
+        small |= {"contributions": means, "contributions_are_exact": means.exact}
     return plain(small | {"message": words.message(result, COMMAND_LINE)})
 
 
-def show(result: Result, args: Namespace, out: TextIO) -> None:
+def show(result: Answers, args: Namespace, out: TextIO) -> None:
     """Print a summary of the result as text or JSON, and note its verdict in `args` for the exit code."""
     args.verdict = result.verdict
-    print(
-        json.dumps(json_summary(result), allow_nan=False) if args.json else words.summary(result, COMMAND_LINE),
-        file=out,
-    )
+    if args.json:
+        print(json.dumps(json_summary(result), allow_nan=False), file=out)
+    elif isinstance(result, Record):
+        print(words.summary(result, COMMAND_LINE), file=out)
+    else:
+        print(several.summary(result, COMMAND_LINE), file=out)
+    for each in () if args.json else each_of(result):
+        if means := parts_of_a_shortfall(each):
+            print(words.sentence_on_contributions(each, means), file=out)
+
+
+def claims(result: Answers) -> str:
+    """Return the answer and its bounds without the assumptions: a sentence for one result, and a table for several."""
+    return words.claim(result) if isinstance(result, Record) else several.table_as_text(result)
 
 
 def progress_file(journal: str) -> Path:

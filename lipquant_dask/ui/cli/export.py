@@ -2,21 +2,38 @@
 
 import csv
 import io
+from collections import defaultdict
 from typing import Any
 
-from ...common.arrays import points_from_keys
+from ...campaign.job import Job
+from ...common.arrays import points_from_keys, row_keys
 from ...common.codes import decoded
 from ...common.text import as_cell
 from ...errors import Fault
+from ...laws.scenarios import Scenarios
 from ...problem.matching.known import FAILURE, MESSAGE, VALUE
 from ...problem.table import CallTable
 from ...storage.journal import Contents
 
 
-def as_csv(contents: Contents) -> str:
+def labels_by_point(job: Job) -> dict[str, dict[bytes, str]]:
+    """Return, for each column that labels the rows of the job's table, the text at each call's key.
+
+    Rows that have the same inputs share a call, and their labels are joined.
+    """
+    problem, found = job.problem, dict[str, dict[bytes, str]]()
+    for name, texts in (problem.source.labels if isinstance(problem.source, Scenarios) else {}).items():
+        at_key = defaultdict(list)
+        for key, text in zip(row_keys(problem.to_call(problem.law.rows)[:, : len(job.names)]), texts, strict=True):
+            at_key[key].append(text)
+        found[name] = {key: "; ".join(dict.fromkeys(own)) for key, own in at_key.items()}
+    return found
+
+
+def as_csv(contents: Contents, labels: dict[str, dict[bytes, str]]) -> str:
     """Return the journal as CSV text, with a row for each point and columns for its inputs, outputs and any failure.
 
-    `contents` must have been read with no response chosen. The `values` of its table are then those of the calls in
+    The `labels` of a table's rows come first. `contents` must have been read with no response chosen. The `values` of its table are then those of the calls in
     which the model returned one unnamed number.
     """
     evaluations, table = contents.table, io.StringIO()
@@ -24,11 +41,23 @@ def as_csv(contents: Contents) -> str:
     plain = evaluations.values.keys() - evaluations.failures.keys() - evaluations.responses.keys()
     columns: list[str | None] = [*([None] if plain or not names else []), *names]
     writer = csv.writer(table, lineterminator="\n")
-    headings = [*contents.header["inputs"], *(VALUE if name is None else name for name in columns), FAILURE, MESSAGE]
+    headings = [
+        *labels,
+        *contents.header["inputs"],
+        *(VALUE if name is None else name for name in columns),
+        FAILURE,
+        MESSAGE,
+    ]
     writer.writerow(map(as_cell, headings))
     for key, point in zip(evaluations.keys, points_from_keys(evaluations.keys, evaluations.d).tolist(), strict=True):
         inputs = [as_cell(x) if isinstance(x, str) else x for x in decoded(point, evaluations.texts)]
-        writer.writerow([*inputs, *_output_cells(evaluations, key, columns)])
+        writer.writerow(
+            [
+                *(as_cell(texts.get(key, "")) for texts in labels.values()),
+                *inputs,
+                *_output_cells(evaluations, key, columns),
+            ]
+        )
     return table.getvalue()
 
 

@@ -6,6 +6,7 @@ A *study* is the TOML file that describes a run, and its *journal* is the file t
 import contextlib
 import itertools
 import json
+import math
 import shlex
 import sys
 import time
@@ -21,17 +22,18 @@ from ...cluster.placement import run_job
 from ...common.arrays import holds_several_doubles, row_keys
 from ...errors import EvaluationError
 from ...methods.registry import method_named
-from ...results.display import numbers, words
+from ...results.display import numbers
 from ...results.display.progress import watchers_for
-from ...results.result import as_result
+from ...results.results import as_result
 from ...storage import journal as journal
 from ...storage.outputs import Kind, check_replaceable, write_output
 from ...storage.record import Round, Watcher
 from ...storage.results import RESULT, plain
-from ..study.study import files_of, journal_path_of
+from ...storage.several import each_of
+from ..study.study import files_of, has_samples, journal_path_of, load_study
 from .arguments import STARTERS
-from .common import connect_to_scheduler, progress_file, show, study_of
-from .export import as_csv
+from .common import claims, connect_to_scheduler, progress_file, show, study_of
+from .export import as_csv, labels_by_point
 
 #: `check` lists at most this many inputs, so that its output stays readable.
 MAX_INPUTS_LISTED = 100
@@ -82,8 +84,8 @@ def check(args: Namespace, out: TextIO) -> None:
     print(f"{args.study} is valid. The model will be called within:", file=out)
     for line in _describe_inputs(job):
         print(f"  {line}", file=out)
-    if job.problem.formula:
-        print(f"The formula reads: {job.problem.root}", file=out)
+    for formula in dict.fromkeys(each.problem.root for each in job.requests if each.problem.formula):
+        print(f"The formula reads: {formula}", file=out)
     for line in study.inputs.account:
         print(line, file=out)
     if not method.draws_points and not job.problem.discrete:
@@ -100,7 +102,9 @@ def check(args: Namespace, out: TextIO) -> None:
     elif method.caveat:
         print("The estimate will have no guarantee. Its calls reach far out, to find rare failures.", file=out)
         print("If inputs are dependent, a call may lie outside these ranges.", file=out)
-    elif job.problem.constant is None:
+    elif (job.problem.law.samples or math.inf) <= (options.budget or 0) and not (options.tol or options.rtol):
+        print("The budget covers the table, so the answer will be exact.", file=out)
+    elif any(each.problem.constant is None for each in job.requests):
         print("Neither lipschitz nor confidence is stated, so the result will not be certified.", file=out)
         print("For an estimate with a likely range, use --method kriging.", file=out)
     slots = options.workers or 1
@@ -117,7 +121,7 @@ def check(args: Namespace, out: TextIO) -> None:
         one_call = replace(options, budget=1, tol=None, rtol=None, on_error="raise", count_timeouts=False)
         job.options = replace(one_call, client=client, workers=None, resources=options.resources if client else None)
         try:
-            result = run_job(job)
+            result = each_of(run_job(job))[0]
         except EvaluationError as error:
             if not (failures := error.partial.failures) or failures[-1].cause not in options.counted:
                 raise
@@ -185,7 +189,13 @@ def export(args: Namespace, out: TextIO) -> None:
     named = (
         args.study if args.study.suffix == ".jsonl" else getattr(args, "journal", None) or journal_path_of(args.study)
     )
-    table = as_csv(journal.stored(path := Path(named or "").expanduser()))
+    contents, labels = journal.stored(path := Path(named or "").expanduser()), {}
+    try:
+        if args.study.suffix != ".jsonl" and has_samples(args.study):
+            labels = labels_by_point(load_study(args.study, {"budget": 1}, needs_a_model=False).job)
+    except (ValueError, TypeError, OSError) as error:  # The calls can be exported even if the study is now invalid.
+        print(f"lipquant: The rows' labels are left out. {error}", file=sys.stderr)
+    table = as_csv(contents, labels)
     if args.output:
         # Excel reads a file as UTF-8 only if it has a byte-order mark.
         _check_output(args.output, EXPORT, args.study, path)
@@ -204,9 +214,15 @@ def report(args: Namespace, out: TextIO) -> None:
     _check_output(target, REPORT, args.study, study.job.options.journal)
     result, inputs = as_result(study.job.replay()), study.inputs
     print("lipquant: Drawing the plots. That makes no call, but may take a minute.", file=sys.stderr)
-    text = page(result, study.title, study.job.f.fingerprint, inputs.written, inputs.account)
+    text = page(
+        result,
+        study.title,
+        study.job.f.fingerprint,
+        dict(zip(inputs.names, inputs.written, strict=True)),
+        inputs.account,
+    )
     write_output(target, text, REPORT)
-    print(f"Wrote {target}\n{words.claim(result)}", file=out)
+    print(f"Wrote {target}\n{claims(result)}", file=out)
     if args.open and not webbrowser.open(target.absolute().as_uri()):
         print("No browser was found here. Open that file yourself.", file=out)
     if result.calls > (study.job.options.budget or result.calls):

@@ -17,13 +17,15 @@ from typing import TextIO
 from ...cluster import detached, registry
 from ...common.options import Options, checked
 from ...results.display import words
-from ...results.result import Result, as_result
+from ...results.result import Result
+from ...results.results import Results, as_result
 from ...storage import journal as journal
 from ...storage.access import is_being_written
 from ...storage.outputs import check_replaceable
 from ...storage.results import RESULT, plain, round_of
+from ...storage.several import each_of
 from ..study.study import journal_path_of
-from .common import connect_to_scheduler, progress_file, show, study_of
+from .common import claims, connect_to_scheduler, progress_file, show, study_of
 
 
 def submit(args: Namespace, out: TextIO) -> None:
@@ -64,7 +66,14 @@ def status(args: Namespace, out: TextIO) -> None:
         details = [words.progress_line(each.progress, live=each.state == "running")] if each.progress else []
         if each.saved or each.journal:
             details.append(f"Its calls are {f'saved in {each.saved}' if each.saved else f'kept in {each.journal}'}")
-        print(f"{each.name}: {each.state}", *details, *filter(None, [each.note, each.error]), sep="\n  ", file=out)
+        print(
+            f"{each.name}: {each.state}",
+            *details,
+            *(each.note or "").splitlines(),
+            *filter(None, [each.error]),
+            sep="\n  ",
+            file=out,
+        )
     if not found:
         print("This scheduler has no runs.", file=out)
 
@@ -92,10 +101,11 @@ def _study_status(args: Namespace, file: Path) -> detached.Status:
         return detached.Status(str(file), "not started", note="If it was submitted to a cluster, give --scheduler.")
     result = as_result(job.replay())
     state = "running" if running else result.status if result.status in ("unfinished", "refuted") else "finished"
-    now = replace(result.history[-1], calls=result.calls, busy=0, slots=0) if result.history else None
+    shown = next(each for each in each_of(result) if each.status == result.status)
     if result.status == "refuted":
-        return detached.Status(str(file), state, None, result.message)
-    return detached.Status(str(file), state, now)
+        return detached.Status(str(file), state, None, shown.message)
+    now = replace(shown.history[-1], calls=result.calls, busy=0, slots=0) if shown.history else None
+    return detached.Status(str(file), state, now, note=claims(result) if isinstance(result, Results) else None)
 
 
 def result(args: Namespace, out: TextIO) -> None:
@@ -112,11 +122,11 @@ def result(args: Namespace, out: TextIO) -> None:
         finally:
             if saved := _save_the_calls(run, outcome, args.into):
                 print(f"lipquant: The run's calls are saved in {saved}", file=sys.stderr)
-            if args.save and isinstance(collected := getattr(outcome, "partial", outcome), Result):
+            if args.save and isinstance(collected := getattr(outcome, "partial", outcome), Result | Results):
                 collected.save(args.save)
 
 
-def _save_the_calls(run: detached.Run, outcome: Result | Exception, into: Path | None) -> Path | None:
+def _save_the_calls(run: detached.Run, outcome: Result | Results | Exception, into: Path | None) -> Path | None:
     """Save the run's calls in a journal, and return the journal's path if they were saved.
 
     The calls go to `into` if it is given. Otherwise they go to the study's journal or, if that journal cannot take

@@ -67,7 +67,9 @@ def options_for_formula(
 def _response_of_the_files_question(top: Section, inputs: tuple[str, ...]) -> str | None:
     """Return the response that the file's own question is about: "" if it names none, and None if that is unclear."""
     if "event" in top.entries:
-        responses = names_in_formulas(top.entries["event"]).difference(inputs)
+        events = top.entries["event"]
+        responses = names_in_formulas(*(events if isinstance(events, list) else [events])).difference(inputs)
         return responses.pop() if len(responses) == 1 else None
     response = top.entries.get("response", "")
-    return None if names_in_formulas(response) else response
+    response = response[0] if isinstance(response, list) and len(response) == 1 else response
+    return None if isinstance(response, list) or names_in_formulas(response) else response

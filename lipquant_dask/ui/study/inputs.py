@@ -41,7 +41,7 @@ class Inputs(NamedTuple):
         if isinstance(law, Joint):
             law = law.for_inputs(names)
         elif isinstance(law, Scenarios):
-            law = Scenarios(law.table[:, order], law.weights, law.missing)
+            law = Scenarios(law.table[:, order], law.weights, law.missing, law.labels)
         else:
             law = [law[k] for k in order]
         return self._replace(names=names, law=law, written=[self.written[k] for k in order])
@@ -53,8 +53,12 @@ def inputs_of(top: Section, folder: Path) -> Inputs:
         raise top.error('decimal must be "." or ",".', "decimal")
     if (kind := normal(top.typed("correlation_kind", str, "spearman"))) not in KINDS:
         raise top.error(f"correlation_kind cannot be {kind!r}. {suggestion(kind, KINDS)}", "correlation_kind")
-    if "correlation_kind" in top.entries and "correlation" not in top.entries:
-        raise top.error("correlation_kind goes with correlation. Give that too, or leave it out.", "correlation_kind")
+    for key in ("correlation_kind", "copula", "copula_df"):
+        if key in top.entries and "correlation" not in top.entries:
+            raise top.error(f"{key} goes with correlation. Give that too, or leave it out.", key)
+    copula = {"copula": normal(top.typed("copula", str, "gaussian")), "df": top.typed("copula_df", float)}
+    if (copula["copula"] == "t") != (copula["df"] is not None):
+        raise top.error('copula = "t" and copula_df, its degrees of freedom, go together. Give both.', "copula")
     listed = "samples" in top.entries and isinstance(top.entries.get("inputs"), list)
     names = top.typed("inputs", tuple) if listed else tuple(top.child("inputs").names)
     if len(names) > MOST_INPUTS:
@@ -72,7 +76,7 @@ def inputs_of(top: Section, folder: Path) -> Inputs:
     laws = [constants[name] if name in constants else law_of(tables[name], TOP_KEYS) for name in names]
     counts = any(normal(table.entries.get("law", "")) == "integer" for table in tables.values())
     with top.blame("correlation"):
-        law = joined(laws, names, top.entries.get("correlation"), kind)
+        law = joined(laws, names, top.entries.get("correlation"), kind, **copula)
     return Inputs(names, law, [_describe_distribution(tables[name]) for name in names], [], counts, constants)
 
 
@@ -162,7 +166,7 @@ def _inputs_from_samples(top: Section, folder: Path, names: tuple[str, ...], con
     declared = Declared(_weights_column(top), missing_value_codes(top), _line_ranges(top))
     with top.blame("samples"):
         wanted = [name for name in names if name not in constants]
-        columns, rows, weights, account = read_samples(
+        columns, rows, weights, account, labels = read_samples(
             folder / portable_path(file), wanted, top.typed("decimal", str), declared
         )
     names = names or columns
@@ -170,7 +174,9 @@ def _inputs_from_samples(top: Section, folder: Path, names: tuple[str, ...], con
         if name in constants:
             rows = np.insert(rows, k, constants[name], axis=1)
     written = [f"constant, value = {constants[name]}" if name in constants else f"a column of {file}" for name in names]
-    return Inputs(names, Scenarios(rows, False if weights is None else weights, ()), written, account, False, constants)
+    return Inputs(
+        names, Scenarios(rows, False if weights is None else weights, (), labels), written, account, False, constants
+    )
 
 
 def _weights_column(top: Section) -> str | bool | None:

@@ -44,17 +44,18 @@ def _missing_law_error(section: Section) -> ValueError:
     return section.error('The input needs a law, such as law = "normal", or a constant value.')
 
 
-def joined(laws: list[Any], names: tuple[str, ...], correlation: Any, kind: str) -> Any:
+def joined(laws: list[Any], names: tuple[str, ...], correlation: Any, kind: str, **copula: Any) -> Any:
     """Return the joint distribution of inputs with these marginals, or the list of marginals if they are independent.
 
-    `correlation` is a matrix, a list of entries such as ["a", "b", 0.5], or None.
+    `correlation` is a matrix, a list of entries such as ["a", "b", 0.5], or None. `copula` has the arguments `copula`
+    and `df` of a `Joint`.
     """
     if correlation is None:
         return laws
     if not isinstance(correlation, list) or not all(isinstance(row, list) and row for row in correlation):
         raise ValueError('correlation must be a list of entries such as ["a", "b", 0.5], or a matrix.')
     if correlation and not isinstance(correlation[0][0], str):
-        return Joint(laws, correlation, kind, names)
+        return Joint(laws, correlation, kind, names, **copula)
     matrix, pairs = np.eye(len(names)), set()
     for entry in correlation:
         if len(entry) != 3 or type(entry[2]) not in (int, float):
@@ -64,7 +65,7 @@ def joined(laws: list[Any], names: tuple[str, ...], correlation: Any, kind: str)
             raise ValueError(f"{entry} repeats an input or a pair. Give each pair of two inputs once.")
         pairs.add(frozenset((first, second)))
         matrix[first, second] = matrix[second, first] = entry[2]
-    return Joint(laws, matrix, kind, names)
+    return Joint(laws, matrix, kind, names, **copula)
 
 
 def _input_index(name: Any, names: tuple[str, ...]) -> int:

@@ -16,6 +16,7 @@ from typing import Any
 from ...campaign.formulas import formula_in, may_be_a_response_name
 from ...campaign.job import Job
 from ...campaign.model_interface import responses_of
+from ...campaign.several import Asked, job_for
 from ...cluster.batch import BatchCluster
 from ...cluster.systems import KINDS
 from ...common.arrays import holds_several_doubles
@@ -28,7 +29,7 @@ from ...models.by_hand import ByHand
 from ...problem.formulas.formula import THE_NUMBER, Formula, elements_of
 from ...problem.matching.known import Model
 from ...problem.matching.parts import is_by_response
-from ...problem.questions import ASKING, OF_A_SHORTFALL, Question, question_of
+from ...problem.questions import ASKING, OF_A_SHORTFALL, Question, listed, questions_of
 from ...storage.tables.known import read_known
 from .formulas import names_in_formulas, options_for_formula
 from .inputs import Inputs, inputs_of, lipschitz_of, missing_value_codes
@@ -60,15 +61,18 @@ class Study:
 def load_study(file: Path, overrides: dict[str, Any], needs_a_model: bool = True) -> Study:
     """Read and validate a study file.
 
-    `overrides` are options from the command line, which take precedence over the file's. They may include an `event`.
+    `overrides` are options from the command line, which take precedence over the file's. They may include an `event`, or
+    a list of levels `alpha`.
     """
     top, folder = Section.read(file), file.absolute().parent
     top.allow(TOP_KEYS)
     options, inputs, overrides = _read_options(top), inputs_of(top, folder), dict(overrides)
-    usual, event = options.get("response"), overrides.pop("event", None)
-    is_as_written = event is None and overrides.get("response", usual) == usual
-    response = None if event is not None else overrides.get("response", usual)
-    model = _read_model(top, inputs, folder, event, [response, usual])
+    flags = {key: overrides.pop(key) for key in ASKING if key in overrides}
+    with top.blame("response"):
+        stated = top.entries.get("response")
+        usual = [checked("response", x) for x in listed("response", stated) or [stated]]
+    responses = [None] if "event" in flags else [overrides.pop("response")] if "response" in overrides else usual
+    model = _read_model(top, inputs, folder, flags.get("event"), [*responses, *usual])
     if needs_a_model and isinstance(model, ByHand):
         raise top.error(
             'Name the model: model = "file.py:function", or a [model] table with a command or a url. To make the calls '
@@ -76,19 +80,45 @@ def load_study(file: Path, overrides: dict[str, Any], needs_a_model: bool = True
             "model",
         )
     options.setdefault("discrete", inputs.counts)
-    own = _response_table(top, response, responses_of(model), is_an_event=event is not None or "event" in top.entries)
-    question, formula = _question_and_formula(top, own, event, response, model, is_as_written)
-    names = tuple(model.input_names)
-    others = tuple(name for name in inputs.names if name not in names and formula and name in formula.places)
-    written, inputs = inputs.names, inputs.in_order(names + others)
-    options = _merge_options(options, _read_options(own), overrides, is_as_written)
-    options |= {"journal": _journal_path(top) or False, "response": response}
-    if formula:
-        options |= options_for_formula(top, formula, is_as_written, names, others)
-    else:
-        options["lipschitz"] = _lipschitz_for_response(top, own, usual, response, names)
+    asked, is_a_list, names = list[Asked](), responses is usual and isinstance(stated, list), tuple(model.input_names)
+    for response in responses:
+        own = _response_table(
+            top, response, responses_of(model), is_an_event="event" in flags or "event" in top.entries
+        )
+        is_as_written = "event" not in flags and response in usual
+        questions, lists_several = _read_questions(top, own, flags, is_as_written)
+        merged = _merge_options(options, _read_options(own), overrides, is_as_written and not flags)
+        for question in questions:
+            formula = _formula_of(top, question, response, model)
+            others = tuple(name for name in inputs.names if name not in names and formula and name in formula.places)
+            if formula:
+                slopes = options_for_formula(top, formula, is_as_written and len(usual) == 1, names, others)
+            else:
+                slopes = {"lipschitz": _lipschitz_for_response(top, own, usual, response, names)}
+            with top.blame():
+                checked_options = _final_options(top, inputs, merged | slopes | {"response": response}, overrides)
+            law = inputs.in_order(names + others).law
+            asked.append(Asked(model, law, question, checked_options, inputs.constants, others, inputs.names))
+        is_a_list |= lists_several
+    cluster = _read_cluster(top.child("cluster"), folder) if "cluster" in top.entries else None
+    with top.blame():
+        job = job_for(asked, is_a_list)
+        if isinstance(model, ByHand) and any(each.problem.open_ended for each in job.requests):
+            # Monotonicity alone cannot bound the effect of rounding an input, so ask for points that have few digits.
+            model.shorten_inputs(box := job.problem.box, holds_several_doubles(*box) & ~job.problem.law.has_atoms)
+            job = job_for(asked, is_a_list)
+    shared = "journal" in overrides or str(top.entries.get("journal")).startswith("/")
+    title = top.typed("title", str, file.stem)
+    title = own.typed("title", str, title) if len(responses) == 1 else title
+    return Study(title, job, cluster, shared, inputs, top.typed("decimal", str))
+
+
+def _final_options(top: Section, inputs: Inputs, options: dict[str, Any], overrides: dict[str, Any]) -> Options:
+    """Return the validated options of one question, with the study's journal and earlier runs, and the flags applied."""
+    options = options | {"journal": _journal_path(top) or False}
     if file_of_runs := top.typed("known", str):
-        options["known"] = partial(_read_known_table, top, folder / portable_path(file_of_runs), inputs.account)
+        path = top.file.absolute().parent / portable_path(file_of_runs)
+        options["known"] = partial(_read_known_table, top, path, inputs.account)
         # Choose the envelope method, since the method "levels" would use only the known points that lie on its grid.
         if not {"method", "confidence"} & options.keys() and not is_verdict_without_method(options | overrides):
             options["method"] = "envelope"
@@ -99,23 +129,7 @@ def load_study(file: Path, overrides: dict[str, Any], needs_a_model: bool = True
         options = _without(options, options_not_accepted_by(overrides["method"]))
     if overrides.get("client"):
         options.pop("workers", None)
-    cluster = _read_cluster(top.child("cluster"), folder) if "cluster" in top.entries else None
-    with top.blame():
-        arguments = inputs.law, question, Options.of(options | overrides), inputs.constants, others, written
-        job = Job(model, *arguments)
-        if isinstance(model, ByHand) and (problem := job.problem).open_ended:
-            # Monotonicity alone cannot bound the effect of rounding an input, so ask for points that have few digits.
-            model.shorten_inputs(problem.box, holds_several_doubles(*problem.box) & ~problem.law.has_atoms)
-            job = Job(model, *arguments)
-    shared = "journal" in overrides or str(top.entries.get("journal")).startswith("/")
-    return Study(
-        own.typed("title", str, top.typed("title", str, file.stem)),
-        job,
-        cluster,
-        shared,
-        inputs,
-        top.typed("decimal", str),
-    )
+    return Options.of(options | overrides)
 
 
 def _read_model(top: Section, inputs: Inputs, folder: Path, event: str | None, responses: list[str | None]) -> Any:
@@ -126,10 +140,11 @@ def _read_model(top: Section, inputs: Inputs, folder: Path, event: str | None, r
     if event is not None:
         Formula.of(event)
     with top.blame("event"):
-        if isinstance(own_event := top.entries.get("event"), str):
-            Formula.of(own_event)
+        own_events = listed("event", top.entries.get("event")) or [top.entries.get("event")]
+        for text in (text for text in own_events if isinstance(text, str)):
+            Formula.of(text)
     try:
-        return model_of(top, inputs.names, folder, names_in_formulas(event, own_event, *responses))
+        return model_of(top, inputs.names, folder, names_in_formulas(event, *own_events, *responses))
     except ValueError:
         with top.blame("response"):  # A response that does not parse may be a name, so its error is reported only now.
             for text in (text for text in responses if text and any(name in text for name in inputs.names)):
@@ -137,19 +152,16 @@ def _read_model(top: Section, inputs: Inputs, folder: Path, event: str | None, r
         raise
 
 
-def _question_and_formula(
-    top: Section, own: Section, event: str | None, response: str | None, model: Any, is_as_written: bool
-) -> tuple[Question, Formula | None]:
-    """Return the study's question, and its formula or None. `event` comes from the command line, if it was given."""
-    question = _read_question(top, own, is_as_written) if event is None else question_of(event=event)
+def _formula_of(top: Section, question: Question, response: str | None, model: Any) -> Formula | None:
+    """Return the formula of one of the study's questions, or None if it has none."""
     if question.fields["event"] and response and "response" not in top.entries:
         raise ValueError(f"--response needs an alpha or a threshold, under [responses.{json.dumps(response)}].")
     with top.blame("event" if question.fields["event"] else "response"):
         try:
-            return question, formula_in(question, response, model)
+            return formula_in(question, response, model)
         except FormulaError:
             if may_be_a_response_name(question, response, model):
-                return question, None
+                return None
             raise
 
 
@@ -175,9 +187,9 @@ def _without(options: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
 
 
 def _lipschitz_for_response(
-    top: Section, own: Section, usual: str | None, response: str | None, names: tuple[str, ...]
+    top: Section, own: Section, usual: list[str | None], response: str | None, names: tuple[str, ...]
 ) -> Any:
-    """Return the Lipschitz constant for this response, or None. `usual` is the response that the file itself names.
+    """Return the Lipschitz constant for this response, or None. `usual` are the responses that the file itself names.
 
     A constant that the file states for another response or for its event is ignored with a warning.
     """
@@ -185,9 +197,11 @@ def _lipschitz_for_response(
     if "lipschitz" not in own.entries and response and is_by_response(stated, names, [response]) and response in stated:
         return lipschitz_of(top, top.child("lipschitz").as_the_key(response, "lipschitz"), names)
     lipschitz = lipschitz_of(top, own, names)
-    is_anothers = usual not in (None, response) or "event" in top.entries
+    if len(usual) > 1 and "lipschitz" not in own.entries and lipschitz is not None:
+        raise top.error(f"The study has several responses. State lipschitz under [responses.{response}].", "lipschitz")
+    is_anothers = usual[0] not in (None, response) or "event" in top.entries
     if is_anothers and "lipschitz" not in own.entries and lipschitz is not None:
-        whose = usual or "the event"
+        whose = usual[0] or "the event"
         log.warning("The study's lipschitz is %s's, and is not used. State one under [responses.%s].", whose, response)
         return None
     return lipschitz
@@ -196,6 +210,11 @@ def _lipschitz_for_response(
 def journal_path_of(file: Path) -> str | None:
     """Return the path of a study's journal, or None if it is turned off. The study's model need not be valid."""
     return _journal_path(Section.read(file))
+
+
+def has_samples(file: Path) -> bool:
+    """Return whether a study's inputs are a table of samples. The study's model need not be valid."""
+    return "samples" in Section.read(file).entries
 
 
 def files_of(file: Path) -> list[Path]:
@@ -230,18 +249,23 @@ def _read_known_table(top: Section, path: Path, account: list[str], model: Model
         return read_known(path, top.typed("decimal", str), account, model, missing_value_codes(top) or ())
 
 
-def _read_question(top: Section, own: Section, is_as_written: bool) -> Question:
-    """Return the question in the chosen response's table `own`, or else the one at the top of the file.
+def _read_questions(
+    top: Section, own: Section, flags: dict[str, Any], is_as_written: bool
+) -> tuple[list[Question], bool]:
+    """Return the questions for one response, and whether they are a list.
 
+    They are those in the command line's `flags`, or else in the response's table `own`, or else at the top of the file.
     If the top has below = true, a response with its own threshold must also state its own `below`.
     """
+    if flags:
+        return questions_of(**{key: x[0] if key == "alpha" and len(x) == 1 else x for key, x in flags.items()})
     asking = own if own.entries.keys() & ASKING else top
     if "threshold" in own.entries and "below" not in own.entries and top.entries.get("below"):
         raise own.error("The study has below = true. Say below = true or false for this threshold too.", "threshold")
     side = own if "below" in own.entries else asking
     asked = {key: asking.entries[key] for key in ASKING if key in asking.entries}
     with asking.blame(next(reversed(asked), None)):
-        question_of(**asked)
+        questions_of(**asked)
     places = {"below": side} | {key: own if key in own.entries else top for key in OF_A_SHORTFALL}
     for key, place in places.items():
         is_anothers = key in OF_A_SHORTFALL and place is top and not is_as_written
@@ -251,17 +275,17 @@ def _read_question(top: Section, own: Section, is_as_written: bool) -> Question:
             )
         elif key in place.entries and (place in (asking, own) or "shortfall" in asked):
             with place.blame(key):
-                question_of(**(asked := asked | {key: place.entries[key]}))
-    return question_of(**asked)
+                questions_of(**(asked := asked | {key: place.entries[key]}))
+    return questions_of(**asked)
 
 
 def _read_options(section: Section) -> dict[str, Any]:
-    """Return the validated options of a run that this table sets, except `journal`."""
+    """Return the validated options of a run that this table sets, except `journal` and `response`."""
     options = {}
-    for name in section.entries.keys() & set(OPTIONS) - {"journal"}:
+    for name in section.entries.keys() & set(OPTIONS) - {"journal", "response"}:
         with section.blame(name):
             value = section.entries[name]
-            options[name] = checked(name, normal(value) if isinstance(value, str) and name != "response" else value)
+            options[name] = checked(name, normal(value) if isinstance(value, str) else value)
             if name == "method":
                 method_named(options[name])
     return options

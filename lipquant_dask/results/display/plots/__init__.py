@@ -1,6 +1,6 @@
 """This package plots a result. Each function in `KINDS` draws on the axes that it is given, and returns a title."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,23 @@ def plot(result: Record, kind: str, ax: Any = None) -> Any:
 
         size = (10, 9) if kind == "points" and len(result.names) > 3 else None
         ax = axes_for(result, kind, pyplot.figure(figsize=size, layout="constrained"))
-    title, first, guarantee = KINDS[kind](result, ax), np.ravel(ax)[0], guarantee_of(result)
+    return _with_title(result, KINDS[kind](result, ax), ax)
+
+
+def plot_several(results: Sequence[Record], ax: Any = None) -> Any:
+    """Draw the exceedance curves of a run with several questions on `ax`, or on a new figure, and return the axes."""
+    if not (groups := distribution.by_response(results)):
+        raise ValueError("No one curve covers these results. Plot each by itself, as in results[0].plot().")
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=(2 + 4.5 * len(groups), 4.5), layout="constrained").subplots(1, len(groups))
+    return _with_title(groups[0][0], distribution.exceedance_of_several(results, ax), ax)
+
+
+def _with_title(result: Record, title: str, ax: Any) -> Any:
+    """Put the title above the first of the axes, with the result's kind of guarantee if need be, and return the axes."""
+    first, guarantee = np.ravel(ax)[0], guarantee_of(result)
     if guarantee.heads_each_plot:
         title = f"{guarantee.heading}: {title.lower()}"
     text = first.set_title(title, loc="left", fontsize=11, color=guarantee.colour if guarantee.heads_each_plot else "k")

@@ -4,6 +4,7 @@ The *limit state* is the surface on which f equals the threshold or the estimate
 """
 
 import math
+from decimal import ROUND_HALF_EVEN
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,13 @@ from ...analysis.influence import analyse
 from ...analysis.predictions import predictions_of
 from ...analysis.rebound import method_of_result
 from .. import numbers
+from ..words import tail_words
 from .common import BLUE, ORANGE, RED, edges_around, few_ticks, fill, label, legend, name_of_f, views_of
 
 MOST_MARKS, MOST_RESPONSES = 20_000, 4
 #: The limit state is traced on a square grid with this many points along each side.
 GRID = 60
-STAR = {"marker": "*", "color": "black", "edgecolors": "white", "s": 220, "zorder": 4, "label": "design point"}
+STAR = {"marker": "*", "color": "black", "edgecolors": "white", "s": 220, "zorder": 4}
 
 
 def points(result: Record, ax: Any) -> str:
@@ -30,6 +32,7 @@ def points(result: Record, ax: Any) -> str:
     failed = np.array([failure.point for failure in result.failures]).reshape(-1, d)
     called, failed = _plot_coordinates(result, result.points[shown]), _plot_coordinates(result, failed)
     has_envelope = not result.confidence and not result.formula and not method_of_result(result).caveat
+    has_envelope &= result.lipschitz is not None
     if d == 1:
         _plot_one_input(result, ax, called[:, 0], result.values[shown], failed[:, 0], has_envelope)
         return "The evaluations and their envelope" if has_envelope else "Where f was called"
@@ -73,11 +76,11 @@ def _plot_one_input(result: Record, ax: Any, x: Floats, values: Floats, failed: 
         edges = edges_around([low, high], 0.2)
         fill(ax, result, grid, low.clip(*edges), high.clip(*edges), "where f can be")
     ax.scatter(x, values, _marker_size(values), color="black", label="evaluations", zorder=3)
-    ax.axhline(level, color=ORANGE, label=f"{level:.4g}")
+    ax.axhline(level, color=ORANGE, label=f"{numbers.rounded(level, 4, ROUND_HALF_EVEN)}")
     if len(failed):
         ax.scatter(failed, np.full(len(failed), level), marker="x", color=RED, label="failed", zorder=3)
     if len(places := _design_point_coordinates(result)):
-        ax.scatter(places[:, 0], np.full(len(places), level), **STAR)
+        ax.scatter(places[:, 0], np.full(len(places), level), **STAR, label=tail_words(result).point)
     label(ax, result.names[0], "the event's margin" if result.event else name_of_f(result))
     _set_ticks(result, ax.xaxis, 0, 6)
     legend(ax)
@@ -86,7 +89,9 @@ def _plot_one_input(result: Record, ax: Any, x: Floats, values: Floats, failed: 
 def _plot_input_pair(result: Record, ax: Any, pair: list[int], called: Floats, values: Floats, failed: Floats) -> None:
     """Plot the calls in the plane of two inputs, coloured by their side of the limit state."""
     level, size = result.question.level(result.value), _marker_size(values)
-    names = [f"{name_of_f(result):.20} {side} {level:.4g}" for side in ("below", "above")]
+    names = [
+        f"{name_of_f(result):.20} {side} {numbers.rounded(level, 4, ROUND_HALF_EVEN)}" for side in ("below", "above")
+    ]
     if result.event:
         names = ["not in the event", "in the event"]
     for which, colour, name in zip((values <= level, values > level), (BLUE, ORANGE), names, strict=True):
@@ -94,7 +99,7 @@ def _plot_input_pair(result: Record, ax: Any, pair: list[int], called: Floats, v
     if len(failed):
         ax.scatter(*failed[:, pair].T, 2 * size, marker="x", color=RED, linewidths=0.8, label="failed")
     if len(places := _design_point_coordinates(result)):
-        ax.scatter(*places[:, pair].T, **STAR)
+        ax.scatter(*places[:, pair].T, **STAR, label=tail_words(result).point)
 
 
 def _design_point_coordinates(result: Record) -> Floats:
@@ -119,7 +124,7 @@ def _draw_limit_state(result: Record, ax: Any, pair: list[int]) -> None:
     rows[:, pair] = np.column_stack([each.ravel() for each in np.meshgrid(*sides)])
     if (excess := analysis.excess(rows).reshape(GRID, GRID)).min() < 0 < excess.max():
         ax.contour(*sides, excess, [0], colors="black", linewidths=1)
-        ax.plot([], [], color="black", linewidth=1, label="limit state")
+        ax.plot([], [], color="black", linewidth=1, label=tail_words(result).boundary)
     ax.set(xlim=limits[0], ylim=limits[1])
 
 

@@ -30,7 +30,7 @@ def legend(ax: Any, *entries: Any, **place: Any) -> None:
 def few_ticks(axis: Any, count: int) -> None:
     """Give an axis about `count` ticks with short labels, so that the labels do not overlap."""
     axis.set_major_locator(MaxNLocator(count, steps=[1, 2, 5, 10], min_n_ticks=3))
-    axis.get_major_formatter().set_powerlimits((-3, 4))
+    axis.get_major_formatter().set_powerlimits((-3, 6))
 
 
 def name_of_f(result: Record) -> str:

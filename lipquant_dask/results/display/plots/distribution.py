@@ -1,12 +1,13 @@
 """This module plots the distribution of f(X): its tail probabilities, and its whole distribution function."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ....storage.record import Record
 from ...analysis.comparisons import comparisons_of
-from ...analysis.exceedance import MOST_CURVES, Curve, curves_of
+from ...analysis.exceedance import MOST_CURVES, Curve, curve_through, curves_of
 from ...analysis.rebound import sampled_quantiles
 from .. import numbers
 from ..guarantees import guarantee_of
@@ -36,28 +37,48 @@ def exceedance(result: Record, ax: Any) -> str:
     """Plot the probability of passing a threshold against that threshold."""
     curves, panels = curves_of(result), np.ravel(ax)
     for panel, curve in zip(panels, curves, strict=False):
-        _draw_curve(result, curve, panel)
+        _draw_curve(result, curve, [curve.of], panel)
     for panel in panels[len(curves) :]:
         panel.set_axis_off()
     return "The probability against the threshold"
 
 
-def _draw_curve(result: Record, curve: Curve, ax: Any) -> None:
-    """Draw one exceedance curve with its bounds, and mark the result's own answer on it."""
+def by_response(results: Sequence[Record]) -> list[list[Record]]:
+    """Return the results that can be drawn on a curve, in a group for each of the first few responses."""
+    groups: dict[str | None, list[Record]] = {}
+    for each in results:
+        if not each.event and each.law is not None and each.status != "refuted" and len(each.values):
+            groups.setdefault(each.response, []).append(each)
+    return list(groups.values())[:MOST_CURVES]
+
+
+def exceedance_of_several(results: Sequence[Record], ax: Any) -> str:
+    """Plot a curve for each response that spans all its answers, and mark each answer on it."""
+    for panel, group in zip(np.ravel(ax), by_response(results), strict=False):
+        _draw_curve(group[0], curve_through(group), group, panel)
+    return "The probability against the threshold"
+
+
+def _draw_curve(result: Record, curve: Curve, answers: Sequence[Record], ax: Any) -> None:
+    """Draw one exceedance curve with its bounds, and mark these `answers` on it."""
     own, guarantee = curve.of, guarantee_of(result)
-    marks, ends = own.question.on_the_cdf(own.lower, own.upper) or ((own.lower, own.upper), None)
-    least, most = edges = edges_around([*curve.thresholds[1], *marks, *np.median(curve.thresholds, axis=1)], 0.3)
+    places = [x.question.on_the_cdf(x.lower, x.upper) or ((x.lower, x.upper), None) for x in answers]
+    marked = [mark for marks, _ in places for mark in marks]
+    least, most = edges = edges_around([*curve.thresholds[1], *marked, *np.median(curve.thresholds, axis=1)], 0.3)
     lower, value, upper = curve.thresholds
     lower, upper = lower.clip(*edges), upper.clip(*edges)
     ax.fill_betweenx(curve.masses, lower, upper, alpha=0.15, linewidth=0, **band_style(result))
     ax.hlines(curve.masses, lower, upper, color=guarantee.colour, linewidth=2, label=guarantee.name_of_the_bounds)
     ax.plot(value, curve.masses, ".-", color="black", linewidth=1, label="estimate")
     bottom = curve.masses.min() / 2
-    if ends is None:
-        ax.axvspan(*np.clip(marks, *edges), color=ORANGE, alpha=0.6, label="the shortfall")
-    else:
-        masses = np.maximum(ends if curve.side < 0 else np.subtract(1, ends), bottom / 2)
-        ax.plot(np.clip(marks, *edges), masses, "+-", color=ORANGE, linewidth=3, markersize=10, label="as asked")
+    names = {True: "the shortfall", False: "as asked"}
+    for marks, ends in places:
+        name = names.pop(ends is None, None)
+        if ends is None:
+            ax.axvspan(*np.clip(marks, *edges), color=ORANGE, alpha=0.6, label=name)
+        else:
+            masses = np.maximum(ends if curve.side < 0 else np.subtract(1, ends), bottom / 2)
+            ax.plot(np.clip(marks, *edges), masses, "+-", color=ORANGE, linewidth=3, markersize=10, label=name)
     ax.set(yscale="log", xlim=(least, most), ylim=(bottom, min(2 * curve.masses.max(), 1)))
     ax.grid(alpha=0.3)
     few_ticks(ax.xaxis, 7)

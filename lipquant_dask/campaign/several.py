@@ -1,0 +1,74 @@
+"""Builds one job from several questions about the same model, so that they share a method, a box and their calls."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..common.options import Options
+from ..problem.questions import Question
+from .job import Job
+from .request import Request, Shared, wanted_by_all
+
+#: Each question has its own bounds to compute in every round, so a run takes at most this many.
+MOST_QUESTIONS = 200
+
+
+class Asked(NamedTuple):
+    """The arguments of a `Request` for one question."""
+
+    f: Any
+    law: Any
+    question: Question
+    options: Options
+    constants: Any = ()
+    own: Sequence[str] = ()
+    written: Sequence[str] = ()
+
+    def with_options(self, **changes: Any) -> "Asked":
+        return self._replace(options=replace(self.options, **changes))
+
+
+def job_for(asked: Sequence[Asked], is_a_list: bool) -> Job:
+    """Return the job that answers these questions. Unless `is_a_list`, there is one, and the job gives one result."""
+    if not is_a_list:
+        return Job(*asked[0])
+    if len(asked) > MOST_QUESTIONS:
+        raise ValueError(f"A run takes at most {MOST_QUESTIONS} questions, not {len(asked):,}. Use rebound for more.")
+    keys = [(each.question, each.options.response) for each in asked]
+    distinct = dict(zip(keys, asked, strict=True))
+    # The question with the rarest tail needs the widest box, which then serves them all.
+    shared = Shared(min((each.question for each in asked), key=lambda question: question.default_tail_mass(2)))
+    requests = [Request(*each.with_options(known=None), shared=shared) for each in distinct.values()]
+    method = _common_method(requests)
+    _check_agreement(requests)
+    first, *others = (each.with_options(method=method) for each in distinct.values())
+    if any(each.options.method != method for each in requests):
+        requests[1:] = [Request(*each.with_options(known=None), shared=shared) for each in others]
+    first = first.with_options(method=None) if requests[0].samples_by_default else first
+    job = Job(*first, shared=shared._replace(wanted=wanted_by_all(requests)))
+    job.further, job.order = [each.without_the_model() for each in requests[1:]], list(map([*distinct].index, keys))
+    return job
+
+
+def _common_method(requests: Sequence[Request]) -> str:
+    """Return the method for all the requests. The envelope method can serve any question that the level method can."""
+    methods = {str(each.options.method) for each in requests}
+    if len(methods) > 1 and methods != {"levels", "envelope"}:
+        raise ValueError(
+            f"One method serves all of a run's questions, and by default these would take {' and '.join(sorted(methods))}."
+            " State lipschitz for every response, or confidence, or the method."
+        )
+    return min(methods)
+
+
+def _check_agreement(requests: Sequence[Request]) -> None:
+    """Raise unless one call of the model serves all the requests in the same way."""
+    first = requests[0]
+    for other in requests[1:]:
+        if other.names != first.names:
+            raise ValueError(
+                f"For one question the model would take {', '.join(first.names)}, and for another "
+                f"{', '.join(other.names)}. Have f take its inputs by name."
+            )
+        if first.options.known_drawn and other.problem.root != first.problem.root:
+            raise ValueError("known_drawn serves one response or event at a time. Leave it out, or ask for each alone.")
