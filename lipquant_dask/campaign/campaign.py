@@ -137,10 +137,10 @@ class Campaign:
     def _in_turn(self, takes_turns: bool) -> list[Inquiry]:
         """Return the unfinished inquiries in the order in which they ask.
 
-        The rarest tail comes first, since its exploration serves the others too. But if a round may be too small for
+        The likeliest tail comes first, since its calls improve a surrogate most. But if a round may be too small for
         them all (`takes_turns`), a different one is first each time.
         """
-        turns = sorted(self.unfinished, key=lambda each: each.problem.question.tail_at(each.method.standing.value))
+        turns = sorted(self.unfinished, key=lambda each: -each.problem.question.tail_at(each.method.standing.value))
         first, self._turn = self._turn % len(turns) if takes_turns else 0, self._turn + 1
         return turns[first:] + turns[:first]
 

@@ -196,10 +196,10 @@ def test_a_study_with_lists(tmp_path):
     assert all(x["lower"] <= truth <= x["upper"] for x, truth in zip(found["results"], truths, strict=True))
     assert found["verdict"] == "fails" and len(lq.Results.load(tmp_path / "r.json")) == 4
     assert "0.9 quantile of sum" in lipquant("status", cwd=tmp_path).stdout
-    flagged = lipquant("run", "--response", "sum", "--alpha", "0.2", "0.3,0.4", "study.toml", "--json", cwd=tmp_path)
-    assert [x["alpha"] for x in json.loads(flagged.stdout)["results"]] == [0.2, 0.3, 0.4]
-    assert "between 0 and 1" in lipquant("run", "--alpha", "0,99", cwd=tmp_path, code=2).stderr
     lipquant("report", cwd=tmp_path)
     page = (tmp_path / "study.html").read_text()
     assert page.count("<td>0.9 quantile of sum</td>") == 1 and "The probability against the threshold" in page
     assert "Each response over the tail" in page and "limit state" not in page and "FORM's" not in page
+    flagged = lipquant("run", "--response", "sum", "--alpha", "0.2", "0.3,0.4", "study.toml", "--json", cwd=tmp_path)
+    assert [x["alpha"] for x in json.loads(flagged.stdout)["results"]] == [0.2, 0.3, 0.4]
+    assert "between 0 and 1" in lipquant("run", "--alpha", "0,99", cwd=tmp_path, code=2).stderr

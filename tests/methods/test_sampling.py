@@ -445,3 +445,14 @@ def test_the_result_says_where_short_values_are_taken_as_exact():
         return "taken as exact" in " ".join(str(result).split())
 
     assert (said(np.floor), said(np.floor, f_error=0), said(np.sqrt)) == (True, False, False)
+
+
+@pytest.mark.slow
+def test_blocks_for_other_questions_do_not_stall_an_interval(tmp_path):
+    def f(x):
+        return x[0] + np.sin(x[1]) + 0.5 * np.hypot(x[2], 1)
+
+    options = {"lipschitz": [(0.5, 1.5), (-1, 1), (-0.5, 0.5)], "confidence": 0.95, "tol": 0.1, "budget": 1_500}
+    for alpha in 0.5, 0.9, 0.99:
+        result = lq.quantile(f, [stats.norm()] * 3, alpha, journal=tmp_path / "j.jsonl", progress=False, **options)
+        assert result.status == "tol"

@@ -179,3 +179,9 @@ def test_a_study_keeps_its_labels_in_export_and_in_the_report(tmp_path):
     assert f"<td>{worst.day}, {worst.event}</td>" in (tmp_path / "study.html").read_text()
     (tmp_path / "again.toml").write_text(study + 'known = "calls.csv"\n')
     assert "(0 new)" in lipquant("run", "again.toml", cwd=tmp_path).stdout
+
+
+@pytest.mark.parametrize("alpha", [0.98, 0.02])
+def test_a_tail_of_whole_rows_is_exact_without_the_row_before_it(alpha):
+    result = lq.shortfall(desks, ROWS, alpha, response="book", lipschitz=SLOPES, budget=750, progress=False)
+    assert result.contributions().exact and len(result.scenarios()) == 15

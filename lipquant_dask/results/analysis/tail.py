@@ -20,7 +20,8 @@ from ...problem.evaluations import Evaluations
 from ...problem.formulas.arithmetic import value_of
 from ...problem.formulas.formula import THE_NUMBER
 from ...problem.problem import Problem
-from ...problem.questions import Quantile, Question
+from ...problem.questions import Question
+from ...problem.questions.quantile import QuantileBracket
 from ...problem.subset_simulation import subset_simulation
 from ...storage.record import Record
 
@@ -28,6 +29,8 @@ from ...storage.record import Record
 MOST_CENTRES, POINTS_AT_ONCE = 500, 5_000
 #: This is the number of draws at each step of subset simulation, for a distribution that is not a table.
 DRAWS = 10_000
+#: A smaller share of the tail than this is due to the rounding of sums of probabilities.
+NEGLIGIBLE_SHARE = 1e-9
 
 
 class Contributions(dict[str, float]):
@@ -194,7 +197,7 @@ def _shares(question: Question, values: Floats, masses: Floats) -> Floats:
     excess = (question.failing_side or 1) * (values - question.level_of(values, masses))
     beyond, at_the_edge = masses * (excess > 0), masses * (excess == 0)
     left = question.tail - beyond.sum()
-    inside = beyond + (at_the_edge * left / at_the_edge.sum() if left > 1e-9 * question.tail else 0)
+    inside = beyond + (at_the_edge * left / at_the_edge.sum() if left > NEGLIGIBLE_SHARE * question.tail else 0)
     return inside / inside.sum()
 
 
@@ -203,8 +206,9 @@ def _is_settled(problem: Problem, known: RowValues) -> bool:
     question, (low, called, high) = problem.question, known
     least = most = question.level(np.nan)
     if question.level_is_unknown:
-        bracket = Quantile(question.nominal_cdf_level).bracket(problem.law)
-        least, most = bracket.bounds(low, high, problem.law.row_masses)
+        # These bound the least extreme value that has a share of the tail, which the quantile itself may not have.
+        alpha = question.nominal_cdf_level + (question.failing_side or 1) * NEGLIGIBLE_SHARE * question.tail
+        least, most = QuantileBracket(problem.law.outside, (alpha, alpha)).bounds(low, high, problem.law.row_masses)
         at_the_edge = (low <= most) & (least <= high)
         is_in_doubt = at_the_edge.sum() > 1 and least < most
     else:
