@@ -218,7 +218,9 @@ class Case:
             return bool(value <= t if inclusive else value < t)
 
         if self.statistic.atoms is not None:
-            return mp.fsum(mass for s, mass in self.statistic.atoms if within(self._g(s)))
+            # At the rows of a table, f with no error is the double that it returns.
+            as_given = float if isinstance(self.statistic.law, np.ndarray) and not self.f_error else mp.mpf
+            return mp.fsum(mass for s, mass in self.statistic.atoms if within(as_given(self._g(s))))
         assert self.statistic.cdf is not None
         total = mp.mpf(0)
         for (a, b), gradient in zip(itertools.pairwise([-mp.inf, *self._knots, mp.inf]), self._gradients, strict=True):

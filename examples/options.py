@@ -1,8 +1,8 @@
 """A book of options on three shares, held by two desks, over 2,000 scenarios for the next ten days.
 
-`lipquant run options.toml` gives its value at risk at three levels, its expected shortfall and each desk's part of that.
-Think of `losses` as a slow pricer: the answers are exact after a small part of the 2,000 calls. Run this file to check
-them against a plain loop over all the scenarios.
+`lipquant run options.toml` gives its value at risk at three levels, its expected shortfall and each desk's part of
+that. Think of `losses` as a slow pricer: the answers are exact after a small part of the 2,000 calls. Run this file to
+check them against a plain loop over all the scenarios.
 
 The scenarios in options.csv are simulated: the shares' log returns have a multivariate t distribution with 5 degrees of
 freedom and a correlation of 0.5. The dates only label them.

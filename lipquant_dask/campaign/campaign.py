@@ -110,8 +110,8 @@ class Campaign:
     def ask(self, slots: int, count: int | None) -> list[bytes]:
         """Return the keys of the new calls that the methods need, each once, and mark those calls as pending.
 
-        There are at most `count` points or, if `count` is None, each method asks for a batch that suits `slots` parallel
-        calls. The methods ask in turn, and each sees the calls of those before it as pending.
+        There are at most `count` points or, if `count` is None, each method asks for a batch that suits `slots`
+        parallel calls. The methods ask in turn, and each sees the calls of those before it as pending.
         """
         pending, values, new = self.table.pending, self.table.values, list[bytes]()
         count = count or (self.inquiries[0].options.batch if len(self.inquiries) > 1 else None)
@@ -224,8 +224,11 @@ class Campaign:
             del self.table.values[key], self.table.failures[key]
 
     def to_repeat(self) -> Floats:
-        """Return the points at which f must be called again, to see whether it repeats its values."""
-        return np.vstack([each.method.to_repeat()[:, : self.table.d] for each in self.inquiries])
+        """Return the points at which f must be called again, to see whether it repeats its values.
+
+        One inquiry's points serve them all, since `repeated` compares every response there.
+        """
+        return max((each.method.to_repeat()[:, : self.table.d] for each in self.inquiries), key=len)
 
     def repeated(self, points: Floats, outcomes: list[Outcome]) -> dict[str, Any]:
         """Check that second calls at these `points` gave the stored values, and return a record of that check.

@@ -71,10 +71,11 @@ class Inquiry:
         self._retractions, self._has_asked = 0, False
         #: This is the budget that the method's next round needs, if other inquiries have left no room for that.
         self._next_budget: int | None = None
-        #: This says whether the method's bounds are certain. On a table of samples, a method whose bounds are not may
-        #: be replaced by one that finishes the table, when `_census_rule` says so.
+        #: This says whether the method's bounds are certain. On a table of samples, a method that does not bound it row
+        #: by row may be replaced by one that finishes the table, when `_census_rule` says so.
         self._is_certain = kind is CENSUS or (problem.constant is not None and options.confidence is None)
-        self._census_rule = CensusRule(problem, options) if problem.law.samples and not self._is_certain else None
+        is_by_rows = self._is_certain and kind.uses_any_point
+        self._census_rule = CensusRule(problem, options) if problem.law.samples and not is_by_rows else None
 
     def value_for(self, failure: Failure) -> float:
         """Return the value that the method is given for a failed call.
@@ -207,6 +208,8 @@ class Inquiry:
         The new method is told all the calls so far.
         """
         rule, status = self._census_rule, self.method.status
+        if self._is_certain and status != "precision":  # The level method gives way only once it can do no more.
+            return False
         is_met = status in ("tol", "rtol") or (status == "verdict" and not self._rests_on_a_guess)
         if not rule or not rule.is_due(set(self.used if is_met else self.claimed), bool(status), is_met):
             return False

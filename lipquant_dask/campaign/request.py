@@ -53,10 +53,10 @@ class Shared(NamedTuple):
 class Request:
     """The validated arguments of a run, as a problem, a model and options. Creating a request does not call f.
 
-    `constants`, `own` and `written` come from a study, which is a TOML file that describes a run. `constants` maps the study's
-    constant inputs to their values as written, since in a table of samples they have lost their types. `own` are the
-    inputs that only the study's formula uses, which come last in the distribution. `written` is the order in which the
-    file lists all the inputs.
+    `constants`, `own` and `written` come from a study, which is a TOML file that describes a run. `constants` maps the
+    study's constant inputs to their values as written, since in a table of samples they have lost their types. `own`
+    are the inputs that only the study's formula uses, which come last in the distribution. `written` is the order in
+    which the file lists all the inputs.
     """
 
     def __init__(

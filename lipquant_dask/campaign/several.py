@@ -55,8 +55,8 @@ def _common_method(requests: Sequence[Request]) -> str:
     methods = {str(each.options.method) for each in requests}
     if len(methods) > 1 and methods != {"levels", "envelope"}:
         raise ValueError(
-            f"One method serves all of a run's questions, and by default these would take {' and '.join(sorted(methods))}."
-            " State lipschitz for every response, or confidence, or the method."
+            "One method serves all of a run's questions, and by default these would take "
+            f"{' and '.join(sorted(methods))}. State lipschitz for every response, or confidence, or the method."
         )
     return min(methods)
 

@@ -36,8 +36,8 @@ class Joint:
     names : list of str, optional
         The names of the inputs.
     copula : {"gaussian", "t"}
-        With "t", inputs are extreme together more often, even those whose correlation is 0. Only a text and a `Seed` stay
-        independent.
+        With "t", inputs are extreme together more often, even those whose correlation is 0. Only a text and a `Seed`
+        stay independent.
     df : float
         The t copula's degrees of freedom, at least 1. The fewer, the stronger is the dependence in the tails.
     """
@@ -87,8 +87,9 @@ class Joint:
         score_correlations = self._copula_parameters(names)
         variances, vectors = np.linalg.eigh(score_correlations)
         if variances.min() < -1e-9:
+            copula = "t" if self.df else "Gaussian"
             raise ValueError(
-                f"No {'t' if self.df else 'Gaussian'} copula has all these {KINDS[kind]} correlations at once. Weaken the strongest."
+                f"No {copula} copula has all these {KINDS[kind]} correlations at once. Weaken the strongest."
             )
         # Use the symmetric square root, since eigenvectors may change sign from one machine to the next.
         self._root = vectors * np.sqrt(variances.clip(0)) @ vectors.T
@@ -104,8 +105,8 @@ class Joint:
             return matrix
         if self.df and (kind == "pearson" or np.triu(matrix * is_tied, 1).any()):
             raise ValueError(
-                "The t copula cannot be matched to Pearson's correlations, or to Spearman's of a discrete input. Give its "
-                'own rank correlations with kind="untied", or its own parameters with kind="copula".'
+                "The t copula cannot be matched to Pearson's correlations, or to Spearman's of a discrete input. "
+                'Give its own rank correlations with kind="untied", or its own parameters with kind="copula".'
             )
         if self.df:
             return student_copula.parameters_for_ranks(matrix, self.df)
@@ -144,7 +145,8 @@ class Joint:
 
     def __repr__(self) -> str:
         copula = f", copula='t', df={self.df:g}" if self.df else ""
-        return f"Joint({len(self.marginals)} marginals, correlation={self.correlation.tolist()}, kind={self.kind!r}{copula})"
+        correlation = f"correlation={self.correlation.tolist()}, kind={self.kind!r}"
+        return f"Joint({len(self.marginals)} marginals, {correlation}{copula})"
 
     def dependent_scores(self, u: Floats) -> Floats:
         """Map rows of independent standard normals to the dependent normal scores of the inputs."""

@@ -77,8 +77,8 @@ def law(name: str, /, **parameters: Any) -> Any:
     name : str
         "normal", "lognormal", "gumbel" (of maxima), "gumbel_min", "weibull" or "gamma", with `mean` or `median` and
         `std` or `cov`, or with two `fractiles`; "uniform", "triangular" or "normal", with `nominal` and `tolerance`;
-        "t", with `mean`, `std` and `df`; "beta", with `mean`, `std`, `low` and `high`; "pert", with `low`, `mode` and `high`;
-        any other name that a study accepts; or any name in ``scipy.stats``, with SciPy's parameters.
+        "t", with `mean`, `std` and `df`; "beta", with `mean`, `std`, `low` and `high`; "pert", with `low`, `mode`
+        and `high`; any other name that a study accepts; or any name in ``scipy.stats``, with SciPy's parameters.
     **parameters
         `cov` is the coefficient of variation, std over the absolute mean. A tolerance is the half width of a uniform or
         triangular distribution, and three standard deviations of a normal one. Both may be percentages, such as "5%",

@@ -59,7 +59,8 @@ class Scenarios:
     def resolved(self, rows: Any, weights: Any, labels: Mapping[str, Sequence[str]] | None) -> "Scenarios | Floats":
         """Return the rows that have no missing value and a positive weight.
 
-        The result is a plain array if it has all the rows, with no weights and no `labels`, and otherwise a `Scenarios`.
+        The result is a plain array if it has all the rows, with no weights and no `labels`, and otherwise a
+        `Scenarios`.
         """
         codes = np.empty(0) if self.missing is None else self.missing
         rows = real_array(rows, "The table", gaps=bool(np.isnan(codes).any()))

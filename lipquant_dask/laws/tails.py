@@ -5,15 +5,15 @@ import numpy as np
 from ..common.arrays import Bools, Floats
 from .base import Law
 
-#: An input's tail is heavy if its quantile at the normal score `FAR_SCORE` is `HEAVY_RATIO` times as far from the median
-#: as its quantile at `NEAR_SCORE`. The ratio is 1.5 for a normal input and 2.1 for an exponential one.
+#: An input's tail is heavy if its quantile at the normal score `FAR_SCORE` is `HEAVY_RATIO` times as far from the
+#: median as its quantile at `NEAR_SCORE`. The ratio is 1.5 for a normal input and 2.1 for an exponential one.
 NEAR_SCORE, FAR_SCORE, HEAVY_RATIO = 3.3, 5.0, 2.5
 #: The usual range of an input runs between its quantiles at plus and minus this normal score.
 USUAL_SCORE = 2.0
 
 
 def heavy_ends(law: Law) -> Bools:
-    """Return which ends of an unbounded distribution's inputs are heavy, in a row for the lower and one for the upper."""
+    """Return which tails of the inputs are heavy, in a row for the lower tails and one for the upper."""
     if not (law.outside and law.has_independent_inputs and law.has_normal_scores):
         return np.zeros(law.input_box().shape, bool)
     near, far = (np.abs(_quantiles(law, score) - _quantiles(law, 0)) for score in (NEAR_SCORE, FAR_SCORE))

@@ -206,17 +206,17 @@ class Result(Record):
     def contributions(self) -> Contributions:
         """Return a dict of each response's mean over the tail of the bounded response, or over the event.
 
-        If responses add up to the bounded one, their means add up to its expected shortfall. The dict's attribute `exact`
-        is true if the inputs are a table, and f was called at every row that may lie in the tail. Otherwise the means
-        are estimates, with no guarantee.
+        If responses add up to the bounded one, their means add up to its expected shortfall. The dict's attribute
+        `exact` is true if the inputs are a table, and f was called at every row that may lie in the tail. Otherwise the
+        means are estimates, with no guarantee.
         """
         return contributions_of(self)
 
     def scenarios(self) -> list[Scenario]:
         """Return the rows of a table of samples that lie in the tail, the most extreme first.
 
-        Each has its position `row`, its `label`, f's `value`, its probability `weight`, its `share` of the tail, and its
-        `inputs` and `responses` by name. Where `called` is false, the value and the responses are estimates.
+        Each has its position `row`, its `label`, f's `value`, its probability `weight`, its `share` of the tail, and
+        its `inputs` and `responses` by name. Where `called` is false, the value and the responses are estimates.
         """
         return scenarios_of(self)
 

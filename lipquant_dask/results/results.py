@@ -1,4 +1,4 @@
-"""The `Results` of a run that was asked several questions, and the conversion of plain results to the public classes."""
+"""The `Results` of a run with several questions, and the conversion of plain results to the public classes."""
 
 from __future__ import annotations
 

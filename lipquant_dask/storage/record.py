@@ -6,6 +6,7 @@ about. The *level method* is Gu and Rey's algorithm, which refines a grid one *l
 """
 
 import math
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -326,7 +327,8 @@ class Record(Draws, RunDetails, Calls, Statement, Answer):
     @property
     def is_exact(self) -> bool:
         """Return whether the inputs are a table, and certain bounds have met but for floating-point rounding."""
-        is_closed = self.upper - self.lower <= EXACT_WIDTH * abs(self.value) < math.inf
+        size = np.abs([self.value, *(self.values if self.shortfall else ())]).max()  # A shortfall is a sum of values.
+        is_closed = bool(self.upper - self.lower <= EXACT_WIDTH * size + sys.float_info.min < math.inf)
         return self.certified and self.samples is not None and is_closed
 
     @property

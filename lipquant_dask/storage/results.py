@@ -22,6 +22,8 @@ FORMAT, VERSION = "lipquant-result", 5
 RESULT = Kind("a saved result", rb'\{\s*"format": "lipquant-result"')
 #: JSON has no infinity or NaN, so a null under one of these keys is read as the value given here.
 NULLS = {"value": math.nan, "lower": -math.inf, "upper": math.inf}
+#: Under these keys, any other infinity is stored as the text "inf" or "-inf".
+ESTIMATES = (*NULLS, "if_counted", "unchecked_value")
 
 
 def plain(value: Any) -> Any:
@@ -50,7 +52,12 @@ def as_text(answers: Answers) -> str:
 
 def _as_plain_data(result: Record) -> dict[str, Any]:
     responses = result.responses and {name: column.tolist() for name, column in result.responses.items()}
-    return plain(vars(result) | {"law": None, "responses": responses}) | {"law": to_spec(result.law)}
+    data = plain(vars(result) | {"law": None, "responses": responses}) | {"law": to_spec(result.law)}
+    for own, stored in zip((result, *result.history), (data, *data["history"]), strict=True):
+        stored |= {
+            key: str(x) for key in ESTIMATES if math.isinf(x := getattr(own, key, None) or 0) and x != NULLS.get(key)
+        }
+    return data
 
 
 def save(answers: Answers, path: str | os.PathLike[str]) -> None:
@@ -107,6 +114,7 @@ def round_of(record: dict[str, Any]) -> Round:
 def _restored(record: dict[str, Any]) -> dict[str, Any]:
     """Return the stored fields with lists turned back into tuples, and nulls into infinities or NaN where needed."""
     restored = {key: NULLS.get(key) if value is None else as_tuples(value) for key, value in record.items()}
+    restored |= {key: float(restored[key]) for key in ESTIMATES if isinstance(restored.get(key), str)}
     if "lipschitz" in restored:
         restored["lipschitz"] = _with_infinities(restored["lipschitz"])
     if restored.get("f_range"):

@@ -37,7 +37,11 @@ class Several(tuple[AnyRecord, ...]):
         """Return why the run stopped: the status of the result that is furthest from its tolerance or its verdict."""
         statuses = [each.status for each in self]
         unmet = [each for each in statuses if each not in ("tol", "rtol", "verdict")]
-        return next(each for each in ("refuted", *INCOMPLETE_STATUSES, "budget", *unmet, *statuses) if each in statuses)
+        return next(
+            each
+            for each in ("refuted", *INCOMPLETE_STATUSES, "failures", "budget", *unmet, *statuses)
+            if each in statuses
+        )
 
 
 #: A run gives one result for a single question, and several for a list.

@@ -178,7 +178,7 @@ shortfall = 0.9
 response = ["sum", "first"]
 tol = 0.05
 [responses.sum]
-lipschitz = [[1, 1], [2, 2]]
+lipschitz = [[0.9, 1.1], [1.9, 2.1]]
 [responses.first]
 lipschitz = [[1, 1], [0, 0]]
 alpha = 0.7

@@ -42,7 +42,7 @@ def test_the_check_of_a_case_can_fail():
     """Bounds that lie wholly on one side of true ones must be refused."""
     for seed in range(30):
         result = (case := Case(seed)).run(budget=100)
-        width = result.upper - result.lower
+        width = result.upper - result.lower or np.spacing(abs(result.upper))
         assert not case.holds(result, result.upper + width, result.upper + 2 * width)
         assert not case.holds(result, result.lower - 2 * width, result.lower - width)
 
@@ -54,7 +54,7 @@ def test_with_no_constant_scaling_f_scales_the_answer(options, seed, factor):
     case = Case(seed)
     plain = case.run(lipschitz=None, f_error=0, **options)
     scaled = case.run(f=lambda x: factor * case.f(x), lipschitz=None, f_error=0, **options)
-    assert not plain.certified
+    assert not plain.certified or plain.is_a_census
     np.testing.assert_array_equal(scaled.points, plain.points)
     assert scaled.value == pytest.approx(factor * plain.value, rel=1e-9, abs=1e-140)
 
@@ -65,7 +65,7 @@ def test_with_no_constant_scaling_f_scales_the_answer(options, seed, factor):
 def test_uncertified_bounds_hold_for_any_f_within_the_constant_shown(options, seed):
     case = Case(seed)
     result = case.run(lipschitz=None, f_error=0, **options)
-    assume(result.calls > 1)  # A law of one sample shows no slope.
+    assume(result.calls > 1 and not result.is_a_census)  # Neither one sample nor a whole table shows a slope.
     again = result.rebound(lipschitz=result.lipschitz)  # It raises if the values refute the constant.
     assert again.certified
     assert max(again.lower, result.lower) <= min(again.upper, result.upper)

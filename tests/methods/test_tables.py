@@ -185,3 +185,67 @@ def test_a_study_keeps_its_labels_in_export_and_in_the_report(tmp_path):
 def test_a_tail_of_whole_rows_is_exact_without_the_row_before_it(alpha):
     result = lq.shortfall(desks, ROWS, alpha, response="book", lipschitz=SLOPES, budget=750, progress=False)
     assert result.contributions().exact and len(result.scenarios()) == 15
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_several_levels_with_a_confidence_and_slopes_come_to_an_end(seed):
+    rows, levels = np.random.default_rng(seed).normal(size=(100, 2)), [0.01, 0.95, 0.99]
+    options = {"confidence": 0.95, "lipschitz": [1, 2], "budget": 50, "progress": False}
+    results = lq.quantile(lambda x: x[0] + 2 * x[1], rows, levels, **options)
+    for result, truth in zip(results, np.sort(rows @ [1, 2])[[0, 94, 98]], strict=True):
+        assert result.lower <= truth <= result.upper
+
+
+@pytest.mark.parametrize("method", ["envelope", "levels"])
+def test_rows_that_equal_the_threshold_are_decided(method):
+    rows = np.array([[i, j] for i in range(-3, 4) for j in range(-3, 4)], float)
+    options = {"lipschitz": [1.1, 1.1], "method": method, "progress": False}
+    result = lq.probability(lambda x: x[0] + x[1], rows, 0, budget=49, **options)
+    assert result.is_exact and result.value == pytest.approx(21 / 49)
+    assert lq.probability(lambda x: x[0] + x[1], rows, 0, at_most=0.45, **options).verdict == "holds"
+
+
+@pytest.mark.parametrize("ask", [lq.quantile, lq.shortfall])
+def test_an_answer_of_zero_is_exact(ask):
+    result = ask(lambda x: max(x[0] - 6, 0), np.arange(100.0) % 10, 0.3, lipschitz=1, budget=100, progress=False)
+    assert result.is_exact and abs(result.value) < 1e-300
+
+
+def test_one_check_for_noise_serves_all_the_questions():
+    calls = []
+    lq.quantile(lambda x: calls.append(x) or x[0], ROWS[:100], [0.1, 0.5, 0.9], confidence=0.95, budget=100)
+    assert len(calls) == 103
+
+
+def test_a_level_in_single_precision_is_the_decimal_that_it_shows():
+    result, values = run(ROWS[:200], np.float32(0.99), budget=200)
+    assert result.lower == values[197] == result.upper
+
+
+def test_a_computed_level_that_spans_two_rows_says_so():
+    assert "If it is 0.01, write that" in run(ROWS[:200], 1 - 0.99, budget=200)[0].message
+
+
+def test_a_column_of_text_that_f_takes_is_refused_by_name():
+    table = pd.DataFrame({"a": [1.0, 2.0, 3.0], "material": ["steel", "brass", "tin"]})
+    with pytest.raises(ValueError, match="text or dates in 'material'"):
+        lq.quantile(lambda a, material: a, table, 0.5, budget=3)
+
+
+def test_a_failed_question_and_a_missing_part_are_not_hidden():
+    def f(x):
+        return {"x": x[0], "y": x[1] if x[0] < 1 else math.nan}
+
+    results = lq.quantile(f, ROWS[:50], 0.9, response=["x", "y"], budget=50, on_error="skip", progress=False)
+    assert results.status == "failures" and f"{(ROWS[:50, 0] >= 1).sum()} failed" in repr(results)
+    assert results[0].is_exact and not results[0].contributions().exact
+
+
+@pytest.mark.parametrize("on_error", ["count", "skip"])
+def test_infinite_estimates_are_saved(tmp_path, on_error):
+    options = {"confidence": 0.95, "budget": 100, "on_error": on_error, "progress": False}
+    result = lq.quantile(lambda a: a if a < 1 else math.nan, {"a": stats.norm()}, 0.9, **options)
+    result.save(tmp_path / "result.json")
+    loaded = lq.Result.load(tmp_path / "result.json")
+    assert math.inf in (result.value, result.if_counted)
+    assert (loaded.value, loaded.lower, loaded.if_counted) == (result.value, result.lower, result.if_counted)

@@ -105,7 +105,7 @@ def test_a_study_of_samples_picks_its_columns(load, tmp_path):
     (tmp_path / "rows.csv").write_text("length;note;load\n2,500;first;1,250\n")
     head = STUDY[: STUDY.index("[inputs")]
     job = load(f'samples = "rows.csv"\ndecimal = ","\ninputs = ["load", "length"]\n{head}').job
-    assert job.problem.source.tolist() == [[1.25, 2.5]]
+    assert job.problem.law.rows.tolist() == [[1.25, 2.5]]
 
 
 def test_parameters_that_differ_only_in_case(load):

@@ -104,7 +104,8 @@ class Blocks:
         if new < len(block) and not len(block.given):
             self._blocks_reusing_values.add(len(self.blocks))
         self.scores, self.repeats = self.scores + len(block), self.repeats + len(block) - new
-        self._free_block_count = 0 if new or len(block.helpers) else self._free_block_count + 1
+        has_new_helper = any(x not in self._missing and x not in self._outcomes.by_point for x in row_keys(helpers))
+        self._free_block_count = 0 if new or has_new_helper else self._free_block_count + 1
         self._calls.append(sum(self._calls[-1:]) + new + len(block.helpers))
         self._points.append(points)
         self._missing |= points
@@ -204,7 +205,7 @@ class Blocks:
 
 
 def is_seen_to_repeat(evaluations: Evaluations) -> bool:
-    """Return whether the table's records show that second calls gave the same outputs as the first, so with no noise."""
+    """Return whether the table's records show that f has no noise: second calls gave the same outputs."""
     repeated = {name for record in evaluations.table.records_of("repeats") for name in record["responses"]}
     return repeated.issuperset(map(name_of, evaluations.problem.outputs))
 

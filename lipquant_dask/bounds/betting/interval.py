@@ -70,7 +70,8 @@ class Interval:
         #: This holds the values of the last block's calls and, for each sign that bet on its strata, the predicted P(y
         #: >= t) in each stratum.
         self._last: tuple[Floats, dict[int, Floats]] = np.empty(0), {}
-        #: `calls` counts the calls so far that suit this question. `_horizon` counts those left until the run's planned end, if any.
+        #: `calls` counts the calls so far that suit this question. `_horizon` counts those left until the run's planned
+        #: end, if any.
         self.calls = 0
         self._horizon: int | None = None
         #: The three rows hold each past call's rank among the predictions, its value, and its sampling weight.

@@ -365,9 +365,13 @@ class Envelope(LipschitzMethod):
         self._estimator = SurrogateEstimator(problem, forecast, last)
         bounds, constant = (rows.bracket.lower, rows.bracket.upper), problem.constant_times(factor)
         self.standing = Standing.from_bracket(problem.question, forecast.value, *bounds, constant).after(self.standing)
-        # While a row that matters may yet be called, the predictions do not show the least width.
-        best_lower, best_upper = forecast.attainable()
-        floor = best_upper - best_lower if forecast.is_uncalled(forecast.z).any() else self.standing.width
+        if not forecast.is_uncalled(forecast.z).any():
+            floor = self.standing.width
+        elif table.takes_own_values(rows) and not self._errors_near_the_answer()[0]:
+            floor = 0.0  # An exact value decides its own row, even if it equals the threshold.
+        else:
+            best_lower, best_upper = forecast.attainable()
+            floor = best_upper - best_lower
         self._update_status(floor, forecast.rounding)
 
     def _assess_by_convolution(self, partition: Partition, rough: ConvolutionBounds) -> None:

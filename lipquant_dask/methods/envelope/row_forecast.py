@@ -6,7 +6,6 @@ A *forecast* is a weighted sample of the inputs, with bounds on f and a predicti
 
 import numpy as np
 
-from ...bounds.allowance import arithmetic_errors
 from ...bounds.betting.outcomes import Outcomes
 from ...bounds.evidence import Cones, Evidence
 from ...bounds.partition import Partition
@@ -42,14 +41,17 @@ class TableBounds:
             (rows := self._latest[0]).take(cones)  # Updating gives the same bounds as a fresh start, and is faster.
         else:
             self._latest = (rows := Rows(problem, problem.on_cells.times(factor), cones)), factor
+        if self.takes_own_values(rows):
+            low, _, high = bounds_at_called_rows(self._outcomes, rows.z)
+            rows.narrow(low, high)
+        return rows
+
+    def takes_own_values(self, rows: Rows) -> bool:
+        """Return whether each of these undecided rows is bounded by its own call, and not only by the cones."""
+        problem = self._evaluations.problem
         # Without finite slopes, the value at a row that was rounded for the model's input file says nothing of the row.
         is_rounded = any(problem.lattice.formats) and (problem.open_ended or problem.constant is None)
-        if len(rows.z) <= ROWS and not is_rounded:
-            low, values, high = bounds_at_called_rows(self._outcomes, rows.z)
-            # As every cone does, a bound that is a value of f allows for the rounding of that value to a double.
-            rounding = arithmetic_errors(np.nan_to_num(values)) * problem.question.level_is_unknown
-            rows.narrow(low - rounding, high + rounding)
-        return rows
+        return len(rows.z) <= ROWS and not is_rounded
 
     def with_own_values(self, rows: Floats, guesses: Floats) -> Floats:
         """Return the `guesses` of f at these rows, with the value of its own call for each row that has one."""

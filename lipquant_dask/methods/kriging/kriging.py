@@ -203,8 +203,8 @@ class Kriging(Method):
     def _waits_for_other_questions(self) -> bool:
         """Return whether to ask for nothing in a round in which another question has already asked for calls.
 
-        Those are the initial design, or the first calls that check and search. They improve a rough surrogate so much that
-        checks which are drawn afterwards are far fewer.
+        Those are the initial design, or the first calls that check and search. They improve a rough surrogate so much
+        that checks which are drawn afterwards are far fewer.
         """
         is_early = self._phase != "learning" and not self._is_almost_exact and not self._checks.has_any_round_ended
         return self._assessment is None or is_early

@@ -13,6 +13,7 @@ from ...common.arrays import has_units, real_array
 from ...common.text import match_each
 from ...laws.copula import Joint
 from ...laws.openturns_adapter import is_openturns
+from ...laws.row_labels import holds_labels
 from ...laws.scenarios import Scenarios
 from .labels import check_rows_agree, columns_of, entries_of, labels_of_a_law, shares_a_name
 
@@ -45,6 +46,11 @@ def law_in_order(law: Any, names: Sequence[str], what: str) -> Any:
     if any(np.ndim(part) != 1 for part in parts):
         return parts
     check_rows_agree(parts, what.lower())
+    for name in (name for name, part in zip(names, parts, strict=False) if holds_labels(part)):
+        raise ValueError(
+            f"{what} has text or dates in {name!r}, which f takes, and a table's inputs must be numbers. Number its "
+            "values, as pandas.factorize does, and have f look them up."
+        )
     if any(map(has_units, parts)):
         real_array(parts, what)
     return np.ma.column_stack(parts) if any(map(np.ma.isMaskedArray, parts)) else np.column_stack(parts)

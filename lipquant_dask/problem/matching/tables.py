@@ -31,7 +31,7 @@ def with_labels_set_aside(law: Any, inputs: Sequence[str]) -> Any:
         found = {
             x: part for x, part in by_name.items() if not shares_a_name([*inputs, *weights], [x]) and holds_labels(part)
         }
-        is_a_table = hasattr(table, "loc") and (table.ndim == 2 or table.dtype.kind != "O")
+        is_a_table = hasattr(table, "iloc") and (table.ndim == 2 or table.dtype.kind != "O")
         if is_a_table and not np.array_equal(table.index, np.arange(len(table))):
             found = {
                 str(x or f"index{k or ''}"): table.index.get_level_values(k)

@@ -19,7 +19,7 @@ from ...laws.base import Law
 from .bracket import LEAST, MOST, OUTWARDS, Bracket, Extent
 from .limit import Limit
 from .probability import Probability
-from .question import Question, require_number
+from .question import Question, require_level
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,9 @@ class Quantile(Question):
     @classmethod
     def of(cls, alpha: Any) -> Quantile:
         """Return the question for this alpha, after checking that it lies strictly between 0 and 1."""
-        if not 0 < require_number(alpha, "alpha") < 1:
+        if not 0 < (level := require_level(alpha, "alpha")) < 1:
             raise ValueError(f"alpha must lie strictly between 0 and 1, as 0.99 does, not {alpha!r}.")
-        return cls(float(alpha))
+        return cls(level)
 
     @property
     def nominal_cdf_level(self) -> float:

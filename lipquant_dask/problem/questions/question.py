@@ -230,3 +230,8 @@ def require_number(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be one number, not {value!r:.80}.")
     return float(value)
+
+
+def require_level(value: Any, name: str) -> float:
+    """Return a probability level as a float. One in single precision is taken as the decimal that it prints as."""
+    return require_number(float(str(value)) if isinstance(value, np.floating) else value, name)

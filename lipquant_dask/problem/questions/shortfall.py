@@ -17,7 +17,7 @@ from ...common.arrays import EPS, Bools, Floats
 from ...laws.base import Law
 from .bracket import COMPUTED, LEAST, MOST, Bracket, Extent
 from .quantile import Quantile
-from .question import require_number
+from .question import require_level, require_number
 
 #: The shortfall is typically near the quantile that has this fraction of the tail beyond it. For an exponential tail
 #: the fraction is exactly 1/e.
@@ -42,7 +42,11 @@ class Shortfall(Quantile):
             raise ValueError("At 0.5 neither tail is the nearer. Give a level on the side that you mean, as 0.975 is.")
         if not isinstance(slopes_everywhere, bool | np.bool_):
             raise TypeError(f"slopes_everywhere must be true or false, not {slopes_everywhere!r:.80}.")
-        return cls(float(alpha), None if f_range is None else _validated_range(f_range), bool(slopes_everywhere))
+        return cls(
+            require_level(alpha, "alpha"),
+            None if f_range is None else _validated_range(f_range),
+            bool(slopes_everywhere),
+        )
 
     @property
     def fields(self) -> dict[str, Any]:

@@ -36,8 +36,8 @@ MANY_CALLS, BOXES_PER_CALL = 5_000, 3
 def rests_on_its_method(result: Record) -> bool:
     """Return whether only the result's own method can compute its bounds again.
 
-    That is so for a confidence interval, a kriging estimate and a census. Bounds that come from stated slopes need only the
-    calls, whichever method chose them.
+    That is so for a confidence interval, a kriging estimate and a census. Bounds that come from stated slopes need only
+    the calls, whichever method chose them.
     """
     is_kriged = method_named(result.method).caveat is not None and result.lipschitz is None
     return result.confidence is not None or is_kriged or result.is_a_census

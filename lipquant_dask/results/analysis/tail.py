@@ -1,8 +1,8 @@
 """This module finds what lies in the tail of a result: the rows of a table there, and the mean of each response.
 
-The *tail* is the part of the distribution beyond a quantile's or a shortfall's level, or a probability's event. A point's
-*share* is its part of the tail's probability. Where f was not called, an interpolant stands in for each response. It is
-linear in the values, so if some responses add up to another, their means do too.
+The *tail* is the part of the distribution beyond a quantile's or a shortfall's level, or a probability's event. A
+point's *share* is its part of the tail's probability. Where f was not called, an interpolant stands in for each
+response. It is linear in the values, so if some responses add up to another, their means do too.
 """
 
 from typing import NamedTuple
@@ -55,7 +55,7 @@ class Scenario(NamedTuple):
     #: This is f at the row. It is an estimate unless f was `called` there.
     value: float
     called: bool
-    #: These are the row's probability, and its part of the tail's. A row at the tail's edge is in the tail only in part.
+    #: These are the row's probability, and its part of the tail's. A row at the tail's edge counts only in part.
     weight: float
     share: float
     inputs: dict[str, float | str]
@@ -94,12 +94,12 @@ def contributions_of(result: Record) -> Contributions:
         # This is the regression estimator, with f as the auxiliary variable whose mean is known.
         weights = weights * (1 + deviations * (result.value - weights @ tail.values) / spread)
     means = Contributions({name: float(weights @ column) for name, column in tail.responses.items()})
-    means.exact = tail.is_exact
+    means.exact = tail.is_exact and not np.isnan(list(means.values())).any()
     return means
 
 
 def parts_of_a_shortfall(result: Record) -> Contributions:
-    """Return the contributions if the result is a shortfall of a model with several responses, or else an empty dict."""
+    """Return the contributions to a shortfall of a model with several responses, or else an empty dict."""
     has_parts = result.shortfall and len(result.responses or ()) > 1 and result.status != "refuted"
     if not has_parts or result.law is None or len(result.values) < 2 or not problem_of(result).law.has_draws:
         return Contributions()
@@ -128,7 +128,7 @@ def scenarios_of(result: Record) -> list[Scenario]:
 
 
 def problem_of(result: Record) -> Problem:
-    """Return the result's problem, with its slopes only if they were stated and hold at every row or on the whole box."""
+    """Return the result's problem, with its slopes only if they were stated and hold on the whole box."""
     if result.law is None:
         raise ValueError("This result was loaded from a file that cannot hold its law. Use rebound(law=...) first.")
     problem = result.problem(result.question, result.law, None, None, KRIGING.own_tail_mass)
@@ -150,7 +150,7 @@ def row_values(result: Record, problem: Problem) -> RowValues:
 
 
 def _tail_of(result: Record) -> _Tail:
-    """Return the tail of a table from all its rows, and that of any other distribution from a simulation of the interpolant."""
+    """Return the tail of a table from all its rows, and that of any other distribution by simulation."""
     if not len(result.values):
         raise ValueError("No call has succeeded, so nothing is known of the tail.")
     problem, question = problem_of(result), result.question
@@ -190,7 +190,7 @@ def _tail_of(result: Record) -> _Tail:
 
 
 def _shares(question: Question, values: Floats, masses: Floats) -> Floats:
-    """Return each value's part of the tail. Values that equal the quantile divide what is left of it by their masses."""
+    """Return each value's part of the tail. Values that equal the quantile share what is left of it."""
     if not question.level_is_unknown:
         inside = masses * question.in_tail(values, masses)
         return inside / (inside.sum() or 1)
@@ -219,7 +219,7 @@ def _is_settled(problem: Problem, known: RowValues) -> bool:
 
 
 class _Interpolant:
-    """A polyharmonic spline with a linear part, through the calls that lie nearest the tail and a spread of the rest."""
+    """A polyharmonic spline with a linear part, through the calls in the tail and a spread of the rest."""
 
     def __init__(self, result: Record, problem: Problem) -> None:
         self._problem, question = problem, result.question
@@ -254,5 +254,5 @@ class _Interpolant:
 
 
 def _basis(z: Floats, centres: Floats) -> Floats:
-    """Return the spline's basis functions at the points `z`: the cubed distance to each centre, 1, and each coordinate."""
+    """Return the spline's basis at the points `z`: the cubed distance to each centre, 1, and each coordinate."""
     return np.column_stack([cdist(z, centres) ** 3, np.ones(len(z)), z])

@@ -328,7 +328,8 @@ class Estimated(Uncertified):
             move = (
                 f", and moved it by {result.value / own - 1:+.0%}" if own and math.isfinite(result.value / own) else ""
             )
-            yield f"{result.checked:,} calls checked the estimate{move}. The surrogate's own is {numbers.rounded(own, 3, ROUND_HALF_EVEN)}."
+            shown = numbers.rounded(own, 3, ROUND_HALF_EVEN)
+            yield f"{result.checked:,} calls checked the estimate{move}. The surrogate's own is {shown}."
         elif result.lower < result.upper:
             yield "No calls have checked this estimate, so its range is only the surrogate's own. To check it, run on."
         if result.draws:

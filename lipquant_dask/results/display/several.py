@@ -77,7 +77,8 @@ def table_as_text(results: Several[Record]) -> str:
 
 
 def _paragraphs(results: Several[Record], interface: Python) -> list[str]:
-    return [" ".join(assumptions(results)), f"{words.effort(results[0])} {message(results, interface)}"]
+    effort = words.effort(max(results, key=lambda each: len(each.failures)))
+    return [" ".join(assumptions(results)), f"{effort} {message(results, interface)}"]
 
 
 def summary(results: Several[Record], interface: Python = PYTHON) -> str:

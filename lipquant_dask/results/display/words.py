@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from ...bounds.rounding import MOST_DIGITS, digits_of
 from ...laws.conversion import as_law
+from ...laws.table import WRITTEN_DIGITS
 from ...laws.tails import heavy_ends
 from ...methods.stopping import REASONS
 from ...storage.record import Record, Round
@@ -168,7 +169,16 @@ def message_sentences(result: Record, interface: Python) -> list[str]:
         )
     elif status in ("precision", "tail_mass") and result.formats:
         sentences.append("The deck's fields may keep them apart too: give those more digits.")
+    elif status in ("precision", "exhausted") and result.samples:
+        sentences.append(_advice_on_the_level(result.asked["alpha"]))
     return [*filter(None, sentences), *_advice_on_the_box(result, interface), *guarantee_of(result, interface).advice()]
+
+
+def _advice_on_the_level(alpha: float | None) -> str | None:
+    """Return advice if a quantile's level was computed, so that its rounding could change the row of a table."""
+    if alpha is None or (written := float(f"{alpha:.{WRITTEN_DIGITS}g}")) == alpha:
+        return None
+    return f"The level was computed, and its rounding may change the row. If it is {written}, write that."
 
 
 def _advice_on_the_box(result: Record, interface: Python) -> Iterator[str]:

@@ -42,7 +42,10 @@ class SampleTable(NamedTuple):
 
 
 def read_samples(path: Path, chosen: Sequence[str], decimal: str | None, declared: Declared) -> SampleTable:
-    """Return the `chosen` columns, or else all that have a name and are not labels. `decimal` is "." or ",", if it is stated."""
+    """Return the `chosen` columns, or else all that have a name and are not labels.
+
+    `decimal` is "." or ",", if it is stated.
+    """
     of_weights = [declared.weights] if isinstance(declared.weights, str) else []
     with opened(path, text_of(path), [*chosen, *of_weights] if chosen else (), decimal) as file:
         unused = [name for name in file.named if match(name, [*chosen, *of_weights]) is None]

@@ -33,8 +33,8 @@ def labels_by_point(job: Job) -> dict[str, dict[bytes, str]]:
 def as_csv(contents: Contents, labels: dict[str, dict[bytes, str]]) -> str:
     """Return the journal as CSV text, with a row for each point and columns for its inputs, outputs and any failure.
 
-    The `labels` of a table's rows come first. `contents` must have been read with no response chosen. The `values` of its table are then those of the calls in
-    which the model returned one unnamed number.
+    The `labels` of a table's rows come first. `contents` must have been read with no response chosen. The `values` of
+    its table are then those of the calls in which the model returned one unnamed number.
     """
     evaluations, table = contents.table, io.StringIO()
     names = list(dict.fromkeys(name for responses in evaluations.responses.values() for name in responses))

@@ -4,10 +4,12 @@ In this module `top` is the top level of the file, and `own` is the table [respo
 `is_as_written` means that no command-line flag has replaced the file's own event or response.
 """
 
+import contextlib
 import json
 import logging
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
 from pathlib import Path
@@ -58,11 +60,28 @@ class Study:
     decimal: str | None
 
 
+@contextlib.contextmanager
+def _without_repeated_warnings() -> Iterator[None]:
+    """Log each warning only once, although each of a study's questions may cause it."""
+    counts = Counter[str]()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        counts[record.getMessage()] += 1
+        return counts[record.getMessage()] == 1
+
+    log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_new)
+
+
+@_without_repeated_warnings()
 def load_study(file: Path, overrides: dict[str, Any], needs_a_model: bool = True) -> Study:
     """Read and validate a study file.
 
-    `overrides` are options from the command line, which take precedence over the file's. They may include an `event`, or
-    a list of levels `alpha`.
+    `overrides` are options from the command line, which take precedence over the file's. They may include an `event`,
+    or a list of levels `alpha`.
     """
     top, folder = Section.read(file), file.absolute().parent
     top.allow(TOP_KEYS)
@@ -114,7 +133,7 @@ def load_study(file: Path, overrides: dict[str, Any], needs_a_model: bool = True
 
 
 def _final_options(top: Section, inputs: Inputs, options: dict[str, Any], overrides: dict[str, Any]) -> Options:
-    """Return the validated options of one question, with the study's journal and earlier runs, and the flags applied."""
+    """Return the validated options of one question, with the study's journal, its earlier runs and the flags."""
     options = options | {"journal": _journal_path(top) or False}
     if file_of_runs := top.typed("known", str):
         path = top.file.absolute().parent / portable_path(file_of_runs)

@@ -57,7 +57,7 @@ def plot_several(results: Sequence[Record], ax: Any = None) -> Any:
 
 
 def _with_title(result: Record, title: str, ax: Any) -> Any:
-    """Put the title above the first of the axes, with the result's kind of guarantee if need be, and return the axes."""
+    """Put the title above the first panel, with the result's kind of guarantee if need be, and return the axes."""
     first, guarantee = np.ravel(ax)[0], guarantee_of(result)
     if guarantee.heads_each_plot:
         title = f"{guarantee.heading}: {title.lower()}"
