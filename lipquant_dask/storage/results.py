@@ -114,7 +114,7 @@ def round_of(record: dict[str, Any]) -> Round:
 def _restored(record: dict[str, Any]) -> dict[str, Any]:
     """Return the stored fields with lists turned back into tuples, and nulls into infinities or NaN where needed."""
     restored = {key: NULLS.get(key) if value is None else as_tuples(value) for key, value in record.items()}
-    restored |= {key: float(restored[key]) for key in ESTIMATES if isinstance(restored.get(key), str)}
+    restored |= {key: float(text) for key in ESTIMATES if isinstance(text := restored.get(key), str)}
     if "lipschitz" in restored:
         restored["lipschitz"] = _with_infinities(restored["lipschitz"])
     if restored.get("f_range"):
