@@ -13,8 +13,7 @@ if TYPE_CHECKING:
     from .laws.seed import Seed
     from .models.command import Command
     from .models.server import UMBridge
-    from .results.result import Result
-    from .results.results import Results
+    from .results.result import Result, Results
 
 __version__ = "0.4.0"
 #: This maps each public name to the module that defines it.
@@ -22,7 +21,7 @@ _MODULE_BY_NAME = dict.fromkeys(["Campaign", "attach", "probability", "quantile"
 _MODULE_BY_NAME |= {"Choice": "laws.choice", "Joint": "laws.copula", "Seed": "laws.seed", "Result": "results.result"}
 _MODULE_BY_NAME |= {"law": "laws.named", "Command": "models.command", "UMBridge": "models.server"}
 _MODULE_BY_NAME |= {"Scenarios": "laws.scenarios", "EvaluationError": "errors", "LipschitzError": "errors"}
-_MODULE_BY_NAME |= {"PendingError": "errors", "Results": "results.results"}
+_MODULE_BY_NAME |= {"PendingError": "errors", "Results": "results.result"}
 __all__ = ["Choice", "Command", "EvaluationError", "Joint", "LipschitzError", "Result", "Results", "Scenarios", "Seed"]
 __all__ += ["Campaign", "PendingError", "UMBridge", "attach", "law", "probability", "quantile", "shortfall", "submit"]
 

@@ -25,8 +25,8 @@ from .models.by_hand import ByHand
 from .problem.matching.labels import labels_of_a_law
 from .problem.questions import Quantile, Shortfall, listed, questions_of
 from .results.display.progress import watchers_for
-from .results.result import Result
-from .results.results import Results, as_result, with_partial_results
+from .results.partial import with_partial_results
+from .results.result import Result, Results, as_result
 
 if TYPE_CHECKING:
     from .cluster.detached import Run

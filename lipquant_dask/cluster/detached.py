@@ -24,8 +24,7 @@ from ..common.options import Options
 from ..errors import JournalError, suggestion
 from ..models.calls.parcel import Parcel
 from ..models.calls.pickler import pickling_by_value, portably
-from ..results.result import Result
-from ..results.results import Results
+from ..results.result import Result, Results
 from ..storage.access import why_unwritable
 from ..storage.journal import merge
 from ..storage.record import Round

@@ -17,8 +17,7 @@ from ..campaign.driver import Stop
 from ..campaign.job import Job
 from ..errors import JournalError
 from ..models.calls.parcel import check_python
-from ..results.result import Result
-from ..results.results import Results
+from ..results.result import Result, Results
 from ..storage.access import is_being_written
 from ..storage.lines import header_line
 from ..storage.record import Round, Watcher

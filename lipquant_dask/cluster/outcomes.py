@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import errors
-from ..results.result import Result
-from ..results.results import Results, as_result
+from ..results.result import Result, Results, as_result
 from ..storage import results
 
 #: The documented attributes of this package's exceptions, which are encoded with them. `partial`, the result so far, is

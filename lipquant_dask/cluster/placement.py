@@ -15,8 +15,8 @@ from ..campaign.job import Job
 from ..campaign.recorder import Store
 from ..models.calls.backend import Backend, Serial
 from ..models.calls.caller import CallSettings
-from ..results.result import Result
-from ..results.results import Results, as_result, with_partial_results
+from ..results.partial import with_partial_results
+from ..results.result import Result, Results, as_result
 from ..storage.record import Watcher
 from ..storage.several import with_fields
 

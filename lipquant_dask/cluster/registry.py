@@ -15,8 +15,7 @@ from ..campaign.job import Job
 from ..errors import ClusterError
 from ..problem.formulas.formula import Wanted
 from ..problem.table import CallTable
-from ..results.result import Result
-from ..results.results import Results, as_result
+from ..results.result import Result, Results, as_result
 from ..storage.lines import read_lines
 from ..storage.several import with_fields
 from . import internals, outcomes

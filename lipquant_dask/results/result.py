@@ -1,4 +1,4 @@
-"""The `Result` that a run returns, with the methods that reuse, analyse, plot and save it."""
+"""The `Result` of a run, and `Results` for several questions, with the methods that analyse, plot and save them."""
 
 from __future__ import annotations
 
@@ -17,12 +17,13 @@ from ..problem.matching.tables import check_table, with_labels_set_aside
 from ..problem.questions import ASKING, question_of
 from ..storage import results
 from ..storage.record import Comparison, DesignPoint, Influence, Record
+from ..storage.several import Answers, Several, each_of
 from .analysis.comparisons import comparisons_of
 from .analysis.influence import analyse
 from .analysis.rebound import method_of_result, rebound, sampled_quantiles
 from .analysis.restating import restated
 from .analysis.tail import Contributions, Scenario, contributions_of, scenarios_of
-from .display import words
+from .display import several, words
 
 
 class Result(Record):
@@ -264,6 +265,53 @@ class Result(Record):
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Any:
         """Read a result from a file that `save` wrote. The file of a run with several questions gives `Results`."""
-        from .results import as_result  # That module builds on this one.
-
         return as_result(results.load(path))
+
+
+class Results(Several[Result]):
+    """A sequence with one `Result` for each level, threshold or response, in the order asked.
+
+    If `response` is a list too, all the levels of the first response come first. Printing the sequence gives one table.
+    With `confidence`, each interval holds with that probability by itself, and not all of them together.
+
+    Attributes
+    ----------
+    calls, new_calls : int
+        The number of points that the whole run used, and the number of those at which this run called f.
+    certified : bool
+        Whether all the bounds are certain.
+    verdict : {"holds", "fails", "undecided"} or None
+        "holds" if every answer meets its limit, and "fails" if any does not.
+    status : str
+        Why the run stopped. Each result also has its own.
+    """
+
+    def __repr__(self) -> str:
+        return several.summary(self)
+
+    def _repr_html_(self) -> str:
+        return several.html_summary(self)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot one curve of the probability against the threshold, with all the answers marked, and return the axes.
+
+        There is a panel for each of the first four responses.
+        """
+        from .display.plots import plot_several  # Matplotlib is an extra.
+
+        return plot_several(self, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results, with their evaluations, as versioned JSON."""
+        results.save(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> Results:
+        """Read results from a file that `save` wrote. The file of a single result gives a sequence of one."""
+        return Results(Result(**vars(each)) for each in each_of(results.load(path)))
+
+
+def as_result(answers: Answers) -> Result | Results:
+    """Return the same fields as a `Result` or as `Results`, which add the methods that analyse, plot and save them."""
+    converted = [Result(**vars(each)) for each in each_of(answers)]
+    return Results(converted) if isinstance(answers, Several) else converted[0]

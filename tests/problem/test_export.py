@@ -29,7 +29,7 @@ def exported(folder, names, texts, responses):
     options = {"confidence": 0.9, "budget": 3 * len(texts), "on_error": "skip", "progress": False}
     law = dict(zip(names, [lq.Choice(texts), stats.uniform()], strict=True))
     result = lq.quantile(model, law, 0.5, response=response, journal=path, **options)
-    return result, as_csv(journal.stored(path)), Model(names, result.choices, np.full(2, np.nan), response, None)
+    return result, as_csv(journal.stored(path), {}), Model(names, result.choices, np.full(2, np.nan), response, None)
 
 
 def assert_whole(known, result):

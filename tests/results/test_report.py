@@ -123,7 +123,9 @@ def with_markup():
 
 def test_users_text_stays_text_in_the_report(with_markup):
     model = {"function": f"function {MARKUP}", f"file {MARKUP}": "0"}
-    page = report.page(with_markup, f"title {MARKUP}", model, [f"law {MARKUP}"], [f"account {MARKUP}"])
+    page = report.page(
+        with_markup, f"title {MARKUP}", model, dict.fromkeys(with_markup.names, f"law {MARKUP}"), [f"account {MARKUP}"]
+    )
     assert page.startswith(OPENING) and re.match(REPORT.opening, page.encode())
     assert "<i>" not in page
     for place in ("title", "name", "note", "message", "function", "file", "law", "account"):
@@ -139,7 +141,7 @@ def test_users_text_stays_text_in_a_notebook(with_markup):
 
 def test_a_report_with_no_successful_call_says_so(with_markup):
     result = replace(with_markup, points=with_markup.points[:0], values=with_markup.values[:0])
-    page = report.page(result, "", {}, ["uniform"], [])
+    page = report.page(result, "", {}, dict.fromkeys(result.names, "uniform"), [])
     assert "<p>Too few calls have succeeded.</p>" in page and "<img" not in page
     assert page.count("<p>The calls so far do not show it") == 2
 

@@ -26,7 +26,8 @@ from ...common.options import COUNT
 from ...errors import CommandError, PendingError
 from ...problem.formulas.formula import THE_NUMBER, Formula, elements_of, name_of
 from ...problem.matching.known import FAILURE, VALUE
-from ...results.results import as_result, with_partial_results
+from ...results.partial import with_partial_results
+from ...results.result import as_result
 from ...storage.tables.asked import Filled, Layout, as_csv, read_filled
 from .common import claims, show, study_of
 

@@ -24,7 +24,7 @@ from ...errors import EvaluationError
 from ...methods.registry import method_named
 from ...results.display import numbers
 from ...results.display.progress import watchers_for
-from ...results.results import as_result
+from ...results.result import as_result
 from ...storage import journal as journal
 from ...storage.outputs import Kind, check_replaceable, write_output
 from ...storage.record import Round, Watcher

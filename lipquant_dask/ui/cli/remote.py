@@ -17,8 +17,7 @@ from typing import TextIO
 from ...cluster import detached, registry
 from ...common.options import Options, checked
 from ...results.display import words
-from ...results.result import Result
-from ...results.results import Results, as_result
+from ...results.result import Result, Results, as_result
 from ...storage import journal as journal
 from ...storage.access import is_being_written
 from ...storage.outputs import check_replaceable
