@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .api import Campaign, attach, probability, quantile, shortfall, submit
+    from .api import Campaign, attach, curve, optimize, probability, quantile, shortfall, submit
     from .errors import EvaluationError, LipschitzError, PendingError
     from .laws.choice import Choice
     from .laws.copula import Joint
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .laws.seed import Seed
     from .models.command import Command
     from .models.server import UMBridge
+    from .results.designs import Curve, Curves, Optimum
     from .results.result import Result, Results
 
 __version__ = "0.4.0"
@@ -21,9 +22,11 @@ _MODULE_BY_NAME = dict.fromkeys(["Campaign", "attach", "probability", "quantile"
 _MODULE_BY_NAME |= {"Choice": "laws.choice", "Joint": "laws.copula", "Seed": "laws.seed", "Result": "results.result"}
 _MODULE_BY_NAME |= {"law": "laws.named", "Command": "models.command", "UMBridge": "models.server"}
 _MODULE_BY_NAME |= {"Scenarios": "laws.scenarios", "EvaluationError": "errors", "LipschitzError": "errors"}
-_MODULE_BY_NAME |= {"PendingError": "errors", "Results": "results.result"}
+_MODULE_BY_NAME |= {"PendingError": "errors", "Results": "results.result", "curve": "api", "optimize": "api"}
+_MODULE_BY_NAME |= dict.fromkeys(["Curve", "Curves", "Optimum"], "results.designs")
 __all__ = ["Choice", "Command", "EvaluationError", "Joint", "LipschitzError", "Result", "Results", "Scenarios", "Seed"]
 __all__ += ["Campaign", "PendingError", "UMBridge", "attach", "law", "probability", "quantile", "shortfall", "submit"]
+__all__ += ["Curve", "Curves", "Optimum", "curve", "optimize"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""The public functions of the package: `quantile`, `probability`, `shortfall`, `submit`, `attach` and `Campaign`.
+"""The public functions of the package, such as `quantile`, `probability`, `curve`, `optimize` and `submit`.
 
 Throughout, f is the user's model, X is its vector of random inputs, and `law` is the distribution of X. A *journal* is
 the file that stores every call of f, so that a run can be resumed. The *box* is the product of finite input ranges over
@@ -10,8 +10,10 @@ from __future__ import annotations
 import inspect
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
+from .campaign.designs import design_question, event_for, job_for_designs, limits_in
 from .campaign.job import Job
 from .campaign.manual import ManualDriver
 from .campaign.several import Asked, job_for
@@ -19,11 +21,13 @@ from .campaign.told import Told
 from .cluster.placement import run_job
 from .common.arrays import Floats, real_array
 from .common.codes import code_of
-from .common.options import COUNT, DECLARED, Options, checked
+from .common.options import COUNT, DECLARED, LIMITS, Options, checked
 from .errors import LipschitzError
 from .models.by_hand import ByHand
 from .problem.matching.labels import labels_of_a_law
+from .problem.matching.parameters import Cost, LawOfParameters
 from .problem.questions import Quantile, Shortfall, listed, questions_of
+from .results.designs import Optimum
 from .results.display.progress import watchers_for
 from .results.partial import with_partial_results
 from .results.result import Result, Results, as_result
@@ -184,11 +188,120 @@ def shortfall(
     return _run(_job(f, law, options, shortfall=alpha, f_range=f_range, slopes_everywhere=slopes_everywhere))
 
 
+@_document_options
+def curve(
+    f: Model,
+    law: Callable[..., Any],
+    threshold: Levels | Events | Mapping[str, float] | None = None,
+    *,
+    over: Mapping[str, tuple[float, float]],
+    at: Iterable[float] | None = None,
+    below: bool = False,
+    event: Events | Mapping[str, float] | None = None,
+    **options: Any,
+) -> Any:
+    """Give a probability as a curve over one parameter of the distribution, and find where it crosses a limit.
+
+    By default kriging estimates the curve from one surrogate, and real calls check it. With `rtol` or `tol` the whole
+    curve is resolved, and with only `at_most` or `at_least` just its crossings. With `lipschitz` or `confidence` the
+    bounds are guaranteed, but only at the values in `at`.
+
+    Parameters
+    ----------
+    f
+        As in `quantile`.
+    law : callable
+        This takes the parameter by name, and returns the distribution of the inputs in any form that `quantile` takes.
+    threshold, below, event
+        As in `probability`. A list gives several curves from the same calls, as does a dict of a limit for each event.
+    over : dict
+        The parameter's name, with its lowest and highest value.
+    at : list of float, optional
+        Values of the parameter at which the probability must be computed. By default there are nine, evenly spaced.
+    **options
+
+    Returns
+    -------
+    Curve, or Curves for several events
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> def law(size):
+    ...     return {"load": stats.norm(10, 1), "area": stats.norm(size, 0.02)}
+    >>> found = curve(lambda load, area: load / area, law, 8, over={"size": (1, 2)}, at_most=1e-3, progress=False)
+    >>> round(found.crossings[0].value, 1)
+    1.6
+    """
+    if threshold is None and event is None:
+        raise TypeError("Give a threshold, or an event.")
+    return _run(_job_for_designs(f, law, options, over, None, at, **_asking(None, threshold, event), below=below))
+
+
+@_document_options
+def optimize(
+    f: Model,
+    law: Callable[..., Any],
+    limits: Mapping[str, float],
+    *,
+    cost: str | Callable[..., float],
+    over: Mapping[str, tuple[float, float]],
+    **options: Any,
+) -> Optimum:
+    """Find the cheapest design at which each event's probability is at most its limit, by kriging.
+
+    The result is an estimate that real calls have checked, with no guarantee. The run stops once the range of each
+    binding probability is within `rtol` of its limit, which is 0.25 by default.
+
+    Parameters
+    ----------
+    f
+        As in `quantile`.
+    law : callable
+        This takes the parameters by name, and returns the distribution of the inputs.
+    limits : dict
+        The greatest probability that each event may have, as in ``{"stress > strength": 1e-4}``.
+    cost : str or callable
+        A formula of the parameters, or a function that takes them by name.
+    over : dict
+        The lowest and the highest value of each parameter, by name.
+    **options
+
+    Returns
+    -------
+    Optimum
+        If no design in the ranges meets the limits, this is the nearest, and its `passes` is false.
+    """
+    if cost is None:
+        raise TypeError('cost must be a formula, such as "width * height", or a function.')
+    return _run(_job_for_designs(f, law, options, over, cost, None, event=limits_in(limits)))
+
+
+def _job_for_designs(f: Any, law: Any, options: dict[str, Any], over: Any, cost: Any, at: Any, **asked: Any) -> Job:
+    """Return the job for a curve of each event in `asked` or, given a `cost`, for the cheapest design."""
+    law, limits = LawOfParameters.of(law, over), dict[str, float | None]()
+    if isinstance(asked["event"], Mapping) or cost is not None:
+        limits |= limits_in(asked["event"])
+        for name in (name for name in LIMITS if options.get(name) is not None):
+            raise ValueError(f"Each event has its own limit already. Leave {name} out.")
+        asked, options = asked | {"event": list(limits)}, options | {"at_most": next(iter(limits.values()))}
+    (questions, is_a_list), checked_options = questions_of(**asked), Options.of(options)
+    events = [event_for(each, checked_options.response) for each in questions]
+    if len(set(events)) < len(events):
+        raise ValueError("An event is listed twice. Give each once.")
+    limits = limits or dict.fromkeys(events, next(iter(checked_options.limits.values()), None))
+    of_designs = None if cost is None else Cost(cost, law.space, {})
+    question = design_question(limits, checked_options.at_least is not None, law.space, of_designs, at)
+    for_events = replace(checked_options, response=None)
+    return job_for_designs(question, lambda own: Asked(f, law, own, for_events), is_a_list and cost is None)
+
+
 def _asking(alpha: Any, threshold: Any, event: Any) -> dict[str, Any]:
     """Return these arguments by name, with text that was given as `alpha` or `threshold` taken as the event."""
 
     def is_text(value: Any) -> bool:
-        return all(isinstance(each, str) for each in listed("The first argument after law", value) or [value])
+        entries = listed("The first argument after law", value) or [value]
+        return isinstance(value, Mapping) or all(isinstance(each, str) for each in entries)
 
     if is_text(alpha) and threshold is None:  # `submit` receives a positional event as `alpha`.
         alpha, threshold = None, alpha
@@ -204,7 +317,7 @@ def _job(f: Any, law: Any, options: dict[str, Any], **asked: Any) -> Job:
     return job_for([Asked(f, law, x, own) for own in by_response for x in questions], is_a_list or bool(responses))
 
 
-def _run(job: Job) -> Result | Results:
+def _run(job: Job) -> Any:
     """Run the job to its end, and report progress as its `progress` option asks."""
     return run_job(job, watchers_for(job.options.progress))
 
@@ -221,10 +334,13 @@ def submit(
     shortfall: Levels | None = None,
     f_range: tuple[float, float] | None = None,
     slopes_everywhere: bool = False,
+    over: Mapping[str, tuple[float, float]] | None = None,
+    at: Iterable[float] | None = None,
+    cost: str | Callable[..., float] | None = None,
     name: str | None = None,
     **options: Any,
 ) -> Run:
-    """Start `quantile`, `probability` or `shortfall` on a cluster, and return at once.
+    """Start `quantile`, `probability`, `shortfall`, `curve` or `optimize` on a cluster, and return at once.
 
     The run needs nothing more from this process or its files. A `journal` must be on storage that all
     workers share. If no journal is given, one is kept on the worker that directs the run, and submitting the same
@@ -237,6 +353,8 @@ def submit(
     shortfall, f_range, slopes_everywhere
         To ask for an expected shortfall, give its probability level, such as 0.975, as `shortfall`. With `alpha` too,
         the run gives the quantiles and then the shortfalls. The other two arguments are as in the function `shortfall`.
+    over, at, cost
+        As in `curve` and `optimize`. The limits of an optimum stand in the place of the event.
     name : str, optional
         The name by which `attach` finds the run. By default one is made up.
     **options
@@ -249,7 +367,11 @@ def submit(
     from .cluster import detached
 
     tail: dict[str, Any] = {"shortfall": shortfall, "f_range": f_range, "slopes_everywhere": slopes_everywhere}
-    job = _job(f, law, options, **_asking(alpha, threshold, event), below=below, **tail)
+    asked = {**_asking(alpha, threshold, event), "below": below, **tail}
+    if over is None and at is None and cost is None:
+        job = _job(f, law, options, **asked)
+    else:
+        job = _job_for_designs(f, law, options, over, cost, at, **asked)
     if job.options.workers or job.options.progress:
         raise ValueError("workers and progress would end with this process. Give a client, and use status().")
     return detached.start(job, _connected_client(job.options.client), name)

@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from scipy import integrate
 
@@ -72,7 +73,7 @@ def test_the_reference_names_every_option_status_and_law():
 
 
 def test_docstrings():
-    assert doctest.testmod(api) == (0, 8)
+    assert doctest.testmod(api) == (0, 12)
     assert doctest.testmod(named) == (0, 1)
 
 
@@ -117,12 +118,15 @@ def test_the_tutorial(tmp_path):
     client = nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}})
     client.execute(env={key: value for key, value in os.environ.items() if key != "MPLBACKEND"})
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert sum("image/png" in output.get("data", ()) for output in outputs) == 4
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 5
     text = "".join(output.get("text", "") for output in outputs)
     truth = integrate.quad(lambda h: lq.law("gumbel", mean=2000, cov=0.12).sf(0.0294 * h**3) / 6, 47, 53)[0]
     estimate, *certain = intervals(text)
     assert estimate[0] / 1.1 < truth < 1.1 * estimate[1] and "holds after" in text and "HOLDS, for certain" in text
-    assert len(certain) == 2 and all(lower < truth < upper for lower, upper in certain)
+    assert len(certain) == 3 and all(lower < truth < upper for lower, upper in certain[:2])
+    size = float(re.search(r"A height of (\S+) mm passes", text)[1])
+    there = integrate.quad(lambda h: lq.law("gumbel", mean=2000, cov=0.12).sf(0.0294 * h**3) / 6, size - 3, size + 3)[0]
+    assert certain[2][0] < there < certain[2][1] <= 1e-5 < 4 * there
 
 
 @pytest.mark.slow
@@ -133,6 +137,22 @@ def test_the_frame_example(tmp_path):
     output = python(tmp_path / "frame.py", cwd=tmp_path)
     (lower, upper), truth = intervals(output)[0], SIMULATORS[0].probability
     assert lower < truth < upper < 8 * lower and "What drives it: peak" in output
+
+
+@pytest.mark.slow
+def test_the_fragility_example(tmp_path):
+    """The references are the example's own brute force, from 2,000 analyses at each intensity."""
+    package("openseespy.opensees")
+    for name in "frame.py", "fragility.py":
+        shutil.copy(ROOT / "examples" / name, tmp_path)
+    source = (tmp_path / "fragility.py").read_text().replace("0.5), 2_000", "0.5), 2")
+    (tmp_path / "fragility.py").write_text(source)
+    output = python("fragility.py", "--brute-force", cwd=tmp_path)
+    ranges = np.array(re.findall(r"in \[(\S+), (\S+)\]; brute", output), float)
+    counted = np.array([0.0015, 0.0, 0.222, 0.018, 0.8135, 0.3475])
+    errors = 2.5 * np.sqrt((counted * (1 - counted) + 1 / 2_000) / 2_000)
+    assert (ranges[:, 0] - errors <= counted).all() and (counted <= ranges[:, 1] + errors).all()
+    assert output.count("As a lognormal fragility curve") == 2
 
 
 @pytest.mark.slow

@@ -294,6 +294,29 @@ def a_skewed_law_is_quoted(options: dict[str, Any]) -> tuple[lq.Result, float]:
     return lq.quantile(sum, law, ALPHA, lipschitz=1, tol=1e-6, progress=False), meant.ppf(ALPHA)
 
 
+def a_parameter_has_a_value(options: dict[str, Any]) -> tuple[Any, float]:
+    """A curve's bounds at one value, from a law whose parameter moves an input and sets a constant."""
+    rng = random.Random(options["seed"])
+    form, model = rng.choice(["dict", "named tuple", "Series"]), rng.choice([_by_name, _by_name_reversed])
+
+    def law(size: float) -> Any:
+        return forms.LAWS[form]({"b": size, "a": stats.uniform(size, 1)})
+
+    question = rng.choice([{"threshold": 4.5}, {"event": "f > 4.5"}, {"event": {"not f <= 4.5": 0.9}}])
+    how = rng.choice([options, {"lipschitz": {"a": 1, "b": 2}, "progress": False}])
+    curve = lq.curve(model, law, over={"size": (1, 2)}, at=[1.25, 2], budget=60, **question, **how)
+    return curve.at(1.25), 0.25
+
+
+def _by_name(a: float, b: float) -> float:
+    return a + 2 * b
+
+
+def _by_name_reversed(b: float, a: float) -> float:
+    return a + 2 * b
+
+
 #: The laws that a plane in uniform inputs cannot show, by the last digits of the seed.
 OTHER_LAWS = dict.fromkeys(range(94, 98), a_skewed_law_is_quoted)
+OTHER_LAWS |= dict.fromkeys(range(91, 94), a_parameter_has_a_value)
 OTHER_LAWS |= {98: a_rare_switch_is_restated, 99: two_switches_are_correlated}

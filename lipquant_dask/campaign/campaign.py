@@ -18,7 +18,7 @@ import contextlib
 import itertools
 import logging
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ from ..models.calls.call import Outcome
 from ..problem.formulas.formula import THE_NUMBER, Formula, name_of
 from ..problem.table import CallTable
 from ..storage.record import Record
-from ..storage.several import Answers, Several, each_of
+from ..storage.several import Answers, each_of
 from .booleans import BooleanValueCheck
 from .checks import CallChecks, ResponseIsAName, needs_confirming
 from .inquiry import Inquiry
@@ -37,6 +37,8 @@ from .journal_vs_f import values_in
 from .wording import fail_if_worded_differently
 
 log = logging.getLogger("lipquant_dask")
+
+Assembly = Callable[[Sequence[Record]], Answers]
 
 
 class Reading(NamedTuple):
@@ -53,8 +55,8 @@ class Reading(NamedTuple):
 class Campaign:
     """The table of calls and the inquiries that read the table. A campaign merges the points that they ask for.
 
-    Each inquiry has its entry of `readings`. `order` gives the inquiry of each result that the caller asked for, or is
-    None if they asked a single question.
+    Each inquiry has its entry of `readings`. `assemble` makes the answers that the caller asked for from the inquiries'
+    results. If it is None, the answer is the result of the only inquiry.
     """
 
     def __init__(
@@ -62,9 +64,9 @@ class Campaign:
         table: CallTable,
         inquiries: Sequence[Inquiry],
         readings: Sequence[Reading],
-        order: Sequence[int] | None = None,
+        assemble: Assembly | None = None,
     ) -> None:
-        self.table, self._readings, self._order = table, readings, order
+        self.table, self._readings, self._assemble = table, readings, assemble
         self._begin(inquiries)
         self._booleans = BooleanValueCheck([each.problem for each in inquiries], table)
         #: `new_calls` counts all the calls that this campaign has added to the table. `arrivals` counts those added
@@ -334,7 +336,7 @@ class Campaign:
             except LipschitzError:
                 own = "refuted"
             results.append(self._result(inquiry, reading, keys, own))
-        return results[0] if self._order is None else Several(results[k] for k in self._order)
+        return self._assemble(results) if self._assemble else results[0]
 
     @contextlib.contextmanager
     def keeping_partial_results(self) -> Iterator[None]:

@@ -22,7 +22,7 @@ from ..common.codes import texts_of
 from ..common.text import digest
 from ..errors import EvaluationError, JournalError, LipschitzError, suggestion
 from ..methods.probe import probe_for
-from ..methods.registry import method_named
+from ..methods.registry import method_for
 from ..models.by_hand import ByHand
 from ..models.calls.backend import Backend
 from ..models.calls.folder import restoring_working_folder
@@ -39,7 +39,7 @@ from ..storage.lines import record_lines
 from ..storage.record import Watcher
 from ..storage.several import Answers, each_of, with_fields
 from . import model_interface as interface
-from .campaign import Campaign, Reading
+from .campaign import Assembly, Campaign, Reading
 from .checks import ResponseIsAName
 from .dependencies import DependencyCheckingBackend
 from .driver import Driver
@@ -61,10 +61,10 @@ class Job(Request):
     carried: journal.Contents | None = None
     #: If this is true, the job makes one trial call in place of the run.
     probing = False
-    #: These are the requests for any questions after the first, and for each result the index of its request. With a
-    #: single question, which gives a single result, `order` is None.
+    #: These are the requests for any questions after the first.
     further: Sequence[Request] = ()
-    order: Sequence[int] | None = None
+    #: This makes the caller's answers from the result of each request. If it is None, there is one of each.
+    assemble: Assembly | None = None
 
     @property
     def requests(self) -> list[Request]:
@@ -153,7 +153,10 @@ class Job(Request):
 
         `changes` replace some of the options.
         """
-        requests, kind = [self] if self.probing else self.requests, method_named(str(self.options.method))
+        requests, kind = (
+            [self] if self.probing else self.requests,
+            method_for(str(self.options.method), self.problem.question),
+        )
         options = [replace(each.options, known=self._known_rows_for(each), **changes) for each in requests]
         for other in others:
             table.update(other)
@@ -165,7 +168,7 @@ class Job(Request):
         inquiries = [Inquiry(x.problem, kind, own, table) for x, own in zip(requests, options, strict=True)]
         of_the_run = [note for note in notes if note not in self.notes]
         readings = [Reading(self.names, (*each.notes, *of_the_run), each.formula_error) for each in requests]
-        return Campaign(table, inquiries, readings, None if self.probing else self.order)
+        return Campaign(table, inquiries, readings, None if self.probing else self.assemble)
 
     def _known_rows_for(self, request: Request) -> tuple[Floats, Floats] | None:
         """Return the points of the option `known` and the values there of one request's f, or None with no rows."""

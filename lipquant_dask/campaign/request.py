@@ -31,6 +31,7 @@ from ..problem.limit_state import LimitState
 from ..problem.matching.inputs import Inputs
 from ..problem.matching.known import Model, as_known
 from ..problem.matching.order import unused_labels
+from ..problem.matching.parameters import LawOfParameters
 from ..problem.matching.parts import f_error_for, limit_state_of
 from ..problem.matching.types import types_of
 from ..problem.problem import Problem
@@ -141,15 +142,19 @@ class Request:
         """Build the problem, adapt the model to its inputs, choose the method, and read the known evaluations."""
         if formula is None:
             self.options = replace(self.options, response=interface.response_of(f, self.options.response))
+        of_parameters = law if isinstance(law, LawOfParameters) else None
+        law = of_parameters.stated_at(of_parameters.space.centre) if of_parameters else law
         inputs = Inputs(f, function_in(f), law, formula.places if formula else (), own, self._written_order)
-        self._build_problem(question, inputs, f, formula)
+        self._build_problem(question, inputs, f, formula, of_parameters)
         self._adapt_the_model(f, inputs, constants)
         self._choose_the_method()
         self._read_known(interface.responses_of(f))
         if isinstance(f, ByHand) and self.known.values:
             self.notes.append("The rows of known are taken as this model's. With no model, they cannot be checked.")
 
-    def _build_problem(self, question: Question, inputs: Inputs, f: Any, formula: Formula | None) -> None:
+    def _build_problem(
+        self, question: Question, inputs: Inputs, f: Any, formula: Formula | None, of_parameters: LawOfParameters | None
+    ) -> None:
         """Set `problem`, `names`, `own_wanted` and `notes` from the question, the inputs and the options."""
         options, formats = self.options, interface.formats_of(f)
         method = method_named(options.method or default_method(options))
@@ -166,9 +171,12 @@ class Request:
         else:
             accuracy = accuracy._replace(f_error=f_error_for(f_error, options.response))
             lipschitz = inputs.slopes(lipschitz, options.response, interface.responses_of(f) or ())
+        law = inputs.law
+        if of_parameters and limit_state:
+            law = of_parameters.in_order(limit_state.names, options.tail_mass or method.own_tail_mass or 0.0)
         self.problem = problem = Problem(
             question,
-            inputs.law,
+            law,
             lipschitz if uses_slopes else None,
             accuracy,
             options.tail_mass or method.kept_tail_mass,
@@ -214,7 +222,7 @@ class Request:
         self.own_wanted = None if formula.is_for_scalar_model and not declared else formula
         return limit_state_of(
             formula, names + inputs.own, len(names), lipschitz, self.options.f_error, accuracy.printed
-        )
+        )._replace(aliases=columns)
 
     def _adapt_the_model(self, f: Any, inputs: Inputs, constants: dict[str, float]) -> None:
         """Set `f` to the model in a form that receives the inputs by the right names and in the right types."""

@@ -2,10 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from ..common.options import Options
 from ..problem.questions import Question
+from ..storage.record import Record
+from ..storage.several import Several
+from .campaign import Assembly
 from .job import Job
 from .request import Request, Shared, wanted_by_all
 
@@ -36,17 +40,26 @@ def job_for(asked: Sequence[Asked], is_a_list: bool) -> Job:
         raise ValueError(f"A run takes at most {MOST_QUESTIONS} questions, not {len(asked):,}. Use rebound for more.")
     keys = [(each.question, each.options.response) for each in asked]
     distinct = dict(zip(keys, asked, strict=True))
+    return shared_job(list(distinct.values()), partial(_in_order, list(map([*distinct].index, keys))))
+
+
+def _in_order(order: Sequence[int], results: Sequence[Record]) -> Several[Record]:
+    return Several(results[k] for k in order)
+
+
+def shared_job(asked: Sequence[Asked], assemble: Assembly) -> Job:
+    """Return the job that answers these distinct questions, and gives their results to `assemble`."""
     # The question with the rarest tail needs the widest box, which then serves them all.
     shared = Shared(min((each.question for each in asked), key=lambda question: question.default_tail_mass(2)))
-    requests = [Request(*each.with_options(known=None), shared=shared) for each in distinct.values()]
+    requests = [Request(*each.with_options(known=None), shared=shared) for each in asked]
     method = _common_method(requests)
     _check_agreement(requests)
-    first, *others = (each.with_options(method=method) for each in distinct.values())
+    first, *others = (each.with_options(method=method) for each in asked)
     if any(each.options.method != method for each in requests):
         requests[1:] = [Request(*each.with_options(known=None), shared=shared) for each in others]
     first = first.with_options(method=None) if requests[0].samples_by_default else first
     job = Job(*first, shared=shared._replace(wanted=wanted_by_all(requests)))
-    job.further, job.order = [each.without_the_model() for each in requests[1:]], list(map([*distinct].index, keys))
+    job.further, job.assemble = [each.without_the_model() for each in requests[1:]], assemble
     return job
 
 

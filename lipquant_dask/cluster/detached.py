@@ -24,7 +24,7 @@ from ..common.options import Options
 from ..errors import JournalError, suggestion
 from ..models.calls.parcel import Parcel
 from ..models.calls.pickler import pickling_by_value, portably
-from ..results.result import Result, Results
+from ..results.result import AnyResult
 from ..storage.access import why_unwritable
 from ..storage.journal import merge
 from ..storage.record import Round
@@ -108,7 +108,7 @@ class Run:
             raise outcome
         return outcome
 
-    def outcome(self, timeout: float | None) -> Result | Results | Exception:
+    def outcome(self, timeout: float | None) -> AnyResult | Exception:
         """Wait for the run to end, and return its result or its exception, without saving the calls."""
         deadline, told = time.monotonic() + (math.inf if timeout is None else timeout), set[str]()
         while (status := self._status(max(deadline - time.monotonic(), 0))).state in UNDER_WAY:
@@ -128,7 +128,7 @@ class Run:
         return outcome
 
     def save(
-        self, outcome: Result | Results | Exception, new_file: Callable[[], Path], journal: Path | None = None
+        self, outcome: AnyResult | Exception, new_file: Callable[[], Path], journal: Path | None = None
     ) -> Path | None:
         """Save the run's calls to `journal`, or else to a new file unless they are already saved.
 

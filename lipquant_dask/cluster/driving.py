@@ -17,7 +17,7 @@ from ..campaign.driver import Stop
 from ..campaign.job import Job
 from ..errors import JournalError
 from ..models.calls.parcel import check_python
-from ..results.result import Result, Results
+from ..results.result import AnyResult
 from ..storage.access import is_being_written
 from ..storage.lines import header_line
 from ..storage.record import Round, Watcher
@@ -44,7 +44,7 @@ def drive(name: str, python: tuple[int, int]) -> None:
         if record.get("state") not in registry.UNDER_WAY or record["task"] != get_worker().get_current_task():
             return
         reporter = _Reporter(client, name)
-        outcome: Result | Results | Exception
+        outcome: AnyResult | Exception
         try:
             check_python(python)
             if (ended := _run(client, reporter)) is None:
@@ -62,7 +62,7 @@ def drive(name: str, python: tuple[int, int]) -> None:
             reporter.publish("cancelled" if outcome.status == "stopped" else "finished", outcome)
 
 
-def _run(client: Client, reporter: "_Reporter", inherits: bool = True) -> Result | Results | None:
+def _run(client: Client, reporter: "_Reporter", inherits: bool = True) -> AnyResult | None:
     """Set up the journal and run the job. Return the result, or None if the run was cancelled before it began.
 
     With `inherits`, a run that names no journal resumes from that of an earlier submission of the same request.
@@ -83,7 +83,7 @@ def _run(client: Client, reporter: "_Reporter", inherits: bool = True) -> Result
         return None
     reporter.publish("running")
 
-    def with_all_new_calls(result: Result | Results) -> Result | Results:
+    def with_all_new_calls(result: AnyResult) -> AnyResult:
         """Return the result with `new_calls` set to the scheduler's count of the calls by all this run's drivers."""
         if not store.lines:
             return result

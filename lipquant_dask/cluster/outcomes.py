@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import errors
-from ..results.result import Result, Results, as_result
+from ..results.result import AnyResult, as_result
 from ..storage import results
 
 #: The documented attributes of this package's exceptions, which are encoded with them. `partial`, the result so far, is
@@ -15,7 +15,7 @@ from ..storage import results
 ATTRIBUTES = ("point", "points", "values", "slope", "traceback")
 
 
-def as_text(outcome: Result | Results | BaseException) -> str:
+def as_text(outcome: AnyResult | BaseException) -> str:
     """Return a run's result, or its exception with any partial result, as JSON."""
     if not isinstance(outcome, BaseException):
         return json.dumps({"result": results.as_text(outcome)})
@@ -26,7 +26,7 @@ def as_text(outcome: Result | Results | BaseException) -> str:
     return json.dumps(record | ({"result": results.as_text(outcome.partial)} if hasattr(outcome, "partial") else {}))
 
 
-def from_text(text: str) -> Result | Results | Exception:
+def from_text(text: str) -> AnyResult | Exception:
     """Return the result or the exception that `as_text` encoded.
 
     An exception from another package is rebuilt as its nearest built-in base class.

@@ -16,7 +16,7 @@ from ..campaign.recorder import Store
 from ..models.calls.backend import Backend, Serial
 from ..models.calls.caller import CallSettings
 from ..results.partial import with_partial_results
-from ..results.result import Result, Results, as_result
+from ..results.result import AnyResult, as_result
 from ..storage.record import Watcher
 from ..storage.several import with_fields
 
@@ -29,7 +29,7 @@ def run_job(
     watchers: Sequence[Watcher] = (),
     stores: Sequence[Store] = (),
     detached_driver: DetachedDriver | None = None,
-) -> Result | Results:
+) -> AnyResult:
     """Run the job on the backend that its options select, and return the result.
 
     If `response` was parsed as a formula but proves to be the name of a model output, the job is run again with that

@@ -15,7 +15,7 @@ from ..campaign.job import Job
 from ..errors import ClusterError
 from ..problem.formulas.formula import Wanted
 from ..problem.table import CallTable
-from ..results.result import Result, Results, as_result
+from ..results.result import AnyResult, as_result
 from ..storage.lines import read_lines
 from ..storage.several import with_fields
 from . import internals, outcomes
@@ -62,7 +62,7 @@ async def outcome_with_no_driver(name: str, error: str | None, dask_scheduler: A
     """
     packed, chunks = dask_scheduler.get_metadata([JOBS, name], None), dask_scheduler.get_metadata([LINES, name], {})
 
-    def replayed() -> Result | Results | Exception:
+    def replayed() -> AnyResult | Exception:
         if packed is None:
             return ClusterError(error)
         job: Job = pickle.loads(packed)

@@ -32,6 +32,8 @@ def private_copy(source: Any) -> Any:
 
     If no faithful deep copy can be made, a list is copied shallowly and anything else is returned as it is.
     """
+    if isinstance(source, Law):
+        return source
     # A user-defined distribution may hold a file or a lock, which cannot be copied.
     with contextlib.suppress(Exception):
         if is_same_law(source, copied := copy.deepcopy(source)):
@@ -44,8 +46,8 @@ def marginals_in(source: Any) -> list[Any]:
 
     Within a list, None stands for each input of a joint distribution that does not expose its marginals.
     """
-    if isinstance(source, Joint | Dependent):
-        return source.marginals
+    if isinstance(source, Joint | Dependent | Law):
+        return getattr(source, "marginals", [])
     if is_distribution(source) or is_number(source):
         return [source]
     if isinstance(source, list | tuple) and any(
@@ -64,6 +66,8 @@ def _mark_seeds_and_texts(law: Law, marginals: Sequence[Any]) -> Law:
 
 def as_law(source: Any, tail_mass: float) -> Law:
     """Convert the caller's distribution to a `Law`. An unbounded one leaves about `tail_mass` outside its box."""
+    if isinstance(source, Law):
+        return source
     if isinstance(source, Scenarios):
         return Samples(source.table, source.weights)
     if is_openturns(source):

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..common.arrays import has_units
+
 #: This matches a date or a period as people write one: 2020-03-16, 16/3/20, 2020-03, 2020Q1 or 16 Mar 2020.
 DATE = re.compile(
     r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[ T]\d.*)?|\d{4}(?:-\d\d|[- ]?[QHW]\d\d?)|\d\d?[-. ]+[^\W\d]{3,9}[-., ]+\d{2,4}"
@@ -33,6 +35,6 @@ def as_texts(column: Any) -> list[str]:
 
 def holds_labels(column: Any) -> bool:
     """Return whether a column of a table in memory holds dates or names."""
-    if np.ndim(column) != 1:
+    if has_units(column) or np.ndim(column) != 1:
         return False
     return np.asarray(column).dtype.kind in "MOUST" and are_labels(as_texts(column))

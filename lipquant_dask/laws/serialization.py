@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from .base import Law
 from .choice import Choice
 from .conversion import MULTIVARIATE_NORMAL
 from .copula import Joint
@@ -32,7 +33,7 @@ def to_spec(law: Any) -> dict[str, Any] | None:
             "rows": law.row_numbers,
         }
         return {"samples": law.table.tolist()} | {key: x for key, x in extras.items() if x}
-    if law is None or hasattr(law, "mass"):
+    if law is None or isinstance(law, Law) or hasattr(law, "mass"):
         return None
     if isinstance(law, MULTIVARIATE_NORMAL):
         return {"mean": law.mean.tolist(), "covariance": law.cov.tolist()}

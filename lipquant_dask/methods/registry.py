@@ -5,12 +5,16 @@ A *verdict* is a decision on whether the answer meets the user's limit, `at_most
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from ..common.options import DECLARED, LIMITS, Options
 from ..errors import suggestion
 from ..problem.problem import Problem
 from ..problem.questions import Question
+from ..problem.questions.design import DesignQuestion
+from .design.curve import CurveMethod
+from .design.optimum import OptimumMethod
 from .envelope.choice import ENVELOPE
 from .kriging.kriging import KRIGING
 from .levels import LEVELS
@@ -28,6 +32,13 @@ def method_named(name: str) -> MethodKind:
     if name not in METHODS:
         raise ValueError(f"method cannot be {name!r:.80}. {suggestion(name, METHODS)}")
     return METHODS[name]
+
+
+def method_for(name: str, question: Question) -> MethodKind:
+    """Return the method of this name in the form that answers the question. Kriging has its own for designs."""
+    if not isinstance(question, DesignQuestion):
+        return method_named(name)
+    return replace(method_named(name), build=OptimumMethod if question.cost else CurveMethod, overlaps=False)
 
 
 def default_method(options: Options, problem: Problem | None = None) -> str:

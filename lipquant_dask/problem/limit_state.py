@@ -38,6 +38,13 @@ class LimitState(NamedTuple):
     #: their Lipschitz bounds. There are none if the argument was not given.
     readings: Sequence[Mapping[Node, Any]]
     accuracies: dict[Node, Accuracy]
+    #: This has each input's column by any other name that a formula may use for it.
+    aliases: Mapping[str, int] = {}
+
+    def parsed(self, text: str) -> Node:
+        """Return another formula of the same inputs, with those spelt as in `names`."""
+        columns = {**self.aliases, **{name: k for k, name in enumerate(self.names)}}
+        return Formula.of(text, columns).root.with_inputs(self.names)
 
     def own_values(self, law: Law) -> Floats:
         """Return rows of well-spread values of the formula's own inputs, of which the first is their median.

@@ -26,6 +26,7 @@ from .formulas.tree import Node
 from .lattice import Lattice
 from .limit_state import LimitState
 from .lipschitz import Constant, Lipschitz, as_constant, is_open_ended
+from .questions.probability import Event
 from .questions.question import Question
 from .signs import OpenEnded
 
@@ -184,6 +185,15 @@ class Problem:
     def asking(self, question: Question) -> Self:
         """Return the problem that asks another question about the same model, distribution and box."""
         return self._with(question=question)
+
+    def of_an_event(self, text: str) -> Self:
+        """Return the problem that asks for the probability of one of the events whose union is this problem's."""
+        assert self._limit_state is not None
+        return self._with(question=Event(event=text), root=self._limit_state.parsed(text))
+
+    def under(self, law: Law) -> Self:
+        """Return the problem under the distribution of one design. The box stays that of all the designs."""
+        return self._with(law=law)
 
     def with_domain(self, domain: Floats) -> Self:
         """Return the problem whose Lipschitz bound is stated to hold on `domain`. One with a formula is unchanged."""

@@ -26,6 +26,7 @@ RecordKind = Literal[
     "repeats",
     "predictions",
     "importance",
+    "design",
     "check",
     "model_change",
     "dependencies",

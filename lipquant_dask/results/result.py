@@ -22,7 +22,9 @@ from .analysis.comparisons import comparisons_of
 from .analysis.influence import analyse
 from .analysis.rebound import method_of_result, rebound, sampled_quantiles
 from .analysis.restating import restated
-from .analysis.tail import Contributions, Scenario, contributions_of, scenarios_of
+from .analysis.sensitivity import Sensitivities, sensitivities_of
+from .analysis.tail import Contributions, Scenario, contributions_of, entries_of, scenarios_of
+from .designs import Curve, Curves, Optimum
 from .display import several, words
 
 
@@ -204,6 +206,22 @@ class Result(Record):
             logging.getLogger("lipquant_dask").warning("The inputs' influence is not known: %s.", reason)
         return analysis.influences
 
+    def sensitivity(self) -> Sensitivities:
+        """Estimate how the answer changes with each continuous input's mean and standard deviation, with no new call.
+
+        The result is a dict by input. Each entry has the derivatives `by_mean` and `by_std`, their likely errors
+        `by_mean_error` and `by_std_error`, and the input's `mean` and `std`. A lognormal, Weibull, Frechet or gamma
+        distribution stays in its family, and any other is shifted and stretched.
+        """
+        return sensitivities_of(self)
+
+    def entries(self) -> dict[str, float]:
+        """For a formula such as ``max(y) > 3``, estimate the share of the tail that each entry of the array causes.
+
+        The result is a dict by entry, with the largest share first.
+        """
+        return entries_of(self)
+
     def contributions(self) -> Contributions:
         """Return a dict of each response's mean over the tail of the bounded response, or over the event.
 
@@ -264,7 +282,7 @@ class Result(Record):
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Any:
-        """Read a result from a file that `save` wrote. The file of a run with several questions gives `Results`."""
+        """Read a result from a file that `save` wrote. It may also give `Results`, a `Curve` or an `Optimum`."""
         return as_result(results.load(path))
 
 
@@ -311,7 +329,12 @@ class Results(Several[Result]):
         return Results(Result(**vars(each)) for each in each_of(results.load(path)))
 
 
-def as_result(answers: Answers) -> Result | Results:
-    """Return the same fields as a `Result` or as `Results`, which add the methods that analyse, plot and save them."""
-    converted = [Result(**vars(each)) for each in each_of(answers)]
-    return Results(converted) if isinstance(answers, Several) else converted[0]
+AnyResult = Result | Results | Curve | Curves | Optimum
+
+
+def as_result(answers: Answers) -> AnyResult:
+    """Return the same fields in one of the public classes, which add the methods that analyse, plot and save them."""
+    first = each_of(answers)[0]
+    one: Any = Curve if first.curves else Optimum if first.chosen else Result
+    converted = [one(**vars(each)) for each in each_of(answers)]
+    return (Curves if first.curves else Results)(converted) if isinstance(answers, Several) else converted[0]

@@ -18,6 +18,8 @@ from ..common.arrays import Floats, row_keys
 from ..common.codes import Choices, decoded, texts_of
 from ..common.fields import Formats
 from ..errors import Failure, as_responses
+from ..methods.design.interpolation import ProbabilityCurve
+from ..methods.design.optimum import ChosenDesign
 from ..problem.accuracy import Accuracy
 from ..problem.formulas.formula import THE_NUMBER, Formula, Wanted
 from ..problem.lipschitz import Constant
@@ -25,7 +27,7 @@ from ..problem.matching.order import law_in_order
 from ..problem.matching.parts import f_error_for, limit_state_of, lipschitz_for_response
 from ..problem.problem import Problem
 from ..problem.questions import Probability, Question, question_of
-from ..problem.questions.limit import verdict_on
+from ..problem.questions.limit import joint_verdict, verdict_on
 from ..problem.questions.question import UNASKED
 from ..problem.table import CallTable
 
@@ -254,8 +256,21 @@ class Draws:
     if_counted: float | None = None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Designs:
+    """The fields of a result whose distribution depends on parameters.
+
+    Such a result has no `value`, and its `lower` and `upper` span all of its probabilities.
+    """
+
+    curves: tuple[ProbabilityCurve, ...] = ()
+    chosen: ChosenDesign | None = None
+    #: This says whether the search for unseen regions of failure has been completed.
+    is_searched: bool = False
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Record(Draws, RunDetails, Calls, Statement, Answer):
+class Record(Designs, Draws, RunDetails, Calls, Statement, Answer):
     """All the fields of a result, with the properties derived from them. The docstring of `Result` describes them."""
 
     def inputs(self, point: Iterable[float]) -> dict[str, float | str]:
@@ -339,6 +354,8 @@ class Record(Draws, RunDetails, Calls, Statement, Answer):
         does the estimate of an unfinished run.
         """
         is_a_guess = self.guarantee == "none" and (self.lipschitz is not None or self.status in INCOMPLETE_STATUSES)
+        if self.chosen:
+            return "undecided" if is_a_guess else joint_verdict(each.verdict for each in self.chosen.limits)
         bounds = (-math.inf, math.inf) if is_a_guess or self.status == "refuted" else (self.lower, self.upper)
         return verdict_on(*bounds, self.at_most, self.at_least)
 

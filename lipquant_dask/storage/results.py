@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from dataclasses import is_dataclass, replace
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,9 @@ import numpy as np
 from ..bounds.standing import Candidate
 from ..errors import Failure, Fault
 from ..laws.serialization import from_spec, to_spec
+from ..methods.design.interpolation import ProbabilityCurve
+from ..methods.design.optimum import ChosenDesign, LimitAtDesign
+from ..methods.kriging.estimation import Range
 from . import migration
 from .lines import as_tuples, responses_in
 from .outputs import Kind, write_output
@@ -29,7 +32,7 @@ ESTIMATES = (*NULLS, "if_counted", "unchecked_value")
 def plain(value: Any) -> Any:
     """Return the value as lists, dicts, text and numbers. A float that is not finite becomes None."""
     if is_dataclass(value):
-        value = vars(value)
+        value = {each.name: getattr(value, each.name) for each in fields(value)}
     if isinstance(value, Fault):
         value = value._asdict()
     if isinstance(value, dict):
@@ -95,9 +98,21 @@ def _result_of(record: dict[str, Any]) -> Record:
         "failures": tuple(map(_failure_of, record["failures"])),
         "history": tuple(map(round_of, record["history"])),
         "law": from_spec(record["law"]),
+        "curves": tuple(map(_curve_of, record.get("curves", ()))),
+        "chosen": record.get("chosen") and _design_of(record["chosen"]),
         "responses": named and {name: np.array(column, dtype=float) for name, column in named.items()},
     }
     return Record(**_restored({key: record[key] for key in record.keys() - rebuilt.keys()}), **rebuilt)
+
+
+def _curve_of(record: dict[str, Any]) -> ProbabilityCurve:
+    ranges = tuple(Range(*np.array(each, float).tolist()) for each in record["probabilities"])
+    return replace(ProbabilityCurve(**_restored(record)), probabilities=ranges)
+
+
+def _design_of(record: dict[str, Any]) -> ChosenDesign:
+    limits = [LimitAtDesign._make(math.nan if x is None else x for x in each) for each in record["limits"]]
+    return replace(ChosenDesign(**_restored(record)), limits=tuple(limits))
 
 
 def _failure_of(record: dict[str, Any]) -> Failure:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from ..problem.questions.limit import joint_verdict
 from .record import INCOMPLETE_STATUSES, Record
 
 AnyRecord = TypeVar("AnyRecord", bound=Record, covariant=True)
@@ -29,8 +30,7 @@ class Several(tuple[AnyRecord, ...]):
     @property
     def verdict(self) -> str | None:
         """Return "fails" if any limit fails, else "undecided" if any is, else "holds". With no limit, return None."""
-        verdicts = {each.verdict for each in self}
-        return next((each for each in ("fails", "undecided", "holds") if each in verdicts), None)
+        return joint_verdict(each.verdict for each in self)
 
     @property
     def status(self) -> str:

@@ -50,15 +50,14 @@ def test_every_form_of_client(client, tmp_path):
     assert_clean(client)
 
 
-def test_the_active_client_is_used_and_calls_are_spread(client, tmp_path):
+def test_the_active_client_is_used_and_calls_are_spread(client):
     def f(x):
-        (tmp_path / str(os.getpid())).touch()
         time.sleep(0.02)
-        return x[0]
+        return {"y": x[0], "process": os.getpid()}
 
     with Client(client.cluster):
-        run(f)
-    assert {int(path.name) for path in tmp_path.iterdir()} == set(client.run(os.getpid).values())
+        result = run(f, response="y")
+    assert set(result.responses["process"]) == set(client.run(os.getpid).values())
 
 
 def test_vectorized(client):

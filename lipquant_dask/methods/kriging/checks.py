@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from .assessment import Assessment
 from .checking import CheckRound, Summary
 from .correction import Correction, Draws, is_outdated
 from .estimation import DEFAULT_RELATIVE_ERROR, Estimate, Range
+from .formula_fit import FormulaFit
 from .proposal import Proposal
 from .rare_values import rare_values_of
+from .regimes import Regimes
 from .support import support_of
 
 #: The step at the level is smoothed over this range of the logarithm of the tail probability, to each side. After this
@@ -27,19 +30,33 @@ BANDWIDTH, CALLS_AT_FULL_BANDWIDTH = 0.7, 30
 SIMULATION_FRACTION = 0.05
 #: Fewer checking calls than this do not correct an estimate.
 FEW_CHECKS = 6
+#: A run stops only after `FEW_CHECKS` checking calls. If the surrogate is not almost exact, it needs two for each
+#: input, up to this many.
+MANY_CHECKS = 20
+#: A surrogate is taken as almost exact if its median error is under this fraction of the values' spread.
+ALMOST_EXACT_ERROR = 0.005
+
+
+def is_almost_exact(fit: Regimes | FormulaFit) -> bool:
+    return fit.relative_error < ALMOST_EXACT_ERROR
+
+
+def checks_needed(fit: Regimes | FormulaFit | None, inputs: int) -> int:
+    """Return the fewest checking calls after which a run may stop."""
+    return FEW_CHECKS if fit and is_almost_exact(fit) else min(max(2 * inputs, FEW_CHECKS), MANY_CHECKS)
 
 
 class Checks:
     """The rounds of importance sampling on the response `name`, under the distribution with the key `law`.
 
-    `told` maps the key of each call that has ended to its value, as the method was told it.
+    `told` maps the key of each call that has ended to its value, as the method was told it. The caller updates it.
     """
 
-    def __init__(self, evaluations: Evaluations, name: str | None, law: str) -> None:
+    def __init__(self, evaluations: Evaluations, name: str | None, law: str, told: Mapping[bytes, float]) -> None:
         self._evaluations, self._name, fields = evaluations, name, evaluations.problem.question.fields
         of_law = f"{law} {_key_of_tails(evaluations.problem.law)}"
         self._question = f"{fields['alpha']} {fields['threshold']} {fields['shortfall']} {of_law}"
-        self.told: dict[bytes, float] = {}
+        self._told = told
         self.records: list[dict[str, Any]] = []
         #: This is the latest assessment that was corrected, with the summary of its surrogate.
         self._latest: tuple[Assessment, Summary] | None = None
@@ -72,7 +89,7 @@ class Checks:
         return new.points[is_new], is_far[is_new]
 
     def _is_untold(self, points: Floats) -> Bools:
-        return np.array([key not in self.told for key in self._evaluations.keys(points)], bool)
+        return np.array([key not in self._told for key in self._evaluations.keys(points)], bool)
 
     @property
     def is_waiting(self) -> bool:
@@ -91,14 +108,14 @@ class Checks:
         pending = points_from_keys(evaluations.pending, evaluations.problem.d)
         points, sent = (
             np.vstack([pending[:0], *(each.points for each in self._rounds)]),
-            {*evaluations.keys(pending), *self.told},
+            {*evaluations.keys(pending), *self._told},
         )
         return points[np.array([key not in sent for key in evaluations.keys(points)], bool)]
 
     def observed(self, formula: Node | None, points: Floats) -> Floats:
         """Return the `formula`, or else f, at these points. It is NaN where no call has ended, or one is skipped."""
         evaluations, problem = self._evaluations, self._evaluations.problem
-        told = np.array([self.told.get(key, math.nan) for key in evaluations.keys(points)])
+        told = np.array([self._told.get(key, math.nan) for key in evaluations.keys(points)])
         values = value_of(formula or problem.root, problem.leaves(points, evaluations.outputs_at(points).T))
         return np.where(np.isfinite(told), values, told)
 

@@ -1,5 +1,6 @@
 """The surrogate of a formula: each model output is fitted in the model's inputs, and the formula is applied last."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -12,6 +13,7 @@ from ...problem.evaluations import Evaluations
 from ...problem.formulas.arithmetic import value_of
 from ...problem.formulas.balance import balanced
 from ...problem.formulas.tree import CONNECTIVES, Node, split
+from ...problem.problem import Problem
 from ...problem.questions import Probability, Question
 from ..predictor.classifier import Classifier
 from .composite import Composite, FormulaGate, Part
@@ -52,6 +54,18 @@ class FormulaFit:
             own = problem.of_an_output(output).asking(Probability(level, below=problem.question.failing_side < 0))
             self._values[output] = values = dict(zip(keys, np.where(good, column, told).tolist(), strict=True))
             self.fits[output] = regimes_of(own, values, validations[output], problem.model_inputs)
+        self._compose()
+
+    def under(self, problem: Problem) -> "FormulaFit":
+        """Return the surrogate of a part of the formula, or under another distribution, from the same fits."""
+        other = copy.copy(self)
+        other._problem, other.space = problem, Subspace(problem.law, np.ones(problem.d, bool))
+        other.fits = {output: self.fits[output] for output in problem.root.outputs}
+        other._compose()
+        return other
+
+    def _compose(self) -> None:
+        """Build the formula's mixtures from the fits of its outputs."""
         first = next(iter(self.fits.values()))
         self.labels, self.skipped = first.labels, first.skipped
         infinite = [regime for label, regime in first.by_label.items() if label >= COUNTED]

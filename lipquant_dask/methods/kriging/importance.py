@@ -31,7 +31,8 @@ def importance_centres(
         return np.zeros((1, d))
     count = int(np.clip(GRADIENT_BUDGET // d, 10, MAX_CENTRES))
     u = found.z[rng.choice(len(weights), count, p=weights / weights.sum())]
-    changes = np.array([excess(x + np.diag(np.where(discrete, -x, DIFFERENCE_STEP))) - excess(x[None]) for x in u])
+    moved = u[:, None] + np.where(discrete, -u, DIFFERENCE_STEP)[:, None] * np.eye(d)
+    changes = excess(moved.reshape(-1, d)).reshape(count, d) - excess(u)[:, None]
     slopes = np.where(discrete, 0, changes)
     centres = slopes * (np.sum(u * slopes, axis=1) / np.square(slopes).sum(axis=1).clip(1e-300))[:, None]
     centres += u * (discrete & (changes < -np.abs(slopes).max(axis=1, keepdims=True)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...bounds.betting.stream import name_by_draws
 from ...bounds.standing import Standing
-from ...common.arrays import LARGEST, Bools, Floats, points_from_keys, row_keys
+from ...common.arrays import Bools, Floats, points_from_keys, row_keys
 from ...common.options import Options
 from ...laws.base import MOST_PREDICTED_TEXTS
 from ...problem.evaluations import Evaluations
@@ -17,19 +17,19 @@ from ...problem.problem import Problem
 from ..method import Method, MethodKind, Outlook
 from ..stopping import FLAT_CALLS
 from .assessment import Assessment
-from .checks import FEW_CHECKS, Checks
+from .checks import FEW_CHECKS, Checks, checks_needed, is_almost_exact
 from .choice import MIN_VALUES, exploring_points, first_points, initial_size, learning_points
 from .coverage import plain_draws, unexplored_inputs
 from .estimation import Range
 from .search import MAX_INDEX_GROWTH, MAX_PAIRS, Search, index_sought
 from .support import support_of
-from .surrogate import Surrogate, likely_range
-from .validation import SURPRISE_PROBABILITY, Predictions
+from .surrogate import Surrogate
 
 REASONS = {
     "tol": "The range is within tol.",
     "rtol": "The range is within rtol.",
     "precision": "More calls cannot narrow the range: the tail lies beyond what the simulation can resolve.",
+    "resolved": "The answer is resolved.",
     "exhausted": "f has been called at every point that could be found.",
     "rebound": "This estimate comes from earlier evaluations, with no new call.",
 }
@@ -46,15 +46,8 @@ CHECKING_FROM, SMALL_BUDGET_FRACTION, LEARNING_CALLS = 0.3, 0.7, (100, 200)
 #: The search for unseen regions of failure needs the tail probability to set its distance. So it waits until that is
 #: known within a factor of `SEARCH_RANGE_RATIO`, or until `SEARCH_BUDGET_FRACTION` of the budget is spent.
 SEARCH_RANGE_RATIO, SEARCH_BUDGET_FRACTION = 3.0, 0.4
-#: A run stops only after `FEW_CHECKS` checking calls. If the surrogate is not almost exact, it needs two for each
-#: input, up to this many.
-MANY_CHECKS = 20
-#: A surrogate is taken as almost exact if its median error is under this fraction of the values' spread.
-ALMOST_EXACT_ERROR = 0.005
 #: A finite distribution of at most this many points is called whole, which gives the exact answer.
 FEW_POINTS = 20
-#: Sums of squares of larger values than this would overflow in a fit.
-LARGEST_FITTED = 1e90
 #: Discrete inputs may leave no new call to make, though a formula's own inputs give new points. So a run ends once its
 #: points exceed this many for each call, plus a fixed allowance.
 MAX_POINTS_PER_CALL, SPARE_POINTS = 3, 200
@@ -74,12 +67,10 @@ class Kriging(Method):
         self._batch, self._seed, self._d = options.batch, options.seed, law.dimension
         self._surrogate, self._initial_size = Surrogate(evaluations, options.response), initial_size(law)
         self._validation, self._support = self._surrogate.validation, support_of(law)
-        self._checks = Checks(evaluations, self._surrogate.name, self._law_key)
+        self._checks = Checks(evaluations, self._surrogate.name, self._law_key, self._surrogate.told)
         self.records = self._surrogate.records + self._checks.records
         self._search = Search(problem, options.seed) if law.has_normal_scores and not self._support else None
-        #: This maps each evaluated point to its value. A failed call has NaN, or an infinity if it counts on one side.
-        self._values: dict[bytes, float] = {}
-        self._pending = evaluations.pending
+        self._values, self._pending = self._surrogate.values, evaluations.pending
         self._assessment: Assessment | None = None
         #: These count the calls at the latest fit, and the calls that have checked the current answer.
         self._calls_at_fit = self._checking_calls = 0
@@ -89,8 +80,7 @@ class Kriging(Method):
         self._is_exhausted = False
 
     def may_fail(self) -> set[bytes]:
-        """Return the calls whose failure does not by itself end the run, such as exploratory ones."""
-        return set().union(*(each.marked("may_fail") for each in self._surrogate.by_output.values()))
+        return self._surrogate.may_fail()
 
     def take_in(self, records: list[dict[str, Any]]) -> None:
         for validation in self._surrogate.validations:
@@ -99,18 +89,8 @@ class Kriging(Method):
         self.records = self._surrogate.records + self._checks.records
 
     def tell(self, points: Floats, values: Floats) -> None:
-        """Take in new calls. Each is assigned to the points that had recorded predictions for it, if there are any."""
-        keys, told = self._evaluations.keys, dict(zip(self._evaluations.keys(points), values.tolist(), strict=True))
-        predicted = np.vstack([points[:0], *(each.points for each in self._validation.rounds)])
-        others = told.keys() - set(keys(predicted))
-        points = np.vstack(
-            [predicted[[x in told for x in keys(predicted)]], points[[x in others for x in keys(points)]]]
-        )
-        values = np.array([told[key] for key in keys(points)])
-        values = np.where(np.isfinite(values), self._evaluations.at(points), values)
-        self._values.update(zip(row_keys(points), values.tolist(), strict=True))
-        self._checks.told |= told
-        self._calls, self._failures = len(self._checks.told), int(np.isnan(list(self._checks.told.values())).sum())
+        self._surrogate.tell(points, values)
+        self._calls, self._failures = len(self._surrogate.told), self._surrogate.failures
         self._assess()
         if not self.status and self._calls >= self.stopping.budget:
             self.status = "budget"
@@ -131,8 +111,10 @@ class Kriging(Method):
         fresh = sorted(k for key, k in rows.items() if key not in self._values and key not in self._pending)[:size]
         points, explores = points[fresh], np.append(np.ones(len(unsent) + len(due), bool), explores)[fresh]
         if fresh:
-            predictions = self._predictions(points, kinds[fresh] == 1, explores, index)
-            self._surrogate.record(predictions, self._assessment.regimes if self._assessment else None)
+            fit = self._assessment.regimes if self._assessment else None
+            level = self._assessment.estimate.predictive.edge if self._assessment else 0.0
+            is_far = (kinds[fresh] == 1) & bool(self._search and self._search.is_far(index))
+            self._surrogate.record(points, fit, level, is_far, explores, (self._law_and_seed, index))
         self.records = self._surrogate.records + self._checks.records
         if not (fresh or self._pending) or len(self._values) > MAX_POINTS_PER_CALL * self._calls + SPARE_POINTS:
             self._is_exhausted = True
@@ -180,7 +162,7 @@ class Kriging(Method):
 
     @property
     def _is_almost_exact(self) -> bool:
-        return self._assessment is not None and self._assessment.regimes.relative_error < ALMOST_EXACT_ERROR
+        return self._assessment is not None and is_almost_exact(self._assessment.regimes)
 
     @property
     def _exploring_fraction(self) -> float:
@@ -191,7 +173,7 @@ class Kriging(Method):
     @property
     def _checks_needed(self) -> int:
         """Return the fewest checking calls after which the run may stop."""
-        return FEW_CHECKS if self._is_almost_exact else min(max(2 * self._d, FEW_CHECKS), MANY_CHECKS)
+        return checks_needed(self._assessment.regimes if self._assessment else None, self._d)
 
     @property
     def _checks_per_round(self) -> int:
@@ -271,17 +253,10 @@ class Kriging(Method):
         return sought if is_due and sought > searched + MAX_INDEX_GROWTH else searched
 
     def _advance_search(self, index: float) -> tuple[Floats, Floats]:
-        """Return the search's next points, and the index to which each ray is clear, as `Search.advance` does.
-
-        A call is a surprise if it failed, or if it fell on a side of the level that was predicted to be very unlikely.
-        """
+        """Return the search's next points, and the index to which each ray is clear, as `Search.advance` does."""
         if not self._search or not index:
             return np.empty((0, self._problem.d)), np.zeros(0)
-        chances = self._validation.chances(self._values)
-        surprises = {
-            key: math.isnan(y) or chances.get(key, 1) < SURPRISE_PROBABILITY for key, y in self._values.items()
-        }
-        return self._search.advance(index, self._pending | surprises)
+        return self._search.advance(index, self._pending | self._surrogate.surprises())
 
     def _due_points(self, index: float) -> Floats:
         """Return the uncalled points of the search for unseen regions. A finite distribution has its extreme points."""
@@ -292,27 +267,6 @@ class Kriging(Method):
             points = self._support.extremes(2 * MAX_PAIRS if self._assessment else 0)
         points = self._problem.lattice.written(points)
         return points[[key not in self._values and key not in self._pending for key in row_keys(points)]]
-
-    def _predictions(self, points: Floats, is_searched: Bools, explores: Bools, index: float) -> Predictions:
-        """Return the record of what the surrogate predicts at these points, before they are evaluated.
-
-        A call may fail without ending the run if it `explores`, unless it is the very first; or if the surrogate has
-        any classifier of regimes or of failures.
-        """
-        assessment, search, nowhere = self._assessment, (self._law_and_seed, index), np.zeros(len(points), bool)
-        if assessment is None:
-            may_fail = explores & (np.arange(len(points)) + self._calls + len(self._pending) > 0)
-            return Predictions(points, np.zeros((3, len(points))), 0.0, nowhere + 0.5, nowhere, may_fail, search, {})
-        z, mixture, level = (
-            assessment.regimes.space.narrowed(points),
-            assessment.regimes.mixture,
-            assessment.estimate.predictive.edge,
-        )
-        likely = likely_range(assessment.regimes, z)
-        far = is_searched & bool(self._search and self._search.is_far(index))
-        may_fail = explores | bool(assessment.regimes.skipped or mixture.gates)
-        above, level = mixture.chance_above(z, level), min(max(level, -LARGEST), LARGEST)
-        return Predictions(points, likely, level, above, far, may_fail, search, assessment.regimes.state)
 
     def _assess(self) -> None:
         """Fit the surrogate if that is due, update the estimate and its range, and set `status` if the run ends."""
@@ -332,7 +286,6 @@ class Kriging(Method):
             return
         # While calls are running, a fit after each would leave the workers idle.
         if not (self._assessment and self._pending) or self._calls >= (1 + LEARNING_GROWTH) * self._calls_at_fit:
-            self._check_magnitudes(called, values)
             fit, self._calls_at_fit = self._surrogate.fit(self._values), self._calls
             self._assessment = Assessment(
                 self._problem, fit, self._values, self._validation, self.stopping.tolerance, self._seed
@@ -361,12 +314,10 @@ class Kriging(Method):
 
     def _reason_to_stop(self, assessment: Assessment, found: Range) -> str | None:
         """Return the status with which the run can end once its search is complete, or None if it must go on."""
-        tolerance, standing, rounds = self.stopping.tolerance, self.standing, self._validation.rounds
+        tolerance, standing = self.stopping.tolerance, self.standing
         if assessment.has_no_mean:
             return "precision" if self._calls >= 3 * self._initial_size else None
-        is_surprised = (
-            bool(rounds) and assessment.is_narrow and (rounds[-1].chances(self._values) < SURPRISE_PROBABILITY).any()
-        )
+        is_surprised = assessment.is_narrow and self._surrogate.was_surprised
         if self._checking_calls < self._checks_needed or assessment.has_regions_to_locate or is_surprised:
             return None
         if math.isinf(standing.value):
@@ -388,15 +339,6 @@ class Kriging(Method):
         self.standing = Standing(value, min(ends), max(ends), None).with_finite_tail_bound(values)
         self.status, self._assessment = self.stopping.tolerance.met_by(min(ends), max(ends), value) or "exhausted", None
         return True
-
-    def _check_magnitudes(self, called: Floats, values: Floats) -> None:
-        """Raise if the usual values of f, or the threshold, are too large for a fit. A huge penalty value is not."""
-        usual = np.nanmedian(np.abs(self._evaluations.outputs_at(called[np.isfinite(values)])), axis=0).max()
-        if (size := np.fmax(usual, abs(self._problem.question.level(math.nan)))) > LARGEST_FITTED:
-            raise ValueError(
-                f"Kriging cannot fit numbers as large as {size:.3g}. Have f return them in a larger unit, or their "
-                f"logarithms, so that they are under {LARGEST_FITTED:g}."
-            )
 
     def _handle_constant_values(self, value: float) -> None:
         """Set the estimate when all calls gave one value. Nothing can be fitted, so the calls go on exploring.

@@ -41,13 +41,13 @@ class Search:
     """A fixed set of rays from the median, on which f is evaluated to find regions of failure that were missed.
 
     The points depend only on the seed and an `index`: the distance, in normal scores, of the hyperplanes that the rays
-    must cross.
+    must cross. The number of pairs grows with the number of inputs, from `fewest` to `most`.
     """
 
-    def __init__(self, problem: Problem, seed: int) -> None:
+    def __init__(self, problem: Problem, seed: int, most: int = MAX_PAIRS, fewest: int = 1) -> None:
         self._problem, self._is_active, rng = problem, active_scores(problem.law), np.random.default_rng([seed, 2])
         self._d = d = int(self._is_active.sum())
-        pairs = min(PAIRS_PER_INPUT * d, MAX_PAIRS) if d > 1 else 1
+        pairs = max(min(PAIRS_PER_INPUT * d, most) if d > 1 else 1, fewest)
         half = _spread_directions(rng.normal(size=(pairs, d)))
         self._directions = np.stack([half, -half], axis=1).reshape(-1, d)
         self._inactive_scores = rng.normal(size=(2 * pairs, len(self._is_active)))
@@ -61,13 +61,16 @@ class Search:
         """Return one point on each ray, far enough out to cross most hyperplanes at the distance `index`."""
         scores = self._inactive_scores.copy()
         scores[:, self._is_active] = np.reshape(index, (-1, 1)) * self._stretch * self._directions
-        return self._problem.lattice.written(inputs_at(self._problem.law, scores))
+        return self._problem.lattice.written(self._inputs_at(scores))
+
+    def _inputs_at(self, scores: Floats) -> Floats:
+        return inputs_at(self._problem.law, scores)
 
     def is_far(self, index: float) -> bool:
         """Return whether the rays for this index end well beyond a typical draw from a tail with that index."""
         return index * self._stretch > FAR_FACTOR * (index**2 + self._d - 1) ** 0.5
 
-    def advance(self, index: float, surprises: Mapping[bytes, bool | None]) -> tuple[Floats, Floats]:
+    def advance(self, index: float | Floats, surprises: Mapping[bytes, bool | None]) -> tuple[Floats, Floats]:
         """Return the points to evaluate next, and the index out to which each ray is known to hold no surprise.
 
         A surprise is a call that failed or contradicted the surrogate. `surprises` says whether each called point was

@@ -1,16 +1,20 @@
-"""Kriging's surrogate of f: a fit to each output of the model, and the record of what those fits predicted."""
+"""Kriging's surrogate of f: the calls, a fit to each output of the model, and the record of what those predicted."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ...common.arrays import LARGEST, Floats, points_from_keys
+from ...common.arrays import LARGEST, Bools, Floats, points_from_keys, row_keys
 from ...problem.evaluations import Evaluations
 from ...problem.formulas.tree import Node
 from .formula_fit import FormulaFit
 from .regimes import Regimes, regimes_of
-from .validation import Predictions, Validation
+from .validation import SURPRISE_PROBABILITY, Predictions, Validation
+
+#: Sums of squares of larger values than this would overflow in a fit.
+LARGEST_FITTED = 1e90
 
 
 class Surrogate:
@@ -18,6 +22,9 @@ class Surrogate:
 
     `validation` has the predictions of f, which test the answer. `by_output` has those of each output of the model,
     which any other formula can reuse. If f is the model's output, the two are the same.
+
+    `told` maps the key of each call that has ended to its value, and `values` does so for each point in all the inputs,
+    including the formula's own. A failed call has NaN, or an infinity if it counts on one side.
     """
 
     def __init__(self, evaluations: Evaluations, response: str | None) -> None:
@@ -30,6 +37,40 @@ class Surrogate:
             else self.validation
             for node in problem.outputs
         }
+        self.told: dict[bytes, float] = {}
+        self.values: dict[bytes, float] = {}
+
+    def tell(self, points: Floats, values: Floats) -> None:
+        """Take in new calls. Each is assigned to the points that had recorded predictions for it, if there are any."""
+        keys, told = self._evaluations.keys, dict(zip(self._evaluations.keys(points), values.tolist(), strict=True))
+        predicted = np.vstack([points[:0], *(each.points for each in self.validation.rounds)])
+        others = told.keys() - set(keys(predicted))
+        points = np.vstack(
+            [predicted[[x in told for x in keys(predicted)]], points[[x in others for x in keys(points)]]]
+        )
+        values = np.array([told[key] for key in keys(points)])
+        values = np.where(np.isfinite(values), self._evaluations.at(points), values)
+        self.values.update(zip(row_keys(points), values.tolist(), strict=True))
+        self.told |= told
+
+    @property
+    def failures(self) -> int:
+        """Return the number of calls that failed and are skipped."""
+        return int(np.isnan(list(self.told.values())).sum())
+
+    def may_fail(self) -> set[bytes]:
+        """Return the calls whose failure does not by itself end the run, such as exploratory ones."""
+        return set().union(*(each.marked("may_fail") for each in self.by_output.values()))
+
+    def surprises(self) -> dict[bytes, bool]:
+        """Return whether the call at each point failed, or fell on a very unlikely side of the level."""
+        chances = self.validation.chances(self.values)
+        return {key: math.isnan(y) or chances.get(key, 1) < SURPRISE_PROBABILITY for key, y in self.values.items()}
+
+    @property
+    def was_surprised(self) -> bool:
+        """Return whether a call of the latest round fell on a side of the level that was thought very unlikely."""
+        return any((each.chances(self.values) < SURPRISE_PROBABILITY).any() for each in self.validation.rounds[-1:])
 
     @property
     def validations(self) -> list[Validation]:
@@ -48,15 +89,46 @@ class Surrogate:
     def fit(self, values: Mapping[bytes, float]) -> Regimes | FormulaFit:
         """Fit the surrogate to these values of f, which are given by the keys of their points."""
         problem = self._evaluations.problem
+        self._check_magnitudes(values)
         if problem.formula is None:
             return regimes_of(problem, values, self.validation)
         keys = self._evaluations.keys(points_from_keys(values, problem.d))
         return FormulaFit(self._evaluations, dict(zip(keys, values.values(), strict=True)), self.by_output)
 
-    def record(self, predictions: Predictions, fit: Regimes | FormulaFit | None) -> None:
-        """Record the predictions of f, and each output's own predictions at the same points."""
+    def _check_magnitudes(self, values: Mapping[bytes, float]) -> None:
+        """Raise if the usual values of f, or the threshold, are too large for a fit. A huge penalty value is not."""
+        problem = self._evaluations.problem
+        called = points_from_keys(values, problem.d)[np.isfinite(list(values.values()))]
+        usual = np.nanmedian(np.abs(self._evaluations.outputs_at(called)), axis=0).max()
+        if (size := np.fmax(usual, abs(problem.question.level(math.nan)))) > LARGEST_FITTED:
+            raise ValueError(
+                f"Kriging cannot fit numbers as large as {size:.3g}. Have f return them in a larger unit, or their "
+                f"logarithms, so that they are under {LARGEST_FITTED:g}."
+            )
+
+    def record(
+        self,
+        z: Floats,
+        fit: Regimes | FormulaFit | None,
+        level: float,
+        is_far: Bools,
+        explores: Bools,
+        search: tuple[str, float],
+    ) -> None:
+        """Record what the `fit` predicts of f and of each output at the points z, before they are evaluated.
+
+        A call may fail without ending the run if it `explores`, unless it is the very first; or if the surrogate has
+        any classifier of regimes or of failures. The other arguments are as in `Predictions`.
+        """
+        if fit is None:
+            may_fail = explores & (np.arange(len(z)) + len(self.told) + len(self._evaluations.pending) > 0)
+            nothing = np.zeros((3, len(z))), 0.0, np.full(len(z), 0.5), np.zeros(len(z), bool)
+            predictions = Predictions(z, *nothing, may_fail, search, {})
+        else:
+            kept, may_fail = fit.space.narrowed(z), explores | bool(fit.skipped or fit.mixture.gates)
+            above, level = fit.mixture.chance_above(kept, level), min(max(level, -LARGEST), LARGEST)
+            predictions = Predictions(z, likely_range(fit, kept), level, above, is_far, may_fail, search, fit.state)
         self.validation.add(predictions)
-        z = predictions.points
         shared = predictions._replace(points=z[:, : self._evaluations.table.d], search=("", 0.0))
         for output, validation in self.by_output.items():
             if isinstance(fit, FormulaFit):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 
@@ -48,3 +49,9 @@ def verdict_on(lower: float, upper: float, at_most: float | None, at_least: floa
         return None
     wanted = -1 if at_least is None else 1
     return {wanted: "holds", -wanted: "fails", 0: "undecided"}[limit.side(lower, upper)]
+
+
+def joint_verdict(verdicts: Iterable[str | None]) -> str | None:
+    """Return "fails" if any verdict is that, else "undecided" if any is, else "holds". With no verdict, return None."""
+    found = set(verdicts)
+    return next((each for each in ("fails", "undecided", "holds") if each in found), None)

@@ -140,6 +140,13 @@ def _with_rows_known_by_slopes(result: Record) -> Record:
 
 def _fit_surrogate(result: Record) -> Regimes | FormulaFit | None:
     """Fit a kriging surrogate to the result's evaluations. Return None if they are too few or the fit is poor."""
+    if not (found := surrogate_of(result)):
+        return None
+    return fit if (fit := found[0].fit(found[1])).relative_error < WORST_ERROR else None
+
+
+def surrogate_of(result: Record) -> tuple[Surrogate, dict[bytes, float]] | None:
+    """Return a kriging surrogate, and the result's values to fit it to. Return None if those are too few."""
     if result.law is None or len(result.values) < 10:
         return None
     problem, table = result.problem(result.question, result.law, None, None, KRIGING.own_tail_mass), result.table()
@@ -153,7 +160,7 @@ def _fit_surrogate(result: Record) -> Regimes | FormulaFit | None:
     )
     if is_too_few or len(set(by_point.values())) == 1 or not problem.law.has_draws:
         return None
-    return fit if (fit := kriging.fit(by_point)).relative_error < WORST_ERROR else None
+    return kriging, by_point
 
 
 def _importance_factors(

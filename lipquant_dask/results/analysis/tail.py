@@ -5,6 +5,7 @@ point's *share* is its part of the tail's probability. Where f was not called, a
 response. It is linear in the values, so if some responses add up to another, their means do too.
 """
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,8 @@ from ...common.arrays import Bools, Floats, Ints, just_below, row_keys
 from ...methods.kriging.kriging import KRIGING
 from ...problem.evaluations import Evaluations
 from ...problem.formulas.arithmetic import value_of
-from ...problem.formulas.formula import THE_NUMBER
+from ...problem.formulas.formula import THE_NUMBER, elements_of, name_of
+from ...problem.formulas.tree import Node
 from ...problem.problem import Problem
 from ...problem.questions import Question
 from ...problem.questions.quantile import QuantileBracket
@@ -101,9 +103,36 @@ def contributions_of(result: Record) -> Contributions:
 def parts_of_a_shortfall(result: Record) -> Contributions:
     """Return the contributions to a shortfall of a model with several responses, or else an empty dict."""
     has_parts = result.shortfall and len(result.responses or ()) > 1 and result.status != "refuted"
-    if not has_parts or result.law is None or len(result.values) < 2 or not problem_of(result).law.has_draws:
-        return Contributions()
-    return contributions_of(result)
+    return contributions_of(result) if has_parts and _can_be_simulated(result) else Contributions()
+
+
+def entries_of(result: Record) -> dict[str, float]:
+    """Return the share of the tail in which each entry of an array attains the formula's maximum or minimum.
+
+    In an event, an entry counts only where a comparison that uses its array is true.
+    """
+    if not (formula := result.parsed) or not formula.whole_arrays:
+        raise ValueError('Only a formula that takes an array whole has entries, as "max(y) > 3" does.')
+    tail, problem, shares = _tail_of(result), problem_of(result), Counter[str]()
+    columns = {output: _entries_of(output, tail.responses) for output in formula.outputs}
+    leaves = problem.leaves(tail.points, [_extreme(output, own)[1] for output, (_, own) in columns.items()])
+    for output in (output for output in formula.outputs if output.args):
+        names, entries = columns[output]
+        own = [value_of(each, leaves) > 0 for each in formula.root.branches if output in each.outputs]
+        caused = tail.shares * (np.any(own, axis=0) | (not formula.root.is_event))
+        shares.update(dict(zip(names, np.bincount(_extreme(output, entries)[0], caused).tolist(), strict=False)))
+    return {name: share for name, share in shares.most_common() if share}
+
+
+def entries_in_brief(result: Record) -> dict[str, float]:
+    """Return the shares of an array's entries if the result's formula takes one whole, or else an empty dict."""
+    has_entries = (formula := result.parsed) and formula.whole_arrays and result.status != "refuted"
+    return entries_of(result) if has_entries and _can_be_simulated(result) else {}
+
+
+def _can_be_simulated(result: Record) -> bool:
+    is_one_question = not (result.curves or result.chosen)
+    return is_one_question and result.law is not None and len(result.values) > 1 and problem_of(result).law.has_draws
 
 
 def scenarios_of(result: Record) -> list[Scenario]:
@@ -157,9 +186,15 @@ def _tail_of(result: Record) -> _Tail:
     law, interpolant = problem.law, _Interpolant(result, problem)
 
     def predicted(x: Floats) -> Floats:
-        return np.nan_to_num(value_of(problem.root, problem.leaves(x, interpolant(x, outputs).T)))
+        found = np.split(interpolant(x, np.hstack(parts)), np.cumsum([each.shape[1] for each in parts]), axis=1)
+        outputs = [_extreme(output, own)[1] for output, own in zip(problem.outputs, found, strict=False)]
+        return np.nan_to_num(value_of(problem.root, problem.leaves(x, outputs)))
 
-    outputs, is_exact = result.outputs, False
+    # The maximum of an array has kinks, so the entries that attain it at some call are interpolated instead.
+    parts, is_exact = [own[:, None] for own in result.outputs.T], False
+    for k, output in ((k, output) for k, output in enumerate(problem.outputs) if output.args):
+        entries = _entries_of(output, result.responses or {})[1]
+        parts[k] = entries[:, np.unique(_extreme(output, entries)[0])]
     if law.has_normal_scores:
         z, values, masses, *_ = subset_simulation(
             law, lambda z: predicted(law.to_inputs(z)), question, DRAWS, np.random.default_rng(0)
@@ -187,6 +222,19 @@ def _tail_of(result: Record) -> _Tail:
     at_points = np.where(calls[:, None] >= 0, table[calls], interpolant(points[rows], table))
     responses = dict(zip(columns, at_points.T, strict=True))
     return _Tail(rows, points[rows], values[rows], masses[rows], shares[rows], responses, calls >= 0, is_exact)
+
+
+def _entries_of(output: Node, responses: dict[str, Floats]) -> tuple[list[str], Floats]:
+    """Return the names of the responses that an output reads, and a column for each: one, or an array's entries."""
+    names = elements_of(name_of(output), responses) if output.args else [name_of(output)]
+    return names, np.column_stack([responses[name] for name in names])
+
+
+def _extreme(output: Node, columns: Floats) -> tuple[Ints, Floats]:
+    """Return, for each row of an output's columns, the column that gives the output and the output's value."""
+    compared = value_of(output.args[0], {output.having("response")[0]: columns}) if output.args else columns
+    chosen = compared.argmin(axis=1) if output.op == "smallest" else compared.argmax(axis=1)
+    return chosen, compared[np.arange(len(chosen)), chosen]
 
 
 def _shares(question: Question, values: Floats, masses: Floats) -> Floats:

@@ -54,6 +54,12 @@ def figures_of(answers: Answers, result: Record) -> list[CaptionedFigure]:
     return figures + sorted((_draw_figure(result, kind) for kind in kinds), key=lambda figure: figure.is_wide)
 
 
+def figure_of_designs(answers: Answers) -> CaptionedFigure:
+    """Draw the one plot of a curve, several curves or an optimum."""
+    plots.plot_designs(answers, (figure := plots.Figure(figsize=(9, 4.5), layout="constrained")).subplots())
+    return _captioned(figure, "Each range is for one design by itself, and is as sure as the answer above.")
+
+
 def _draw_figure(result: Record, kind: str) -> CaptionedFigure:
     """Draw one kind of plot, at a size that suits its number of panels."""
     driving = sum(each.share >= PAIRED_SHARE for each in analyse(result).influences) or MOST_PAIRED

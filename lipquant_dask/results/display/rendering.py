@@ -14,6 +14,12 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[Any]]
     header: Sequence[str] = ()
 
+    def as_text(self) -> str:
+        """Return the table as aligned plain text."""
+        rows = [list(map(str, row)) for row in (self.header, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
 
 def render(template: str, **variables: Any) -> str:
     """Return the HTML of the named template. Every variable is escaped, so a user's text cannot become markup."""

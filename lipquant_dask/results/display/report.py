@@ -19,9 +19,9 @@ from ...storage.several import Answers, Several, each_of
 from ..analysis.comparisons import comparisons_of
 from ..analysis.influence import analyse
 from ..analysis.rebound import method_of_result
-from ..analysis.tail import parts_of_a_shortfall, scenarios_of
-from . import numbers, several, words
-from .figures import figures_of
+from ..analysis.tail import entries_in_brief, parts_of_a_shortfall, scenarios_of
+from . import designs, numbers, several, words
+from .figures import figure_of_designs, figures_of
 from .guarantees import guarantee_of
 from .interfaces import COMMAND_LINE
 from .rendering import Table, render
@@ -41,22 +41,19 @@ def page(answers: Answers, title: str, model: dict[str, str], laws: Mapping[str,
     )
     versions = [f"lipquant-dask {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{name} {version(name)}" for name in ("numpy", "scipy", "dask", "matplotlib")]
-    comparisons, analysis, method = comparisons_of(result), analyse(result), method_of_result(result)
-    influences, failures = analysis.influences[:MOST_INPUTS], _failures_table(result)
+    if designs.is_about_designs(answers):
+        own = _of_designs(answers)
+    else:
+        own = _top_for_several(answers, result) if isinstance(answers, Several) else _top_for_one(result)
+        own |= {"tail": _tail_in_detail(result), "figures": figures_of(answers, result)}
+    failures = _failures_table(result)
     return render(
         "report.html",
         title=title,
-        **(_top_for_several(answers, result) if isinstance(answers, Several) else _top_for_one(result)),
-        **_tail_tables(result),
-        terms=words.tail_words(result),
+        **own,
         inputs=_inputs_table(result, [laws[name] for name in result.all_names]),
         account=account,
-        comparisons=_comparisons_table(comparisons) if len(comparisons) > 1 else None,
-        figures=figures_of(answers, result),
-        method_uses_any_point=method.uses_any_point,
-        is_estimate=method.caveat is not None,
-        influences=_influences_table(influences) if influences else None,
-        design_points=_design_points_table(analysis.design_points, influences) if analysis.design_points else None,
+        method_uses_any_point=method_of_result(result).uses_any_point,
         failures=failures,
         unlisted_failures=len(result.failures) - len(failures.rows),
         run=Table(list(_run_rows(result))),
@@ -65,12 +62,43 @@ def page(answers: Answers, title: str, model: dict[str, str], laws: Mapping[str,
     )
 
 
+def _of_designs(answers: Answers) -> dict[str, Any]:
+    """Return the template's variables for a curve, several curves or an optimum."""
+    first = each_of(answers)[0]
+    return {
+        "assurance": words.assurance(first),
+        "question": designs.question(first),
+        "claims": designs.claim_boxes(answers, [_run_in_brief(first)]),
+        "assumptions": designs.assumptions(answers),
+        "message": designs.message(answers, COMMAND_LINE),
+        "detailed": None,
+        "tail": None,
+        "figures": [figure_of_designs(answers)],
+    }
+
+
+def _tail_in_detail(result: Record) -> dict[str, Any]:
+    """Return the template's variables that say what lies in the tail, and what drives it."""
+    comparisons, analysis = comparisons_of(result), analyse(result)
+    influences, points = analysis.influences[:MOST_INPUTS], analysis.design_points
+    return _tail_tables(result) | {
+        "entries": Table(
+            [(name, f"{x:.1%}") for name, x in entries_in_brief(result).items()][:MOST_INPUTS], ("Entry", "Share")
+        ),
+        "terms": words.tail_words(result),
+        "is_estimate": method_of_result(result).caveat is not None,
+        "comparisons": _comparisons_table(comparisons) if len(comparisons) > 1 else None,
+        "influences": _influences_table(influences) if influences else None,
+        "design_points": _design_points_table(points, influences) if points else None,
+    }
+
+
 def _top_for_one(result: Record) -> dict[str, Any]:
     """Return the template's variables that state the question, the answer and its assumptions."""
     return {
         "assurance": words.assurance(result),
         "question": words.question(result),
-        "claim": words.claim_box(result, [*words.index(result), _run_in_brief(result)]),
+        "claims": [words.claim_box(result, [*words.index(result), _run_in_brief(result)])],
         "assumptions": list(words.assumptions(result)),
         "message": words.message(result, COMMAND_LINE),
         "detailed": None,
@@ -82,7 +110,7 @@ def _top_for_several(results: Several[Record], detailed: Record) -> dict[str, An
     return {
         "assurance": several.heading(results),
         "question": f"One run answers {len(results)} question{'s' * (len(results) > 1)}.",
-        "claim": several.claim_box(results, [f"From {results.calls:,} calls to the model."]),
+        "claims": [several.claim_box(results, [f"From {results.calls:,} calls to the model."])],
         "assumptions": several.assumptions(results),
         "message": several.message(results, COMMAND_LINE),
         "detailed": words.subject(detailed).replace("The ", "the ", 1),

@@ -69,11 +69,7 @@ def _merged(results: Several[Record], sentences: list[Iterable[str]]) -> list[st
 
 def table_as_text(results: Several[Record]) -> str:
     """Return the heading and the table as aligned plain text."""
-    table = table_of(results)
-    rows = [table.header, *table.rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows)
-    return "\n".join([f"{heading(results)}:", *lines])
+    return f"{heading(results)}:\n{table_of(results).as_text()}"
 
 
 def _paragraphs(results: Several[Record], interface: Python) -> list[str]:

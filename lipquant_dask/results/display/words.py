@@ -103,6 +103,11 @@ def assumptions(result: Record) -> Iterator[str]:
         yield "The bounds rest on a constant that the values refute. Do not use them."
         return
     yield from guarantee_of(result).assumptions()
+    yield from assumptions_on_the_calls(result)
+
+
+def assumptions_on_the_calls(result: Record) -> Iterator[str]:
+    """Yield the sentences on failed calls, rounded values and the box, which apply under any kind of guarantee."""
     yield from _sentences_on_failed_calls(result)
     formula = result.parsed
     values = result.outputs.ravel()
@@ -151,12 +156,15 @@ def message(result: Record, interface: Python = PYTHON) -> str:
 
 def message_sentences(result: Record, interface: Python) -> list[str]:
     """Return the sentences of `message` one by one."""
-    sentences, status = (
-        [why_it_stopped(result), ADVICE_BY_STATUS.get(result.status)],
-        result.status,
-    )
     if result.is_exact:
         return [why_it_stopped(result)]
+    advice = *_advice_on_the_box(result, interface), *guarantee_of(result, interface).advice()
+    return [*sentences_on_the_status(result, interface), *advice]
+
+
+def sentences_on_the_status(result: Record, interface: Python) -> list[str]:
+    """Return the sentences that say why the run stopped, and what to do about that."""
+    sentences, status = [why_it_stopped(result), ADVICE_BY_STATUS.get(result.status)], result.status
     if status == "budget" and not result.next_budget:
         gain = "a verdict" if result.verdict == "undecided" else guarantee_of(result).narrower
         sentences.append(f"For {gain} raise it; with a journal no call is repeated.")
@@ -171,7 +179,7 @@ def message_sentences(result: Record, interface: Python) -> list[str]:
         sentences.append("The deck's fields may keep them apart too: give those more digits.")
     elif status in ("precision", "exhausted") and result.samples:
         sentences.append(_advice_on_the_level(result.asked["alpha"]))
-    return [*filter(None, sentences), *_advice_on_the_box(result, interface), *guarantee_of(result, interface).advice()]
+    return list(filter(None, sentences))
 
 
 def _advice_on_the_level(alpha: float | None) -> str | None:
@@ -213,6 +221,12 @@ def sentence_on_contributions(result: Record, means: Contributions) -> str:
     parts = ", ".join(f"{name} {brief(mean)}" for name, mean in itertools.islice(means.items(), MOST_NAMED))
     kind = "exactly" if means.exact else "as estimates"
     return textwrap.fill(f"Over the tail of {result.response} at {result.alpha!r}, the means are {kind}: {parts}.", 100)
+
+
+def sentence_on_entries(shares: dict[str, float]) -> str:
+    """Return a wrapped sentence that names the entries of an array which cause most of the tail."""
+    parts = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.005)
+    return textwrap.fill(f"By estimate, these entries cause the tail: {parts}.", 100)
 
 
 def effort(result: Record) -> str:

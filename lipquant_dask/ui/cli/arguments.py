@@ -5,6 +5,7 @@ import contextlib
 import importlib
 import json
 import logging
+import math
 import os
 import re
 import sys
@@ -122,6 +123,10 @@ def parser() -> argparse.ArgumentParser:
         question.add_argument(
             "--alpha", action="extend", type=_levels, default=argparse.SUPPRESS, metavar="LEVELS", help=text
         )
+        text = "Give a parameter of the study this value, and run that one design. Repeat it for others."
+        command.add_argument("--set", action="append", type=_setting, metavar="NAME=VALUE", help=text)
+        text = "Give the probability as a curve over the range of this parameter."
+        command.add_argument("--curve", default=argparse.SUPPRESS, metavar="NAME", help=text)
     _add_options(demo, ["workers"])
     _add_options(status, POINT_SELECTION_OPTIONS)
     _add_options(result, ["reconnect"])
@@ -168,6 +173,15 @@ def _levels(text: str) -> list[float]:
         if (levels := [float(each) for each in text.split(",") if each]) and all(0 < each < 1 for each in levels):
             return levels
     raise argparse.ArgumentTypeError(f"give levels between 0 and 1, such as 0.5,0.9,0.99, not {text!r:.60}")
+
+
+def _setting(text: str) -> tuple[str, float]:
+    """Return the name and the value in an argument such as size=1.9."""
+    name, _, value = text.rpartition("=")
+    with contextlib.suppress(ValueError):
+        if name.strip() and math.isfinite(float(value)):
+            return name.strip(), float(value)
+    raise argparse.ArgumentTypeError(f"give a name and a number with a decimal point, as in size=1.9, not {text!r:.60}")
 
 
 def _add_options(command: argparse.ArgumentParser, names: Sequence[str]) -> None:

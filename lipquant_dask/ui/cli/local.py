@@ -13,23 +13,25 @@ import time
 import webbrowser
 from argparse import Namespace
 from dataclasses import replace
+from functools import reduce
 from importlib import resources
 from pathlib import Path
 from typing import TextIO
 
 from ...campaign.job import Job
 from ...cluster.placement import run_job
-from ...common.arrays import holds_several_doubles, row_keys
+from ...common.arrays import holds_several_doubles, hull, row_keys
 from ...errors import EvaluationError
 from ...methods.registry import method_named
 from ...results.display import numbers
+from ...results.display.designs import is_about_designs
 from ...results.display.progress import watchers_for
 from ...results.result import as_result
 from ...storage import journal as journal
 from ...storage.outputs import Kind, check_replaceable, write_output
 from ...storage.record import Round, Watcher
 from ...storage.results import RESULT, plain
-from ...storage.several import each_of
+from ...storage.several import each_of, with_fields
 from ..study.study import files_of, has_samples, journal_path_of, load_study
 from .arguments import STARTERS
 from .common import claims, connect_to_scheduler, progress_file, show, study_of
@@ -64,9 +66,8 @@ def init(args: Namespace, out: TextIO) -> None:
 def _describe_inputs(job: Job) -> list[str]:
     """Return a line for each input, with its range and any bounds on f's slope along it. A long list is truncated."""
     problem, names = job.problem, job.names + job.problem.formula_inputs
-    lines = [
-        f"{name}: {span}" for name, span in zip(names, numbers.spans(problem.box, problem.law.choices), strict=True)
-    ]
+    box = reduce(hull, (each.problem.box for each in job.requests if each.problem.d == problem.d))
+    lines = [f"{name}: {span}" for name, span in zip(names, numbers.spans(box, problem.law.choices), strict=True)]
     if isinstance(problem.constant, tuple) and not problem.formula:
         lines = [f"{line}, where {x}" for line, x in zip(lines, numbers.slopes(names, problem.constant), strict=True)]
     lines[len(job.names) :] = [f"{line}, used only by the formula" for line in lines[len(job.names) :]]
@@ -213,6 +214,8 @@ def report(args: Namespace, out: TextIO) -> None:
     target = args.output or args.study.with_suffix(".html")
     _check_output(target, REPORT, args.study, study.job.options.journal)
     result, inputs = as_result(study.job.replay()), study.inputs
+    if is_about_designs(result):  # The report reads the correlations from one design's distribution.
+        result = with_fields(result, law=inputs.in_order(each_of(result)[0].all_names).law)
     print("lipquant: Drawing the plots. That makes no call, but may take a minute.", file=sys.stderr)
     text = page(
         result,

@@ -12,12 +12,12 @@ import sys
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from ...cluster import detached, registry
 from ...common.options import Options, checked
 from ...results.display import words
-from ...results.result import Result, Results, as_result
+from ...results.result import AnyResult, Result, as_result
 from ...storage import journal as journal
 from ...storage.access import is_being_written
 from ...storage.outputs import check_replaceable
@@ -100,11 +100,11 @@ def _study_status(args: Namespace, file: Path) -> detached.Status:
         return detached.Status(str(file), "not started", note="If it was submitted to a cluster, give --scheduler.")
     result = as_result(job.replay())
     state = "running" if running else result.status if result.status in ("unfinished", "refuted") else "finished"
-    shown = next(each for each in each_of(result) if each.status == result.status)
+    shown: Any = next(each for each in each_of(result) if each.status == result.status)
     if result.status == "refuted":
         return detached.Status(str(file), state, None, shown.message)
     now = replace(shown.history[-1], calls=result.calls, busy=0, slots=0) if shown.history else None
-    return detached.Status(str(file), state, now, note=claims(result) if isinstance(result, Results) else None)
+    return detached.Status(str(file), state, now, note=None if isinstance(result, Result) else claims(result))
 
 
 def result(args: Namespace, out: TextIO) -> None:
@@ -121,11 +121,11 @@ def result(args: Namespace, out: TextIO) -> None:
         finally:
             if saved := _save_the_calls(run, outcome, args.into):
                 print(f"lipquant: The run's calls are saved in {saved}", file=sys.stderr)
-            if args.save and isinstance(collected := getattr(outcome, "partial", outcome), Result | Results):
+            if args.save and isinstance(collected := getattr(outcome, "partial", outcome), AnyResult):
                 collected.save(args.save)
 
 
-def _save_the_calls(run: detached.Run, outcome: Result | Results | Exception, into: Path | None) -> Path | None:
+def _save_the_calls(run: detached.Run, outcome: AnyResult | Exception, into: Path | None) -> Path | None:
     """Save the run's calls in a journal, and return the journal's path if they were saved.
 
     The calls go to `into` if it is given. Otherwise they go to the study's journal or, if that journal cannot take

@@ -77,7 +77,7 @@ def inputs_of(top: Section, folder: Path) -> Inputs:
     counts = any(normal(table.entries.get("law", "")) == "integer" for table in tables.values())
     with top.blame("correlation"):
         law = joined(laws, names, top.entries.get("correlation"), kind, **copula)
-    return Inputs(names, law, [_describe_distribution(tables[name]) for name in names], [], counts, constants)
+    return Inputs(names, law, [describe_distribution(tables[name]) for name in names], [], counts, constants)
 
 
 def lipschitz_of(top: Section, own: Section, names: tuple[str, ...], others: tuple[str, ...] = ()) -> Any:
@@ -143,7 +143,7 @@ def _constant_value(table: Section) -> float:
     return value
 
 
-def _describe_distribution(table: Section) -> str:
+def describe_distribution(table: Section) -> str:
     """Describe an input's distribution in the study's own words, and explain any tolerance that it states."""
     given = [f"{key} = {value}" for key, value in table.names.items() if key.lower() not in ("law", "lipschitz")]
     text = ", ".join([name := table.entries.get("law", "constant"), *given])

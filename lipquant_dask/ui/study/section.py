@@ -76,6 +76,11 @@ class Section:
         entries = self.names[key] if key in self.names else self.entries.get(key, {})
         return Section(entries, self.file, self._lines, (*self._path, key))
 
+    def with_entry(self, key: str, value: Any) -> Section:
+        """Return a copy of the table in which this key has another value."""
+        others = {name: x for name, x in self.names.items() if normal(name) != key}
+        return Section(others | {key: value}, self.file, self._lines, self._path)
+
     def as_the_key(self, name: str, key: str) -> Section:
         """Return a table with the single entry `key`, whose value is that of this table's entry `name`."""
         return Section({key: self.names[name]}, self.file, self._lines, self._path)

@@ -8,6 +8,7 @@ import numpy as np
 from ....errors import suggestion
 from ....problem.lipschitz import is_open_ended
 from ....storage.record import Record
+from ....storage.several import Answers, each_of
 from ...analysis.predictions import predictions_of
 from ...analysis.rebound import method_of_result
 from ..guarantees import guarantee_of
@@ -17,7 +18,7 @@ try:
 except ImportError:
     raise ImportError("Plots need Matplotlib: pip install matplotlib") from None
 
-from . import answer, calls, distribution
+from . import answer, calls, designs, distribution
 from .common import NO_LAW
 
 MOST_PAIRED_INPUTS = 6
@@ -54,6 +55,16 @@ def plot_several(results: Sequence[Record], ax: Any = None) -> Any:
 
         ax = pyplot.figure(figsize=(2 + 4.5 * len(groups), 4.5), layout="constrained").subplots(1, len(groups))
     return _with_title(groups[0][0], distribution.exceedance_of_several(results, ax), ax)
+
+
+def plot_designs(answers: Answers, ax: Any = None) -> Any:
+    """Draw curves, or the limits at an optimum, on `ax` or on a new figure, and return the axes."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(layout="constrained").subplots()
+    first, *_ = results = each_of(answers)
+    return _with_title(first, designs.limits(first.chosen, ax) if first.chosen else designs.curves(results, ax), ax)
 
 
 def _with_title(result: Record, title: str, ax: Any) -> Any:
