@@ -30,6 +30,8 @@ from .several import MOST_QUESTIONS, Asked, shared_job
 
 #: Each event is simulated at every design that is tried, so a run takes at most this many.
 MOST_EVENTS = 20
+#: An input file may round a constant that a parameter sets by this fraction of its range.
+FIELD_RESOLUTION = 1e-4
 
 
 def event_for(question: Question, response: str | None) -> str:
@@ -102,6 +104,7 @@ def job_for_designs(question: DesignQuestion, asking: Callable[[Question], Asked
         raise formula.error(
             name, f"{name!r} is a parameter, and an event names responses and inputs. Make it a constant input too."
         )
+    _check_fields(job, laws)
     if not is_guaranteed and laws.each_has_normal_scores:
         job.assemble = partial(_split, is_a_list)
         return job
@@ -111,6 +114,17 @@ def job_for_designs(question: DesignQuestion, asking: Callable[[Question], Asked
             "and a Joint are. A table, or a distribution that can only be drawn from, is not. Fit one, or use a curve."
         )
     return _pointwise_job(question, asking, laws.space, is_guaranteed, is_a_list)
+
+
+def _check_fields(job: Job, laws: Parametric) -> None:
+    """Raise if a program's input file would round a constant that a parameter sets, and so hold another design."""
+    points = np.random.default_rng(0).uniform(laws.lower, laws.upper, (100, len(laws.lower)))
+    moves = np.abs(job.problem.lattice.written(points) - points).max(axis=0)
+    for axis in np.flatnonzero(laws.is_set & (moves > FIELD_RESOLUTION * (laws.upper - laws.lower))):
+        raise ValueError(
+            f"The field of {job.names[axis]}, {job.problem.lattice.formats[axis][0]}, rounds it by up to "
+            f"{moves[axis]:.2g}, so the model would not be given the design that is meant. Give it more digits."
+        )
 
 
 def _asks_for_a_guarantee(options: Options, question: DesignQuestion) -> bool:

@@ -24,13 +24,15 @@ from .definition import Definition
 Design = tuple[float, ...]
 #: The search for an optimum differentiates along every parameter, so it takes at most this many.
 MOST_PARAMETERS = 30
-#: A design's values are rounded to this many decimal digits of their ranges, so that they can be written down.
-DESIGN_DIGITS = 5
+#: A design's values are rounded to this many digits, so that they can be written down.
+DESIGN_DIGITS = 6
+#: A positive parameter's position follows its logarithm if its highest value is this many times its lowest.
+LOGARITHMIC_RATIO = 30
 #: Before any call, the distribution is checked at this many designs along each parameter, and at most at this many
 #: corners of the ranges. Designs are compared by this many draws.
 DESIGNS_ALONG_EACH, MOST_CORNERS, COMPARED_DRAWS = 17, 16, 64
 #: The distributions of this many designs are kept, since building one tabulates its quantiles.
-CACHED_LAWS = 200
+CACHED_LAWS = 300
 
 
 @dataclass(frozen=True)
@@ -54,21 +56,35 @@ class DesignSpace:
     def centre(self) -> Design:
         return self.design_at(np.full(len(self.names), 0.5))
 
-    def values_at(self, position: Floats) -> Floats:
-        """Return the parameters' values at this position, with no rounding."""
-        return np.clip(self.lows + position * np.subtract(self.highs, self.lows), self.lows, self.highs)
+    def _on_their_scales(self, values: Design | Floats) -> Floats:
+        return np.log(values, out=np.array(values, float), where=self._is_logarithmic)
 
-    def design_at(self, position: Floats) -> Design:
-        """Return the design at this position. Its values are rounded, unless they are ends of their ranges."""
+    @property
+    def _is_logarithmic(self) -> Bools:
+        return np.greater(self.lows, 0) & np.greater_equal(self.highs, np.multiply(self.lows, LOGARITHMIC_RATIO))
+
+    def values_at(self, positions: Floats) -> Floats:
+        """Return the parameters' values at one position, or at each row of them, with no rounding."""
+        low, high = map(self._on_their_scales, (self.lows, self.highs))
+        scaled = low + positions * (high - low)
+        return np.exp(scaled, out=scaled, where=self._is_logarithmic).clip(self.lows, self.highs)
+
+    def rounded(self, values: Floats) -> Design:
+        """Return the design with these values, each rounded relative to its own size or its range, if that is less."""
         design = []
-        for x, low, high in zip(self.values_at(position).tolist(), self.lows, self.highs, strict=True):
-            digits = DESIGN_DIGITS - math.floor(math.log10(high - low)) - 1
+        for x, low, high in zip(values.tolist(), self.lows, self.highs, strict=True):
+            size = min(high - low, max(abs(x), 1e-9 * (high - low)))
+            digits = DESIGN_DIGITS - math.floor(math.log10(size)) - 1
             nearest_end = min(low, high, key=lambda end: abs(end - x))
-            design.append(nearest_end if abs(nearest_end - x) < 10.0**-digits else round(x, digits))
+            design.append(nearest_end if abs(nearest_end - x) < 10.0**-digits else round(x, digits) + 0.0)
         return tuple(design)
 
+    def design_at(self, position: Floats) -> Design:
+        return self.rounded(self.values_at(position))
+
     def position_of(self, design: Design) -> Floats:
-        return np.subtract(design, self.lows) / np.subtract(self.highs, self.lows)
+        own, low, high = map(self._on_their_scales, (design, self.lows, self.highs))
+        return (own - low) / (high - low)
 
     def distance(self, design: Design, other: Design) -> float:
         """Return the greatest difference between two designs, as a fraction of a parameter's range."""
@@ -115,15 +131,18 @@ class Parametric(Law):
         self._laws: dict[Design, Law] = {}
         self._centre = centre = self._built_at(space.centre)
         self.seeds, self.choices = centre.seeds, centre.choices
-        self._members = [self.at(space.design_at(position)) for position in _checked_positions(len(space.names))]
+        #: These are the designs that are checked, and that make up the mixture.
+        self.designs = list(map(space.design_at, _checked_positions(len(space.names))))
+        self._members = list(map(self.at, self.designs))
         self._refuse_ignored_parameters()
         boxes = np.array([each.input_box() for each in self._members])
         self.lower, self.upper = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
         self.magnitude, self.outside = np.zeros(len(self.lower)), max(each.outside for each in self._members)
-        self._is_set = holds_several_doubles(self.lower, self.upper) & ~holds_several_doubles(*centre.input_box())
+        #: This marks the inputs that are constants in each design, but differ between designs.
+        self.is_set = holds_several_doubles(self.lower, self.upper) & ~holds_several_doubles(*centre.input_box())
         #: This has each input's distribution or constant at the centre, or None for a constant that a parameter sets.
         self.marginals = [
-            None if self._is_set[k] else each for k, each in enumerate(marginals_in(source_at(space.centre)))
+            None if self.is_set[k] else each for k, each in enumerate(marginals_in(source_at(space.centre)))
         ]
 
     def at(self, design: Design) -> Law:
@@ -135,6 +154,7 @@ class Parametric(Law):
             if len(self._laws) >= CACHED_LAWS:
                 del self._laws[next(iter(self._laws))]
             self._laws[design] = law
+        self._laws[design] = self._laws.pop(design)  # The least recently used then comes first.
         return self._laws[design]
 
     def _built_at(self, design: Design) -> Law:
@@ -168,7 +188,7 @@ class Parametric(Law):
 
     @property
     def has_atoms(self) -> Bools:
-        return self._centre.has_atoms & ~self._is_set
+        return self._centre.has_atoms & ~self.is_set
 
     @property
     def definition(self) -> Definition:
@@ -194,10 +214,8 @@ def _checked_positions(count: int) -> Floats:
 
 def invalid_law(space: DesignSpace, design: Design, error: Exception) -> ValueError:
     """Return the error for a design whose distribution is not valid."""
-    return ValueError(
-        f"At {space.text(design)} the distribution is not valid: {error} Narrow the range to designs at which every "
-        "scatter is positive, and every other parameter is valid."
-    )
+    advice = " Narrow the range to the designs at which it is." * (design != space.centre)
+    return ValueError(f"At {space.text(design)} the distribution is not valid: {error}{advice}")
 
 
 def changed_inputs(space: DesignSpace, design: Design, there: str, at_the_centre: str) -> ValueError:

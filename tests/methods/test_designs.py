@@ -263,3 +263,63 @@ def test_a_bad_optimisation_is_refused_before_any_call(changes, message):
     arguments = {"f": never, "law": two_sizes, "limits": {"f > 1": 0.1}, "cost": "p + q", "over": OVER}
     with pytest.raises((ValueError, TypeError), match=message):
         lq.optimize(**arguments | changes)
+
+
+def same(x):
+    return x
+
+
+def switched(k, x):
+    return x + 2 * k
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("f", "law", "limits", "cost", "ends", "truth"),
+    [
+        (
+            switched,
+            lambda m: {"k": stats.bernoulli(m), "x": stats.norm()},
+            {"f > 3.5": 1e-2},
+            "-m",
+            (0.01, 0.5),
+            0.1467,
+        ),
+        (switched, lambda m: {"k": stats.binom(20, m), "x": stats.norm()}, {"f > 7": 1e-2}, "-m", (0.01, 0.5), None),
+        (same, lambda m: {"x": stats.norm(4 - 6 * special.expit(5 * (m - 8)))}, {"f > 4": 1e-3}, "m", (0, 10), 8.012),
+        (same, lambda m: {"x": stats.norm(min(4, 12 - 1.5 * m))}, {"f > 4": 1e-3}, "m", (0, 10), 7.393),
+        (same, lambda m: {"x": stats.norm(-m)}, {"f > 0": 1e-3}, "m", (0, 1e4), 3.090),
+        (lambda x, a: x / a, lambda m: {"x": stats.norm(1, 0.1), "a": m}, {"f > 1": 1e-3}, "m", (0.01, 1e5), 1.309),
+    ],
+)
+def test_an_optimum_is_found_however_the_parameter_acts(f, law, limits, cost, ends, truth):
+    counts = np.arange(21)
+    truth = truth or optimize.brentq(
+        lambda p: stats.binom.pmf(counts, 20, p) @ stats.norm.sf(7 - 2 * counts) - 0.01, 0, 1
+    )
+    best = lq.optimize(f, law, limits, cost=cost, over={"m": ends}, budget=150, **QUIET)
+    safer = (best.parameters["m"] / truth - 1) * (1 if cost == "m" else -1)
+    assert best.passes and 0 <= safer < (0.03 if cost == "m" else 0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("law", "limit", "high", "truth"),
+    [
+        (lambda m: stats.norm(-m), 1e-3, 10, stats.norm.isf(1e-3)),
+        (lambda m: stats.norm(-m), 1e-3, 1_000, stats.norm.isf(1e-3)),
+        (lambda m: stats.norm(1 - m, 0.01), 1e-3, 3, 1 + 0.01 * stats.norm.isf(1e-3)),
+        (lambda m: stats.uniform(m - 3, 2), 1e-3, 3, 1.002),
+        (lambda m: stats.triang(0.5, m - 3, 2), 1e-4, 3, 1 + 2e-4**0.5),
+    ],
+)
+def test_a_steep_curve_has_its_crossing_in_range(law, limit, high, truth):
+    curve = lq.curve(same, lambda m: {"x": law(m)}, 0, over={"m": (0, high)}, at_most=limit, **QUIET)
+    ((value, lower, upper),) = curve.crossings
+    assert lower <= truth <= upper and law(value).sf(0) == pytest.approx(limit, rel=0.3)
+
+
+def test_a_field_that_would_round_the_design_is_refused():
+    program = lq.Command(["echo", "{{a:.1f}}", "{{b}}"], ["a", "b"])
+    with pytest.raises(ValueError, match="field of a"):
+        lq.curve(program, lambda a: {"a": a, "b": stats.norm()}, 1, over={"a": (1, 2)}, budget=20)

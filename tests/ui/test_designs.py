@@ -119,3 +119,10 @@ def test_an_optimum_is_submitted_and_reported(study, tmp_path, client):
     assert (again["new_calls"], again["parameters"]) == (0, found["parameters"])
     lipquant("report", cwd=tmp_path)
     assert "The limits at the chosen design" in (tmp_path / "study.html").read_text()
+
+
+@pytest.mark.slow
+def test_ask_repeats_its_flags_for_tell(study, tmp_path):
+    study(OPTIMUM)
+    asked = lipquant("ask", "--curve", "size", "--set", "safety=2", "-o", "p.csv", cwd=tmp_path).stdout
+    assert asked.endswith("lipquant tell study.toml p.csv --set=safety=2.0 --curve=size\n")

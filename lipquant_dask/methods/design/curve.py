@@ -20,12 +20,15 @@ from .interpolation import ProbabilityCurve
 from .method import DesignMethod
 
 #: A curve begins with this many evenly spaced nodes, and adds others up to the maximum, no closer than this fraction of
-#: the range.
-FIRST_NODES, MOST_NODES, LEAST_SPACING = 9, 33, 1 / 600
+#: the range except at a crossing.
+FIRST_NODES, MOST_NODES, LEAST_SPACING = 9, 45, 1 / 600
 #: A node is added where the interpolation's error takes more than this fraction of the allowed width.
 INTERPOLATION_FRACTION = 0.5
 #: A crossing has a node within this fraction of the range, and a checked node within the second.
 NODE_AT_A_CROSSING, CHECK_AT_A_CROSSING = 1 / 64, 1 / 24
+#: However steep the curve, the probits of those two nodes are within these distances of the limit's, and the
+#: interpolation's error there is under the third.
+PROBITS_AT_A_CROSSING = 0.3, 1.0, 0.02
 #: If the whole curve is wanted, each node with a small probability has a checked node within this fraction of the
 #: range.
 CHECK_SPACING = 0.3
@@ -37,7 +40,7 @@ DEFAULT_RTOL = 0.2
 
 
 def first_nodes(space: DesignSpace) -> list[float]:
-    return [space.design_at(np.array([t]))[0] for t in np.linspace(0, 1, FIRST_NODES)]
+    return [space.rounded(x)[0] for x in np.linspace(space.lows, space.highs, FIRST_NODES)]
 
 
 class CurveMethod(DesignMethod):
@@ -98,42 +101,54 @@ class CurveMethod(DesignMethod):
 
     def _further_nodes(self, curve: ProbabilityCurve) -> Iterator[float]:
         """Yield nodes to add: at crossings that have none nearby, or else where the interpolation is too rough."""
-        nodes, low = np.array(curve.nodes), self._space.lows[0]
+        nodes = np.array(curve.nodes)
+        wanted = [x for each in curve.crossings if (x := self._node_for_a_crossing(curve, each.value)) is not None]
+        wanted = wanted or [x for k, x in enumerate((nodes[:-1] + nodes[1:]) / 2) if self._is_too_rough(curve, k, x)]
+        yield from (x for each in wanted if (x := self._space.rounded(np.array([each]))[0]) not in curve.nodes)
 
-        def node_at(x: float) -> float:
-            return self._space.design_at(np.array([(x - low) / self._span]))[0]
+    def _node_for_a_crossing(self, curve: ProbabilityCurve, x: float) -> float | None:
+        """Return where to add a node so that the crossing near x is located, or None if it needs none."""
+        k = int(curve.interval_of(np.array(x)))
+        if curve.has_no_probit[k]:
+            return (curve.nodes[k] + curve.nodes[k + 1]) / 2
+        nearest = min(k, k + 1, key=lambda each: abs(curve.nodes[each] - x))
+        value, lower, upper = _probit(curve.probabilities[nearest])
+        is_near = abs(curve.nodes[nearest] - x) <= NODE_AT_A_CROSSING * self._span
+        is_near &= abs(value - _probit(curve.limit)) <= max(PROBITS_AT_A_CROSSING[0], (upper - lower) / 2)
+        is_smooth = curve.interpolation_error(np.array(x)) <= max(PROBITS_AT_A_CROSSING[2], (upper - lower) / 4)
+        return None if is_near and is_smooth else x
 
-        lonely = [x for x, *_ in curve.crossings if np.abs(nodes - x).min() > NODE_AT_A_CROSSING * self._span]
-        yield from map(node_at, lonely)
-        for k, x in enumerate(() if lonely else (nodes[:-1] + nodes[1:]) / 2):
-            value, _, upper = curve.at(x)
-            error = curve.interpolation_error(np.array([x]))[0]
-            width = np.ptp(special.ndtr(special.ndtri(np.clip(value, LEAST, 1 - LEAST)) + np.array([-error, error])))
-            # While the nodes themselves are more uncertain than the interpolation, another would not help.
-            of_nodes = value * min(each.width / max(each.value, LEAST) for each in curve.probabilities[k : k + 2])
-            is_rough = width > max(INTERPOLATION_FRACTION * self._allowed(curve, x, 0.0), of_nodes / 2)
-            if is_rough and upper > NEGLIGIBLE and x - nodes[k] >= LEAST_SPACING * self._span:
-                yield node_at(x)
+    def _is_too_rough(self, curve: ProbabilityCurve, k: int, x: float) -> bool:
+        """Return whether the interval k needs a node at its middle x, since the interpolation is too rough there."""
+        (value, lower, upper), allowed = curve.at(x), INTERPOLATION_FRACTION * self._allowed(curve, x, 0.0)
+        if x - curve.nodes[k] < LEAST_SPACING * self._span or upper <= NEGLIGIBLE:
+            return False
+        if curve.has_no_probit[k]:
+            return upper - lower > max(allowed, 1_000 * NEGLIGIBLE)
+        width = np.ptp(special.ndtr(_probit(value) + curve.interpolation_error(np.array(x)) * np.array([-1, 1])))
+        # While the nodes themselves are more uncertain than the interpolation, another would not help.
+        of_nodes = value * min(each.width / max(each.value, LEAST) for each in curve.probabilities[k : k + 2])
+        return bool(width > max(allowed, of_nodes / 2))
 
     def _nodes_to_check(self, event: int, curve: ProbabilityCurve) -> set[float]:
         """Return the nodes that real calls must check. Nodes whose checks have begun are preferred."""
         begun, chosen = [design[0] for design in self._checked_designs(event)], set[float]()
         values = dict(zip(curve.nodes, (each.value for each in curve.probabilities), strict=True))
 
-        def require(x: float, radius: float) -> None:
+        def require(x: float, radius: float, probits: float = math.inf) -> None:
             near = [each for each in (*chosen, *begun) if abs(each - x) <= radius * self._span]
+            near = [each for each in near if abs(_probit(values[each]) - _probit(curve.at(x).value)) <= probits]
             chosen.add(min(near or curve.nodes, key=lambda each: abs(each - x)))
 
         for crossing in curve.crossings:
-            require(crossing.value, CHECK_AT_A_CROSSING)
+            require(crossing.value, CHECK_AT_A_CROSSING, PROBITS_AT_A_CROSSING[1])
         if self._wants_the_whole(curve):
             least = max(NEGLIGIBLE, self.stopping.tolerance.absolute or 0.0)
             small = sorted((x for x in values if least < values[x] < 0.5), key=values.__getitem__)
             for k, x in enumerate(small):
                 require(x, CHECK_SPACING if k else CHECK_SPACING / 2)
         if not chosen:
-            aim = special.ndtri(curve.limit or 0.5)
-            require(min(values, key=lambda x: abs(special.ndtri(np.clip(values[x], LEAST, 1 - LEAST)) - aim)), 1.0)
+            require(min(values, key=lambda x: abs(_probit(values[x]) - _probit(curve.limit or 0.5))), 1.0)
         return chosen
 
     def _places_to_search(self) -> list[tuple[Design, float]]:
@@ -152,3 +167,7 @@ class CurveMethod(DesignMethod):
         ends, unknown = [self._space.lows[0], self._space.highs[0]], [Range(math.nan, 0.0, 1.0)] * 2
         curves = self._curves or [self._curve_of(k, ends, unknown, [0, 0]) for k in range(len(self._events))]
         return self._common_fields([x for each in curves for x in each.probabilities]) | {"curves": tuple(curves)}
+
+
+def _probit(probabilities: Any) -> Any:
+    return special.ndtri(np.clip(probabilities, LEAST, 1 - LEAST))

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import optimize, special
 from scipy.interpolate import Akima1DInterpolator
 
-from ...common.arrays import Floats, Ints
+from ...common.arrays import Bools, Floats, Ints
 from ..kriging.estimation import Range
 from .case import LEAST
 
@@ -75,13 +75,29 @@ class ProbabilityCurve:
             found[0] = special.ndtr(middle)
             if not self.is_pointwise:
                 found[1:] = special.ndtr([middle - np.hypot(down, error), middle + np.hypot(up, error)])
+                k = self.interval_of(x)
+                hull = np.minimum(stated[1, k], stated[1, k + 1]), np.maximum(stated[2, k], stated[2, k + 1])
+                found[1:] = np.where(self.has_no_probit[k], hull, found[1:])
+                found[0] = found[0].clip(*found[1:])
         nearest = np.abs(x[:, None] - nodes).argmin(axis=1)
         return np.where(np.abs(x - nodes[nearest]) <= 1e-12 * np.ptp(nodes), stated[:, nearest], found)
 
+    def interval_of(self, x: Floats) -> Ints:
+        """Return the index of the node that begins the interval in which each value lies."""
+        return np.clip(np.searchsorted(self.nodes, x, "right") - 1, 0, len(self.nodes) - 2)
+
+    @cached_property
+    def has_no_probit(self) -> Bools:
+        """Return, for each interval, whether the probability at an end is too near 0 or 1 to be interpolated from.
+
+        The range there is that of the two ends together.
+        """
+        is_extreme = np.array([min(each.value, 1 - each.value) < 100 * LEAST for each in self.probabilities])
+        return is_extreme[:-1] | is_extreme[1:]
+
     def interpolation_error(self, x: Floats) -> Floats:
         """Estimate the error of the probit at these values. It is greatest halfway between two nodes."""
-        place = np.interp(x, self.nodes, np.arange(len(self.nodes)))
-        before = np.minimum(place.astype(int), len(self.nodes) - 2)
+        place, before = np.interp(x, self.nodes, np.arange(len(self.nodes))), self.interval_of(x)
         worst = np.maximum(self._errors_when_left_out[before], self._errors_when_left_out[before + 1])
         return ERROR_FRACTION * worst * 4 * (place - before) * (1 + before - place)
 

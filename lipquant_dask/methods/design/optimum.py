@@ -14,7 +14,7 @@ from ...problem.evaluations import Evaluations
 from ...problem.questions.limit import verdict_on
 from ..kriging.estimation import Range
 from ..kriging.learning import by_variance_reduction
-from .case import LEAST, Target
+from .case import LEAST, Case, Target
 from .method import DesignMethod
 from .sora import Solution, Sora
 
@@ -23,8 +23,9 @@ DEFAULT_RTOL = 0.25
 #: The hopeful design is the optimum if the surrogate errs by this many standard deviations towards safety. It is
 #: explored while it is cheaper by this fraction, or while its worst reliability index is higher by this much.
 HOPE, WORTHWHILE_SAVING, WORTHWHILE_INDEX = 2.0, 0.01, 0.1
-#: Checks at one design also serve those within this fraction of each parameter's range.
-CHECK_REACH = 0.05
+#: Checks at one design also serve those within this fraction of each parameter's range, if their
+#: probabilities are within this factor.
+CHECK_REACH, CHECK_RATIO = 0.05, 20
 #: Real calls check each limit whose range reaches this fraction of it.
 CHECKED_FROM = 0.05
 #: The design is moved, at most this many times, until the upper end of each binding range lies between this fraction of
@@ -124,8 +125,8 @@ class OptimumMethod(DesignMethod):
         """Return a target for each event at this design, and then one for each nearby design whose checks serve it."""
         own, anchors, self._found = [], [], []
         for event, (text, limit) in enumerate(zip(self._question.events, self._limits.tolist(), strict=True)):
-            near = [x for x in self._checked_designs(event) if self._space.distance(x, design) <= CHECK_REACH]
-            case, anchor = (self._case(event, x) for x in (design, design if design in near else [design, *near][-1]))
+            case = self._case(event, design)
+            anchor = self._anchor_of(case)
             for each in (case, anchor) if is_precise else ():
                 each.refine(self._allowed(limit, each.own))
             found, there = (each.range_given([anchor], self._space) for each in (case, anchor))
@@ -133,7 +134,7 @@ class OptimumMethod(DesignMethod):
             anchors.append(
                 Target(anchor, there, self._allowed(limit, found) * max(there.value / (found.value or 1), 1))
             )
-            self._found.append(LimitAtDesign(text, limit, *found, anchor.checking_calls))
+            self._found.append(LimitAtDesign(text, limit, found.value, found.lower, found.upper, anchor.checking_calls))
         uses = np.array([each.upper / each.limit for each in self._found])
         for event in np.flatnonzero(uses >= min(CHECKED_FROM, uses.max())).tolist():
             if anchors[event].case is own[event].case:
@@ -141,6 +142,16 @@ class OptimumMethod(DesignMethod):
             else:
                 own.append(anchors[event]._replace(must_be_checked=True))
         return own
+
+    def _anchor_of(self, case: Case) -> Case:
+        """Return the latest checked case that is near this one in its design and its probability, or else this case."""
+        checked = self._checked_designs(case.event)
+        near = [
+            x for x in checked if self._space.distance(x, case.design) <= CHECK_REACH and case.design not in checked
+        ]
+        latest = self._case(case.event, near[-1]) if near else case
+        values = np.clip([case.own.value, latest.own.value], CHECKED_FROM * self._limits[case.event] / CHECK_RATIO, 1)
+        return latest if values.max() <= CHECK_RATIO * values.min() else case
 
     def _allowed(self, limit: float, found: Range) -> float:
         """Return the allowed width of a range. Far from its limit, it need only stay clear of that."""
@@ -158,7 +169,7 @@ class OptimumMethod(DesignMethod):
                 break
             measured = special.ndtri(uppers.clip(LEAST, 1 - LEAST)) - special.ndtri(AIM * self._limits)
             sora.allowances += is_off * (measured - np.sinh(best.shortfalls)).clip(-1, 1)
-            if self._space.distance((moved := sora.minimise()).design, best.design) < 1e-5:
+            if (moved := sora.minimise()).design == best.design:
                 break
             best = moved
         return min(passing, key=lambda each: each.cost, default=best).design

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from ...common.arrays import Floats
+from ...common.arrays import Floats, just_below
 from ...laws.base import Law
 from ...laws.parametric import Design, Parametric
 from ...problem.matching.parameters import Cost
 from ...problem.questions import Quantile
 from ...problem.subset_simulation import in_normal_scores
 from ..kriging.mixture import Mixture
-from ..kriging.scores import inputs_at
+from ..kriging.scores import inputs_at, stepped
 
 #: The subset simulation has this many draws at each level. The particles are every fourth of those nearest the
 #: quantile.
@@ -34,7 +34,12 @@ KEPT_CYCLES = 3
 #: Finite differences step by these fractions of a range: for the inputs of a particle, and for the constraints.
 INPUT_STEP, CONSTRAINT_STEP = 0.01, 1e-3
 #: Besides the current design, SLSQP starts from the best few of this many well-spread designs.
-TRIAL_DESIGNS, FURTHER_STARTS = 64, 2
+TRIAL_DESIGNS, FURTHER_STARTS = 24, 2
+#: SLSQP sees the inputs as linear in the parameters. Where a design's own distribution gives a shortfall that is
+#: greater by this much, the step to it is shortened, by this many bisections.
+LINEARISATION_ERROR, BISECTIONS = 0.1, 12
+#: This many draws from the tail show how a change in the probabilities of discrete inputs changes the tail's.
+TAIL_DRAWS = 300
 #: A shortfall of 1 in the reliability index costs as much as this many times the cost's own size. So a design that
 #: meets the limits always wins, and otherwise the one with the least shortfall does.
 PENALTY = 100.0
@@ -60,15 +65,24 @@ class Margin:
         return margin
 
 
-class Constraint(NamedTuple):
-    """Particles of one event, with their inputs at the current design and those inputs' derivatives by its position."""
+class Particles(NamedTuple):
+    """Normal scores near the quantile of one event's margin, which is their mean margin plus `offset`."""
 
     event: int
     scores: Floats
-    inputs: Floats
-    slopes: Floats
-    #: Adding this to the particles' mean margin gives the quantile.
     offset: float
+
+
+class Linearisation(NamedTuple):
+    """All the particles' inputs at a design, and the derivatives by its parameters of those and of each event's index.
+
+    Only the change of an index that comes from the probabilities of discrete inputs is counted there.
+    """
+
+    design: Design
+    inputs: Floats
+    of_inputs: Floats
+    of_indices: Floats
 
 
 class Solution(NamedTuple):
@@ -98,9 +112,12 @@ class Sora:
         plain = laws.draw(np.random.default_rng(seed), 100)
         self.margins, self._indices = [Margin(each, plain) for each in mixtures], -special.ndtri(limits)
         self.allowances, self._scales = np.zeros(len(limits)), np.ones(len(limits))
-        self._constraints: list[Constraint] = []
         self.bounds = np.outer([0.0, 1.0], np.ones(len(self._space.names)))
-        self._position, self.cost_scale = np.full(len(self._space.names), 0.5), cost.spread
+        self._particles: list[Particles] = []
+        #: These are the inputs of draws from each event's tail at the current design.
+        self._tails: list[Floats] = []
+        self._linear: Linearisation
+        self.cost_scale = cost.spread
 
     def solve(self, start: Design) -> Solution:
         """Alternate the reliability assessment and the optimisation, beginning at the design `start`."""
@@ -113,23 +130,29 @@ class Sora:
         return found
 
     def _assess_at(self, design: Design) -> None:
-        """Find new particles for each event at this design, and linearise the inputs of all particles there."""
-        law, self._position = self._laws.at(design), self._space.position_of(design)
-        self.cost_scale = float(np.clip(abs(self._cost(design)), 0.02 * self._cost.spread, self._cost.spread))
-        steps = np.diag(np.where(self._position > 0.5, -INPUT_STEP, INPUT_STEP))
-        nearby = [self._space.design_at(self._position + step) for step in steps]
-        steps = np.diag([self._space.position_of(each) - self._position for each in nearby])
-        earlier, self._constraints = self._constraints, []
+        """Find new particles for each event at this design, and linearise all particles there."""
+        law, position = self._laws.at(design), self._space.position_of(design)
+        self.cost_scale = float(np.clip(abs(self._cost(design)), 1e-4 * self._cost.spread, self._cost.spread))
+        earlier, self._particles, self._tails = self._particles, [], []
         for event, margin in enumerate(self.margins):
-            quantile, particles = self._particles(event, law)
-            kept = [(each.scores, each.offset) for each in earlier if each.event == event][1 - KEPT_CYCLES :]
-            for scores, offset in (*kept, (particles, np.inf)):
-                inputs = inputs_at(law, scores)
-                slopes = np.array([inputs_at(self._laws.at(each), scores) - inputs for each in nearby])
-                offset = min(offset, quantile - float(margin(inputs).mean()))
-                self._constraints.append(Constraint(event, scores, inputs, slopes / steps[:, None, None], offset))
+            quantile, scores = self._simulate(event, law)
+            kept = [each for each in earlier if each.event == event][1 - KEPT_CYCLES :]
+            for each in (*kept, Particles(event, scores, np.inf)):
+                offset = quantile - float(margin(inputs_at(law, each.scores)).mean())
+                self._particles.append(each._replace(offset=min(each.offset, offset)))
+        inputs = np.array([inputs_at(law, each.scores) for each in self._particles])
+        self._linear = Linearisation(design, inputs, np.empty(0), np.empty(0))
+        nearby = [
+            self._space.design_at(position + step) for step in np.diag(np.where(position > 0.5, -1, 1) * INPUT_STEP)
+        ]
+        steps, (moved, indices) = np.diag(np.subtract(nearby, design)), zip(*map(self._under, nearby), strict=True)
+        of_inputs, of_indices = (
+            (np.array(moved) - inputs) / steps[:, None, None, None],
+            np.array(indices) / steps[:, None],
+        )
+        self._linear = Linearisation(design, inputs, of_inputs, of_indices)
 
-    def _particles(self, event: int, law: Law) -> tuple[float, Floats]:
+    def _simulate(self, event: int, law: Law) -> tuple[float, Floats]:
         """Return the quantile of the event's margin that must not be positive, and normal scores near it."""
         margin, index = self.margins[event], self._indices[event]
         levels = [Quantile(min(special.ndtr(index + way * INDEX_STEP), 1 - 1e-15)) for way in (-1, 0, 1)]
@@ -140,44 +163,89 @@ class Sora:
         rng = np.random.default_rng([self._seed, event])
         tail = in_normal_scores(len(law.lower) + 1, with_noise, levels[2 if index > 0 else 0], DRAWS, rng)
         below, quantile, above = map(tail.answer, levels)
-        self._scales[event] = max((above - below) / (2 * INDEX_STEP), 1e-9)
+        self._scales[event], beyond = (
+            max((above - below) / (2 * INDEX_STEP), 1e-9),
+            tail.mass * (tail.guess >= quantile),
+        )
+        self._tails.append(inputs_at(law, tail.z[rng.choice(len(beyond), TAIL_DRAWS, p=beyond / beyond.sum()), 1:]))
         return quantile, tail.z[np.argsort(np.abs(tail.guess - quantile))[: 4 * PARTICLES : 4], 1:]
 
-    def _shortfalls(self, positions: Floats, hope: float) -> Floats:
-        """Return about how far the reliability index falls short, for each position (rows) and constraint (columns).
+    def _under(self, design: Design) -> tuple[Floats, Floats]:
+        """Return all the particles' inputs under this design's distribution, and a change of each reliability index.
 
-        Large shortfalls are compressed, since a margin may grow by orders of magnitude over the ranges.
+        A discrete input is a step function of its normal score. So it keeps its values, and the change in their
+        probabilities reweights the tail instead.
         """
-        columns = []
+        here, there = self._laws.at(self._linear.design), self._laws.at(design)
+        inputs = np.array([inputs_at(there, each.scores) for each in self._particles])
+        ratios, tails = np.ones((len(self._tails), TAIL_DRAWS)), np.array(self._tails)
+        for axis in np.flatnonzero(stepped(here)).tolist() if here.has_independent_inputs else ():
+            values = tails[:, :, axis].ravel()
+            old, new = (law.marginal(axis, just_below(values), values) for law in (here, there))
+            if old is not None and new is not None and old.all() and new.any():
+                inputs[:, :, axis], ratios = self._linear.inputs[:, :, axis], ratios * (new / old).reshape(ratios.shape)
+        probabilities = (special.ndtr(-self._indices) * ratios.mean(axis=1)).clip(1e-300, 1 - 1e-9)
+        return inputs, -special.ndtri(probabilities) - self._indices
+
+    def _shortfalls(self, inputs: Floats, gains: Floats, hope: float) -> Floats:
+        """Return about how far the reliability index falls short, by design (rows) and set of particles (columns).
+
+        `inputs` and `gains` have what `_under` returns for each design. Large shortfalls are compressed, since a margin
+        may grow by orders of magnitude over the ranges.
+        """
+        events, means = np.array([each.event for each in self._particles]), np.empty(inputs.shape[:2])
         for event, margin in enumerate(self.margins):
-            own = [each for each in self._constraints if each.event == event]
-            z = np.stack([x.inputs + np.tensordot(positions - self._position, x.slopes, 1) for x in own], axis=1)
-            means = margin(z.reshape(-1, z.shape[-1]), hope).reshape(z.shape[:-1]).mean(axis=2)
-            columns.append((means + [each.offset for each in own]) / self._scales[event] + self.allowances[event])
-        return np.arcsinh(np.hstack(columns))
+            z = inputs[:, events == event]
+            means[:, events == event] = margin(z.reshape(-1, z.shape[-1]), hope).reshape(z.shape[:-1]).mean(axis=2)
+        quantiles = means + [each.offset for each in self._particles]
+        return np.arcsinh(quantiles / self._scales[events] + (self.allowances - gains)[:, events])
 
-    def _costs(self, positions: Floats) -> Floats:
-        return np.array([self._cost(self._space.values_at(each)) for each in positions]) / self.cost_scale
+    def _linearised(self, positions: Floats, hope: float) -> Floats:
+        """Return the `_shortfalls` at these positions, with the inputs taken as linear in the parameters."""
+        design, inputs, of_inputs, of_indices = self._linear
+        steps = self._space.values_at(positions) - design
+        return self._shortfalls(inputs + np.tensordot(steps, of_inputs, 1), steps @ of_indices, hope)
 
-    def minimise(self, hope: float = 0.0, is_global: bool = False) -> Solution:
-        """Return the cheapest design within `bounds` under the current constraints. `hope` is as in `Margin`."""
-
-        def merits(positions: Floats) -> Floats:
-            excess = self._shortfalls(positions, hope).max(axis=1) - NEGLIGIBLE_SHORTFALL / 2
-            return self._costs(positions) + PENALTY * excess.clip(0)
-
-        starts = self._position[None]
-        if is_global:
-            trials = self._space.spread(TRIAL_DESIGNS)
-            starts = np.vstack([starts, trials[np.argsort(merits(trials))[:FURTHER_STARTS]]])
-        starts = starts.clip(*self.bounds)
-        ends = np.vstack([[self._descend(start, hope) for start in starts], starts])
-        # Another start must gain more than SLSQP's own error, or equal optima would take turns.
-        best = ends[(merits(ends) + 1e-3 * (np.arange(len(ends)) > 0)).argmin()]
-        design, events = self._space.design_at(best), np.array([each.event for each in self._constraints])
-        shortfalls = self._shortfalls(best[None], hope)[0]
+    def _solution_at(self, position: Floats, hope: float) -> Solution:
+        """Return the design at this position. Its own distribution overrules the linearisation where they disagree."""
+        design, events = self._space.design_at(position), np.array([each.event for each in self._particles])
+        inputs, gains = self._under(design)
+        own = self._shortfalls(inputs[None], gains[None], hope)[0]
+        linear = self._linearised(position[None], hope)[0]
+        shortfalls = np.where(np.abs(own - linear) > LINEARISATION_ERROR, own, linear)
         of_events = [shortfalls[events == event].max() for event in range(len(self.margins))]
         return Solution(design, self._cost(design), np.array(of_events))
+
+    def _costs(self, positions: Floats) -> Floats:
+        return np.array(list(map(self._cost, self._space.values_at(positions)))) / self.cost_scale
+
+    def minimise(self, hope: float = 0.0, is_global: bool = False) -> Solution:
+        """Return the cheapest design within `bounds` by the current particles. `hope` is as in `Margin`."""
+        space = self._space
+
+        def rank(found: Solution) -> tuple[float, float]:
+            return round(found.worst, 2 if found.worst > LINEARISATION_ERROR else 4), found.cost
+
+        starts = [self._solution_at(space.position_of(self._linear.design).clip(*self.bounds), hope)]
+        if is_global:
+            ends = [np.zeros(len(space.names)), np.ones(len(space.names)), *space.spread(TRIAL_DESIGNS)]
+            starts += sorted((self._solution_at(each, hope) for each in ends), key=rank)[:FURTHER_STARTS]
+        found = [self._solution_at(self._descend(space.position_of(each.design), hope), hope) for each in starts]
+        safest = min(*found, *starts, key=rank)
+        if not safest.worst and found[0].worst > LINEARISATION_ERROR:
+            found.append(self._last_that_passes(safest, found[0], hope))
+        # Another start must gain more than SLSQP's own error, or equal optima would take turns.
+        best = min(*found, *starts, key=rank)
+        is_as_good = rank(found[0])[0] <= rank(best)[0] and found[0].cost <= best.cost + 1e-3 * self.cost_scale
+        return found[0] if is_as_good else best
+
+    def _last_that_passes(self, passing: Solution, failing: Solution, hope: float) -> Solution:
+        """Bisect the line between two designs, and return the design nearest the second that meets the limits."""
+        near, far = map(self._space.position_of, (passing.design, failing.design))
+        for _ in range(BISECTIONS):
+            middle = self._solution_at(position := (near + far) / 2, hope)
+            near, far, passing = (near, position, passing) if middle.worst else (position, far, middle)
+        return passing
 
     def _descend(self, start: Floats, hope: float) -> Floats:
         """Run SLSQP from one position. Its last variable is the greatest shortfall, which the penalty multiplies."""
@@ -192,16 +260,16 @@ class Sora:
             return costs[0] + x[-1], np.append((costs[1:] - costs[0]) / steps, 1.0)
 
         def slack(x: Floats) -> Floats:
-            return x[-1] / PENALTY - self._shortfalls(x[None, :-1], hope)[0]
+            return x[-1] / PENALTY - self._linearised(x[None, :-1], hope)[0]
 
         def slopes_of_slack(x: Floats) -> Floats:
             positions, steps = with_steps(x)
-            values = self._shortfalls(positions, hope)
+            values = self._linearised(positions, hope)
             return np.column_stack([(values[0] - values[1:]).T / steps, np.full(values.shape[1], 1 / PENALTY)])
 
         found = optimize.minimize(
             objective,
-            np.append(start, PENALTY * max(self._shortfalls(start[None], hope).max(), 0)),
+            np.append(start, PENALTY * max(self._linearised(start[None], hope).max(), 0)),
             method="SLSQP",
             jac=True,
             bounds=[*self.bounds.T, (0, None)],
@@ -212,5 +280,5 @@ class Sora:
 
     def particles_at(self, event: int, design: Design) -> Floats:
         """Return the inputs that the event's latest particles have at this design."""
-        latest = [each for each in self._constraints if each.event == event][-1]
+        latest = [each for each in self._particles if each.event == event][-1]
         return inputs_at(self._laws.at(design), latest.scores)

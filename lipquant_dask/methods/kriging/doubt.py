@@ -106,9 +106,10 @@ class UncertainRegion:
         For a gate, that is the probability that it is positive.
         """
         errors, widths = self._sample_errors(k, np.abs(self.gaps[k]) < 8 * self.deviations[k], rng)
-        return special.ndtr(
-            (self.gaps[k] / widths + errors) / np.maximum(self._noise[k], 1e-6 * self.deviations[k].min())
-        )
+        with np.errstate(over="ignore"):
+            return special.ndtr(
+                (self.gaps[k] / widths + errors) / np.maximum(self._noise[k], 1e-6 * self.deviations[k].min())
+            )
 
     def _sample_errors(self, k: int, rows: Bools, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Sample the errors of process `k`, without noise, for each sample path. They are zero outside `rows`.

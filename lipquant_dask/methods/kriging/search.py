@@ -112,7 +112,7 @@ def _unit_vectors(rows: Floats) -> Floats:
 def _spread_directions(rows: Floats) -> Floats:
     """Return unit vectors whose lines through the origin are evenly spread, by letting the lines repel each other."""
     rows = _unit_vectors(rows)
-    for _ in range(200):
+    for _ in range(200 if rows.shape[1] > 1 else 0):
         cosines = rows @ rows.T - np.eye(len(rows))
         rows = _unit_vectors(rows - 0.2 * cosines**5 @ rows)
     return rows

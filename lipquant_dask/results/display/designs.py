@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN
 
 from ...methods.design.case import NEGLIGIBLE
-from ...methods.design.interpolation import ProbabilityCurve
+from ...methods.design.interpolation import POOR_FIT, ProbabilityCurve
 from ...methods.design.optimum import ChosenDesign
-from ...storage.record import Record
+from ...storage.record import INCOMPLETE_STATUSES, Record
 from ...storage.several import Answers, each_of
 from . import numbers, words
 from .guarantees import guarantee_of
@@ -27,6 +27,8 @@ def _cells(value: float, lower: float, upper: float, is_an_estimate: bool) -> li
     """Format a probability and the ends of its range, which are rounded outwards."""
     if is_an_estimate and upper <= NEGLIGIBLE:
         return [f"under {NEGLIGIBLE:g}", "", ""]
+    if math.isnan(value):
+        return ["unknown", f"{lower:g}", f"{upper:g}"]
     digits = 3 + (int(-math.log10(1 - lower)) if 0.9 < lower < 1 - 1e-6 else 0)
     ways = ROUND_HALF_EVEN, ROUND_FLOOR, ROUND_CEILING
     return [numbers.rounded(x, digits, way) for x, way in zip((value, lower, upper), ways, strict=True)]
@@ -65,7 +67,10 @@ def claim(result: Record) -> str:
         curve, heading = result.curves[0], guarantee_of(result).heading
         return f"{heading}{', at each listed value' * curve.is_pointwise}: {_name(curve)} against {curve.parameter}."
     design = ", ".join(f"{name} = {x:.10g}" for name, x in chosen.parameters.items())
-    design += f", where {chosen.cost_text} is {numbers.brief(chosen.cost)}"
+    if chosen.cost_text.strip() not in chosen.parameters:
+        design += f", where {chosen.cost_text} is {numbers.brief(chosen.cost)}"
+    if result.status in INCOMPLETE_STATUSES:
+        return f"UNDECIDED, since the run is unfinished. The best design so far is {design}."
     if result.verdict == "holds":
         kind = "the cheapest design found so far" if chosen.may_be_bettered else "the cheapest design"
         return f"Estimate: {kind} that meets the limits is {design}."
@@ -128,13 +133,12 @@ def has_a_fragility_curve(curve: ProbabilityCurve) -> bool:
 def _on_fragility(curve: ProbabilityCurve) -> Iterator[str]:
     if has_a_fragility_curve(curve):
         median, dispersion, misfit, is_poor = curve.fragility()
-        yield (
-            f"As a lognormal fragility curve, it has the median {median:.4g} and the dispersion {dispersion:.3g}, "
-            f"which fit its probabilities to within {misfit:.2g}."
-        )
+        fit = f"the median {median:.4g} and the dispersion {dispersion:.3g}"
         if is_poor:
-            where = "" if curve.nodes[0] <= median <= curve.nodes[-1] else ", since its median lies outside the range"
-            yield f"That fit is POOR{where}. Use the curve itself."
+            why = f"misses by up to {misfit:.2g}" if misfit > POOR_FIT else "has its median outside the range"
+            yield f"A lognormal fragility curve fits it POORLY: the best, with {fit}, {why}."
+        else:
+            yield f"As a lognormal fragility curve it has {fit}, which fit its probabilities to within {misfit:.2g}."
 
 
 def assumptions(answers: Answers) -> list[str]:

@@ -22,7 +22,7 @@ from ...campaign.model_interface import responses_of
 from ...campaign.told import Told
 from ...common.arrays import holds_several_doubles
 from ...common.codes import Types
-from ...common.options import COUNT
+from ...common.options import COUNT, DECLARED
 from ...errors import CommandError, PendingError
 from ...problem.formulas.formula import THE_NUMBER, Formula, elements_of, name_of
 from ...problem.matching.known import FAILURE, VALUE
@@ -34,7 +34,7 @@ from .common import claims, show, study_of
 
 def ask(args: Namespace, out: TextIO) -> None:
     """Write the study's next points as a CSV file, or print its result if the run has ended."""
-    job, again = _job_with_a_journal(study_of(args).job), shlex.join(["lipquant", "ask", str(args.study), "--pending"])
+    job, again = _job_with_a_journal(study_of(args).job), _command(args, "ask", "--pending")
     names = (args.study.with_suffix(f".points-{k}.csv") for k in itertools.count(1))
     layout, path = _layout(job), args.output or next(name for name in names if not os.path.lexists(name))
     if path.is_file() and path.stat().st_size:
@@ -60,7 +60,7 @@ def ask(args: Namespace, out: TextIO) -> None:
         f"For a call that fails, write why under {FAILURE}.",
         file=out,
     )
-    return print(f"Then: {shlex.join(['lipquant', 'tell', str(args.study), str(path)])}", file=out)
+    return print(f"Then: {_command(args, 'tell', str(path))}", file=out)
 
 
 def tell(args: Namespace, out: TextIO) -> None:
@@ -77,7 +77,17 @@ def tell(args: Namespace, out: TextIO) -> None:
         result = as_result(driver.result())
     if result.status != "unfinished":
         return show(result, args, out)
-    return print(f"So far: {claims(result)}\nNext: {shlex.join(['lipquant', 'ask', str(args.study)])}", file=out)
+    return print(f"So far: {claims(result)}\nNext: {_command(args, 'ask')}", file=out)
+
+
+def _command(args: Namespace, name: str, *words: str) -> str:
+    """Return the next command for the user to type. It repeats the flags that chose the question and the journal."""
+    flags = [f"--set={parameter}={value!r}" for parameter, value in args.set or ()]
+    for key, value in vars(args).items():
+        if key in (*DECLARED, "event", "alpha", "curve"):
+            text = ",".join(map(repr, value)) if key == "alpha" else value
+            flags.append(f"--{key.replace('_', '-')}" + f"={text}" * (value is not True))
+    return shlex.join(["lipquant", name, str(args.study), *words, *flags])
 
 
 def _job_with_a_journal(job: Job) -> Job:
