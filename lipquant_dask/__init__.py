@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .api import Campaign, attach, curve, optimize, probability, quantile, shortfall, submit
+    from .api import Campaign, attach, curve, optimize, probability, quantile, shortfall, slopes, submit
     from .errors import EvaluationError, LipschitzError, PendingError
     from .laws.choice import Choice
     from .laws.copula import Joint
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .models.server import UMBridge
     from .results.designs import Curve, Curves, Optimum
     from .results.result import Result, Results
+    from .results.slopes import Slopes
 
 __version__ = "0.4.0"
 #: This maps each public name to the module that defines it.
@@ -24,9 +25,10 @@ _MODULE_BY_NAME |= {"law": "laws.named", "Command": "models.command", "UMBridge"
 _MODULE_BY_NAME |= {"Scenarios": "laws.scenarios", "EvaluationError": "errors", "LipschitzError": "errors"}
 _MODULE_BY_NAME |= {"PendingError": "errors", "Results": "results.result", "curve": "api", "optimize": "api"}
 _MODULE_BY_NAME |= dict.fromkeys(["Curve", "Curves", "Optimum"], "results.designs")
+_MODULE_BY_NAME |= {"slopes": "api", "Slopes": "results.slopes"}
 __all__ = ["Choice", "Command", "EvaluationError", "Joint", "LipschitzError", "Result", "Results", "Scenarios", "Seed"]
 __all__ += ["Campaign", "PendingError", "UMBridge", "attach", "law", "probability", "quantile", "shortfall", "submit"]
-__all__ += ["Curve", "Curves", "Optimum", "curve", "optimize"]
+__all__ += ["Curve", "Curves", "Optimum", "Slopes", "curve", "optimize", "slopes"]
 
 
 def __getattr__(name: str) -> Any:

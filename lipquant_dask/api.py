@@ -19,6 +19,7 @@ from .campaign.manual import ManualDriver
 from .campaign.several import Asked, job_for
 from .campaign.told import Told
 from .cluster.placement import run_job
+from .cluster.survey import MARGIN, run_survey
 from .common.arrays import Floats, real_array
 from .common.codes import code_of
 from .common.options import COUNT, DECLARED, LIMITS, Options, checked
@@ -29,8 +30,8 @@ from .problem.matching.parameters import Cost, LawOfParameters
 from .problem.questions import Quantile, Shortfall, listed, questions_of
 from .results.designs import Optimum
 from .results.display.progress import watchers_for
-from .results.partial import with_partial_results
-from .results.result import Result, Results, as_result
+from .results.result import Result, Results, as_result, with_partial_results
+from .results.slopes import Slopes
 
 if TYPE_CHECKING:
     from .cluster.detached import Run
@@ -275,6 +276,38 @@ def optimize(
     if cost is None:
         raise TypeError('cost must be a formula, such as "width * height", or a function.')
     return _run(_job_for_designs(f, law, options, over, cost, None, event=limits_in(limits)))
+
+
+@_document_options
+def slopes(f: Model, law: Any, *, margin: float = MARGIN, **options: Any) -> Slopes:
+    """Measure the least and the greatest slope of f along each input, within a `budget` of calls.
+
+    The calls search the box for the steepest places, for changes of sign and for jumps. A measured slope is evidence
+    and not proof. With `lipschitz`, they try to refute it.
+
+    Parameters
+    ----------
+    f, law
+        As in `quantile`. The box is that of `probability`, which holds that of a quantile at any usual level.
+    margin : float
+        The result's `lipschitz` widens each end of a measured range by this fraction of the input's steepest slope.
+    **options
+
+    Returns
+    -------
+    Slopes
+
+    Raises
+    ------
+    LipschitzError
+        If the values contradict `lipschitz`. Its message names the input.
+    """
+    for name in options.keys() & {"tol", "rtol", *LIMITS, "method", "confidence", "side", "seed", "first_candidate"}:
+        raise TypeError(f"{name} does not apply to a survey of slopes. Leave it out, and give a budget.")
+    if options.get("budget") is None:
+        raise TypeError("Give a budget, which is the number of calls to spend. About ten for each input will do.")
+    job = _job(f, law, options | {"method": "envelope"}, threshold=0.0)
+    return run_survey(job, margin, watchers_for(job.options.progress))
 
 
 def _job_for_designs(f: Any, law: Any, options: dict[str, Any], over: Any, cost: Any, at: Any, **asked: Any) -> Job:

@@ -26,10 +26,10 @@ def test_from_no_knowledge_to_a_certificate_on_one_journal(tmp_path):
     claims = re.findall(r"^(With|Certified).* of (\w+) lies in \[(\S+), (\S+)\]", output, re.MULTILINE)
     assert [claim[:2] for claim in claims] == [("With", x) for x in ("current", "gain", "current")] + [
         ("Certified", "current")
-    ]
-    for (*_, lower, upper), truth in zip(claims, (CURRENT, GAIN, CURRENT, CURRENT), strict=True):
+    ] * 2
+    for (*_, lower, upper), truth in zip(claims, (CURRENT, GAIN, *[CURRENT] * 3), strict=True):
         assert float(lower) < truth < float(upper)
-    assert float(claims[-1][3]) - float(claims[-1][2]) < 0.03
+    assert float(claims[3][3]) - float(claims[3][2]) < 0.03 and "HOLDS, for certain: the 0.95 quantile" in output
     assert re.findall(r"\((\d+) new", output)[:4] == ["119", "0", "30", "2"]
     assert "HOLDS, with 95% confidence: P(current <= 1.52 and gain >= 3.15) is at least 0.95." in output
     assert len(lines_of(tmp_path / "my-amplifier" / "calls.csv")) == 1 + 152

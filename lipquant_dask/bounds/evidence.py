@@ -13,6 +13,7 @@ from ..errors import LipschitzError
 from ..problem.evaluations import Evaluations
 from .allowance import Allowance, arithmetic_errors
 from .propagation import allowance_for
+from .refutation import refutation_by
 
 #: This relative error in f's values and inputs is put down to rounding inside f, and violates no Lipschitz bound.
 ROUNDING_TOLERANCE = 32 * EPS
@@ -194,15 +195,5 @@ class Evidence:
 
     def refutation(self) -> LipschitzError:
         """Return a `LipschitzError` that reports the pair of evaluations with the steepest slope."""
-        points, values = self.points[self._steepest_pair], self.values[self._steepest_pair]
-        (a, b), (fa, fb) = points.tolist(), values.tolist()
-        slope = abs(fb - fa) / math.dist(a, b) if a != b else math.inf
-        pair = f"f({a}) = {fa!r} and f({b}) = {fb!r}, a slope of {slope:.6g}"
-        of = f" for f = {self._problem.root}" if self._problem.formula else ""
-        error = LipschitzError(
-            f"The values refute lipschitz={self._problem.constant}{of}: "
-            f"{pair if self.steepest > 1 else 'the bounds that they give cross'}. State a wider bound or mend a sign, "
-            "or set f_error if f's values are inexact."
-        )
-        error.points, error.values, error.slope = points, values, slope
-        return error
+        pair = np.array(self._steepest_pair) % len(self)
+        return refutation_by(self._problem, self.points, self.values, pair, self.steepest > 1)

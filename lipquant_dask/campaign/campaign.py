@@ -307,6 +307,11 @@ class Campaign:
             result.check_counting()
         return results
 
+    def count_as_used(self, keys: list[bytes]) -> None:
+        """Include in the results these calls, which another campaign has added to the table during this run."""
+        self.new_calls += len(keys)
+        self.inquiries[0].used |= dict.fromkeys(keys)
+
     def _keys_used(self) -> list[bytes]:
         """Return the keys of the ended calls that any method has asked for or used."""
         return list(dict.fromkeys(key for each in self.inquiries for key in (*each.used, *each.untold)))

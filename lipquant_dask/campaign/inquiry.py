@@ -74,8 +74,8 @@ class Inquiry:
         #: This says whether the method's bounds are certain. On a table of samples, a method that does not bound it row
         #: by row may be replaced by one that finishes the table, when `_census_rule` says so.
         self._is_certain = kind is CENSUS or (problem.constant is not None and options.confidence is None)
-        is_by_rows = self._is_certain and kind.uses_any_point
-        self._census_rule = CensusRule(problem, options) if problem.law.samples and not is_by_rows else None
+        keeps_its_method = not kind.answers or (self._is_certain and kind.uses_any_point)
+        self._census_rule = CensusRule(problem, options) if problem.law.samples and not keeps_its_method else None
 
     def value_for(self, failure: Failure) -> float:
         """Return the value that the method is given for a failed call.

@@ -9,6 +9,7 @@ the problem with its method. `known` is the option in which the user supplies ea
 import contextlib
 import copy
 import json
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -17,12 +18,14 @@ from typing import Any, cast
 
 import numpy as np
 
+from ..bounds.refutation import FEW_INPUTS
 from ..common.arrays import Floats
 from ..common.codes import texts_of
 from ..common.text import digest
 from ..errors import EvaluationError, JournalError, LipschitzError, suggestion
-from ..methods.probe import probe_for
+from ..methods.method import MethodKind
 from ..methods.registry import method_for
+from ..methods.survey.method import survey_of
 from ..models.by_hand import ByHand
 from ..models.calls.backend import Backend
 from ..models.calls.folder import restoring_working_folder
@@ -59,8 +62,10 @@ class Job(Request):
     #: This holds the contents of a journal that the run may use but cannot write to, since the file is on the
     #: submitter's disk.
     carried: journal.Contents | None = None
-    #: If this is true, the job makes one trial call in place of the run.
-    probing = False
+    #: If this is set, the job runs this method on its first problem, in place of the methods that answer its questions.
+    instead: MethodKind | None = None
+    #: If this is set, it is given the backend and the answers when the run has ended, while f is still loaded.
+    afterwards: Callable[[Backend, Answers], None] | None = None
     #: These are the requests for any questions after the first.
     further: Sequence[Request] = ()
     #: This makes the caller's answers from the result of each request. If it is None, there is one of each.
@@ -143,32 +148,61 @@ class Job(Request):
             )
             driver = Driver(campaign, backend, recorder, watchers, self.confirmation_key(campaign.table), never_retried)
             try:
-                return with_fields(driver.run(), not_taken=self.not_taken)
+                try:
+                    answers = with_fields(driver.run(), not_taken=self.not_taken)
+                except LipschitzError as error:
+                    raise self._traced_to_one_input(error, campaign, backend, recorder) from None
+                if self.afterwards:
+                    self.afterwards(backend, answers)
+                return answers
             except BaseException as error:
                 _say_where_the_calls_are(error, options.journal)
                 raise
+
+    def _traced_to_one_input(
+        self, error: LipschitzError, campaign: Campaign, backend: Backend, recorder: Recorder
+    ) -> LipschitzError:
+        """Return an error that names the input whose stated slopes are wrong, if a few more calls can find it.
+
+        Two calls that differ in many inputs do not show which is at fault. Each further call halves the suspects.
+        """
+        suspects, outputs = np.count_nonzero(np.subtract(*error.points)), list(self.problem_by_output.values())
+        calls, table = math.ceil(math.log2(suspects or 1)), campaign.table
+        is_affordable = campaign.calls_told + campaign.arrivals + calls <= (self.options.budget or math.inf)
+        if self.instead or suspects <= FEW_INPUTS or self.problem.law.samples or not is_affordable:
+            return error
+        job, before = copy.copy(self), set(table.values)
+        job.instead = survey_of(outputs, only_traces=True)
+        table.pending.clear()
+        try:
+            tracing = job.campaign(table, [], (), budget=calls, on_error="skip", retry_failed=False, batch=None)
+            Driver(tracing, backend, recorder, (), self.confirmation_key(table), set()).run()
+        except LipschitzError as traced:
+            error = traced
+        campaign.count_as_used([key for key in table.values if key not in before])
+        error.partial = campaign.results("refuted")
+        return error
 
     def campaign(self, table: CallTable, others: Sequence[CallTable], notes: Sequence[str], **changes: Any) -> Campaign:
         """Return a campaign for this job's problems on the `table`, after adding the calls of `others` to it.
 
         `changes` replace some of the options.
         """
-        requests, kind = (
-            [self] if self.probing else self.requests,
-            method_for(str(self.options.method), self.problem.question),
-        )
+        requests = [self] if self.instead else self.requests
+        kind = self.instead or method_for(str(self.options.method), self.problem.question)
         options = [replace(each.options, known=self._known_rows_for(each), **changes) for each in requests]
         for other in others:
             table.update(other)
         table.relabel_unnamed_records()
         table.void_confirmations(self.confirmation_key(table))
-        if self.probing:
-            kind = probe_for(kind, self.options.seed)
+        problems = [each.problem for each in requests]
+        if self.instead:
             options = [replace(options[0], confidence=None, at_most=None, at_least=None)]
-        inquiries = [Inquiry(x.problem, kind, own, table) for x, own in zip(requests, options, strict=True)]
+            problems = problems if kind.uses_slopes else [self.problem.with_slopes_unchecked()]
+        inquiries = [Inquiry(problem, kind, own, table) for problem, own in zip(problems, options, strict=True)]
         of_the_run = [note for note in notes if note not in self.notes]
         readings = [Reading(self.names, (*each.notes, *of_the_run), each.formula_error) for each in requests]
-        return Campaign(table, inquiries, readings, None if self.probing else self.assemble)
+        return Campaign(table, inquiries, readings, None if self.instead else self.assemble)
 
     def _known_rows_for(self, request: Request) -> tuple[Floats, Floats] | None:
         """Return the points of the option `known` and the values there of one request's f, or None with no rows."""
@@ -279,7 +313,7 @@ class Job(Request):
         return dict(zip(keys, evaluations.at(evaluations.points_of(keys), strictly=False).tolist(), strict=True))
 
     @property
-    def _problem_by_output(self) -> dict[Wanted, Problem]:
+    def problem_by_output(self) -> dict[Wanted, Problem]:
         """Map each output that the question needs to the problem that holds its Lipschitz constant and its accuracy."""
         pairs = ((each.problem, output) for each in self.requests for output in each.problem.outputs)
         return {self.wanted and wanted_for(x): problem.of_an_output(x, with_slopes=True) for problem, x in pairs}
@@ -287,7 +321,7 @@ class Job(Request):
     @property
     def _output_errors(self) -> dict[Wanted, float]:
         """Map each output that the question needs to the bound on its error, `f_error`."""
-        return {output: problem.f_error for output, problem in self._problem_by_output.items()}
+        return {output: problem.f_error for output, problem in self.problem_by_output.items()}
 
     @property
     def _known_check_record(self) -> dict[str, Any]:
@@ -303,7 +337,7 @@ class Job(Request):
             return []
         if not self.options.same_model and not any(self._known_check_record in each.records for each in stored):
             check_known(
-                self._given, self._values_for_the_question(self.known), self._problem_by_output, self.problem, backend
+                self._given, self._values_for_the_question(self.known), self.problem_by_output, self.problem, backend
             )
         return [self._known_check_record]
 

@@ -191,6 +191,7 @@ class Request:
             box_for=self._shared.box_for,
         )
         self.names = inputs.names(problem.model_inputs)
+        self.problem = problem.with_names(self.names)
         self.not_taken = tuple(unused_labels(inputs.given_law, self.names))
         inputs.refuse_other_readings(problem, options.lipschitz if uses_slopes else None, options.known)
         problem.lattice.check_fields(self.names)

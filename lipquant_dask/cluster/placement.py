@@ -15,8 +15,7 @@ from ..campaign.job import Job
 from ..campaign.recorder import Store
 from ..models.calls.backend import Backend, Serial
 from ..models.calls.caller import CallSettings
-from ..results.partial import with_partial_results
-from ..results.result import AnyResult, as_result
+from ..results.result import AnyResult, as_result, with_partial_results
 from ..storage.record import Watcher
 from ..storage.several import with_fields
 

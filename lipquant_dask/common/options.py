@@ -102,7 +102,7 @@ def _check_f_error(name: str, value: Any) -> float | dict[str, float]:
     return {str(key): _number_check(0)(f"{name}[{key!r}]", each) for key, each in value.items()}
 
 
-COUNT, POSITIVE = _number_check(1, whole=True), _number_check(0, strict=True)
+COUNT, POSITIVE, NOT_NEGATIVE = _number_check(1, whole=True), _number_check(0, strict=True), _number_check(0)
 
 
 def _option(default: Any, check: Check | None, text: str, study: bool = True, flag: type | None = None) -> Any:

@@ -138,6 +138,8 @@ class MethodKind:
     check_stopping: Callable[[Problem, Options], None] = lambda problem, options: None
     #: This says whether the method can use the slopes that the user states in `lipschitz`.
     uses_slopes: bool = True
+    #: This says whether the method answers the problem's question. A trial call and a survey of slopes do not.
+    answers: bool = True
     #: This says whether the points are drawn from the input distribution. Otherwise they may lie anywhere in the box.
     draws_points: bool = False
     #: This says whether the method uses every stored call, which then counts against the budget.

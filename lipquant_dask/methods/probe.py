@@ -32,4 +32,4 @@ class Probe(Method):
 def probe_for(kind: MethodKind, seed: int) -> MethodKind:
     """Return a `MethodKind` whose method makes only the first call that a method of this `kind` would make."""
     build = partial(Probe, seed=seed if kind.draws_points else None)
-    return MethodKind(build, kind.why_not, uses_any_point=False, overlaps=False)
+    return MethodKind(build, kind.why_not, answers=False, uses_any_point=False, overlaps=False)

@@ -121,6 +121,8 @@ class Problem:
         formats = tuple(() if texts else codes for codes, texts in zip(formats, self.law.choices, strict=False))
         self.lattice = Lattice(self.law, formats if any(formats) else (), self.discrete)
         self.d, self._limit_state = self.box.shape[1], limit_state
+        #: These name the inputs in messages.
+        self.names = tuple(f"x{k + 1}" for k in range(self.d))
         if (lipschitz is not None or (limit_state and limit_state.readings)) and (need := self.why_no_slopes()):
             raise ValueError(f"With lipschitz, {need}. The bounds cannot be certain: leave it out, and use confidence.")
         self.formula = limit_state.formula if limit_state else None
@@ -186,6 +188,10 @@ class Problem:
         """Return the problem that asks another question about the same model, distribution and box."""
         return self._with(question=question)
 
+    def with_names(self, names: tuple[str, ...]) -> Self:
+        """Return the problem whose model has inputs with these names."""
+        return self._with(names=(*names, *self.formula_inputs))
+
     def of_an_event(self, text: str) -> Self:
         """Return the problem that asks for the probability of one of the events whose union is this problem's."""
         assert self._limit_state is not None
@@ -200,8 +206,8 @@ class Problem:
         return self if self.formula else self._with(domain=domain)
 
     def with_slopes_unchecked(self) -> Self:
-        """Return a copy that keeps `on_inputs` and `on_cells`, but has no `constant` to check the values against."""
-        return self._with(constant=None)
+        """Return a copy that keeps `on_inputs` and `on_cells`, but has no slopes to check the values against."""
+        return self._with(constant=None, stated={})
 
     def of_a_part(self, node: Node) -> Self:
         """Return the problem in which f is the subexpression `node` of the formula."""

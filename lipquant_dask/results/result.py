@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -338,3 +339,14 @@ def as_result(answers: Answers) -> AnyResult:
     one: Any = Curve if first.curves else Optimum if first.chosen else Result
     converted = [one(**vars(each)) for each in each_of(answers)]
     return (Curves if first.curves else Results)(converted) if isinstance(answers, Several) else converted[0]
+
+
+@contextlib.contextmanager
+def with_partial_results() -> Iterator[None]:
+    """Convert the attribute `partial` of an error that ends a run, as `as_result` does."""
+    try:
+        yield
+    except BaseException as error:
+        if type(getattr(error, "partial", None)) in (Record, Several):
+            vars(error)["partial"] = as_result(vars(error)["partial"])
+        raise

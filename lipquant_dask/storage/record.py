@@ -422,4 +422,4 @@ class Record(Designs, Draws, RunDetails, Calls, Statement, Answer):
         )
         if problem.d != len(self.all_names):
             raise ValueError(f"The law has {problem.d} input(s), and the evaluations {len(self.names)}.")
-        return problem
+        return problem.with_names(self.names)

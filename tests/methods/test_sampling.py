@@ -19,6 +19,8 @@ from lipquant_dask.campaign.job import Job
 from lipquant_dask.cluster.placement import run_job
 from lipquant_dask.common.options import Options
 from lipquant_dask.methods.predictor import Predictor
+from lipquant_dask.methods.probe import probe_for
+from lipquant_dask.methods.sampling.with_slopes import SAMPLING
 from lipquant_dask.problem.questions import Quantile
 
 from ..conftest import ROOT, lines_of, lipquant, strict_json
@@ -285,7 +287,7 @@ def test_a_perfect_predictor_does_not_cost_the_bound_that_order_statistics_give(
 def test_a_trial_call_is_the_first_of_the_stream(tmp_path):
     options = {"confidence": 0.95, "side": "upper", "budget": 59, "seed": 4, "journal": tmp_path / "j.jsonl"}
     job = Job(plane, SQUARE, Quantile(0.95), Options.of(options))
-    job.probing = True
+    job.instead = probe_for(SAMPLING, job.options.seed)
     assert run_job(job).calls == 1
     after = run(alpha=0.95, **options)
     assert (after.new_calls, after.upper) == (58, run(alpha=0.95, **options | {"journal": None}).upper)

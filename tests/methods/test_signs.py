@@ -103,7 +103,7 @@ def test_a_wrong_sign_is_named():
             budget=60,
             progress=False,
         )
-    assert "The likeliest input is x2: over all the calls its mean slope is -1," in raised.value.__notes__[0]
+    assert "The likeliest input at fault is x2 " in str(raised.value)
 
 
 def test_signs_in_many_inputs_give_at_least_the_bounds_of_the_worst_corners():

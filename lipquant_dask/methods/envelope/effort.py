@@ -80,13 +80,16 @@ def refine_towards_tol(partition: Partition, tol: float) -> float:
             return loss
 
 
-def refine_towards_verdict(partition: Partition) -> None:
-    """Split boxes for as long as it seems that the bounds could come to lie on one side of the partition's limit."""
+def refine_towards_verdict(partition: Partition, is_last: bool = False) -> None:
+    """Split boxes for as long as it seems that the bounds could come to lie on one side of the partition's limit.
+
+    In the last round no call can help any more, so it is enough that the exact envelopes seem to lie on one side.
+    """
     most, done = min(VERDICT_EFFORT_FACTOR * _final_work(partition), MAX_WORK), 0
     while partition.limit and not partition.side and done < partition.work < most:
         reached = np.array(partition.sampled_bounds())
         losses = (partition.bounds - reached) * _remaining_loss_fraction(partition, most)
-        if not partition.limit.side(*reached + OPTIMISM * losses):
+        if not partition.limit.side(*reached + (0 if is_last else OPTIMISM) * losses):
             return
         partition.refine(min(3 * (done := partition.work), most), FINAL_SLACK)
 

@@ -396,8 +396,8 @@ class Envelope(LipschitzMethod):
             found = effort.final_convolution_bounds(problem, cones)
         elif tol and (tried := effort.convolve_towards_tol(problem, cones, rough, limit, tol)).width <= tol:
             found = tried
-        elif self._limit and self._limit.side(*forecast.reached):
-            found = effort.convolve_towards_verdict(problem, cones, rough, forecast.reached, self._limit)
+        if self._limit and self._is_proved_but_not_shown(forecast, found.lower, found.upper):
+            found = effort.convolve_towards_verdict(problem, cones, found, forecast.reached, self._limit)
         if found is not rough and found.rounding > found.width / 3:
             # Under a heavy tail the convolution's grids can be so coarse that a fully refined partition is narrower.
             effort.finish(partition)
@@ -409,6 +409,10 @@ class Envelope(LipschitzMethod):
             self.standing
         )
         return self._update_status(floor_of(found), forecast.rounding, found.rounding)
+
+    def _is_proved_but_not_shown(self, forecast: Forecast, lower: float, upper: float) -> bool:
+        """Return whether the exact envelopes seem to decide the limit, while these computed bounds do not."""
+        return bool(self._limit and self._limit.side(*forecast.reached) and not self._limit.side(lower, upper))
 
     def _assess_on_boxes(self, partition: Partition) -> None:
         """Update the answer and the status from a partition into boxes, refining it further if the run may end."""
@@ -431,7 +435,7 @@ class Envelope(LipschitzMethod):
         if last and self._can_convolve and is_loose and self._d > 1:
             by_law = effort.final_convolution_bounds(problem, partition.cones)
             lower, upper = max(lower, by_law.lower), min(upper, by_law.upper)
-        elif self._can_convolve and self._d > 1 and self._limit and not last and self._limit.side(*forecast.reached):
+        if self._can_convolve and self._d > 1 and self._limit and self._is_proved_but_not_shown(forecast, lower, upper):
             by_law = convolution_bounds(problem, problem.on_cells, partition.cones, effort.round_effort(self._calls))
             by_law = effort.convolve_towards_verdict(problem, partition.cones, by_law, forecast.reached, self._limit)
             if self._limit.side(by_law.lower, by_law.upper):
@@ -472,6 +476,7 @@ class Envelope(LipschitzMethod):
         """Refine the partition further if the run may end in this round, and return whether it does end."""
         if self._is_last_round:
             effort.finish(partition)
+            effort.refine_towards_verdict(partition, is_last=True)
             return True
         effort.refine_towards_verdict(partition)
         if partition.side:

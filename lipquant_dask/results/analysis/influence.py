@@ -1,4 +1,4 @@
-"""This module estimates the design points, the inputs' importance, and which input broke its stated slope bounds.
+"""This module estimates the design points, and the importance of each input.
 
 A design point is the most probable point of a region of the tail, as in the first-order reliability method (FORM). The
 kriging surrogate has a separate fit for each *regime*, which is a region in which f behaves smoothly, or one branch of
@@ -25,7 +25,6 @@ from ...methods.kriging.regimes import Regimes
 from ...methods.kriging.scores import inputs_at
 from ...methods.kriging.simulation import joined
 from ...methods.kriging.surrogate import Surrogate
-from ...problem.lipschitz import slope_range
 from ...problem.questions import Probability
 from ...problem.subset_simulation import Tail
 from ...storage.record import DesignPoint, Influence, Record
@@ -214,24 +213,3 @@ def _ranked_influences(result: Record, law: Law, shares: Floats, plain: Floats, 
 def _mode(column: Floats) -> float:
     values, which = np.unique(column, return_inverse=True)
     return float(values[np.bincount(which).argmax()])
-
-
-def describe_violated_slope(result: Record) -> str | None:
-    """Return a sentence that names the input whose slope bounds are the likeliest to be wrong, or None.
-
-    This is for a run whose values refute its slope bounds. It names the input whose least-squares slope lies furthest
-    outside its stated range, with that distance multiplied by the input's standard deviation.
-    """
-    points, values = result.points, result.values
-    if not isinstance(result.lipschitz, tuple) or len(values) <= len(result.names) + 1:
-        return None
-    spread = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), np.inf)
-    slopes = np.linalg.lstsq((points - points.mean(axis=0)) / spread, values - values.mean())[0] / spread
-    least, most = np.array([slope_range(entry) for entry in result.lipschitz]).T
-    excess = np.maximum(least - slopes, slopes - most).clip(0) * points.std(axis=0)
-    if not excess[k := int(excess.argmax())] > 0:
-        return None
-    return (
-        f"The likeliest input is {result.names[k]}: over all the calls its mean slope is {slopes[k]:.3g}, and it was "
-        f"stated to lie from {least[k]:g} to {most[k]:g}."
-    )

@@ -87,6 +87,11 @@ def parser() -> argparse.ArgumentParser:
     init = add("init", "local", "Write a small study and its model into this folder.")
     check = add("check", "local", "Validate a study, make one call, and show what the budget would cost.", study=every)
     run = add("run", "local", "Run a study, or resume it.", study=every)
+    of_a_survey = [x for x in every if x not in (*LIMITS, "tol", "rtol", "method", "confidence", "side", "seed")]
+    text = "Measure the model's slopes along each input, and try to refute those that the study states."
+    slopes = add("slopes", "local", text, study=of_a_survey)
+    text = "widen each measured range by this fraction of its steepest slope. Default: 0.1"
+    slopes.add_argument("--margin", type=float, default=argparse.SUPPRESS, help=text)
     by_hand = [*POINT_SELECTION_OPTIONS, "batch", "on_error", "same_model"]
     ask = add("ask", "by_hand", "Write the next points as CSV, for calls that you make yourself.", study=by_hand)
     tell = add("tell", "by_hand", "Read that file back, with the responses filled in.", study=by_hand)
@@ -114,7 +119,7 @@ def parser() -> argparse.ArgumentParser:
     cluster.add_argument("--dashboard", type=int, metavar="PORT", help="serve Dask's dashboard on loopback")
     worker.add_argument("--slots", type=int, default=1, help="calls at once. Default: 1")
     forget.add_argument("--force", action="store_true", help="even if its calls have not been saved")
-    for command in (check, run, ask, tell, report, submit, status):
+    for command in (check, run, slopes, ask, tell, report, submit, status):
         text = "Ask for the probability of this event, in place of the study's question."
         (question := command.add_mutually_exclusive_group()).add_argument(
             "--event", default=argparse.SUPPRESS, help=text
@@ -149,7 +154,7 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("--save", type=_output_path, metavar="FILE", help="also write the whole result as JSON")
     for command in (run, submit, status, result):
         command.add_argument("--json", action="store_true", help="print one JSON object, and all else on stderr")
-    for command in (check, run, submit, status, result, cancel, forget, worker):
+    for command in (check, run, slopes, submit, status, result, cancel, forget, worker):
         needed = command in (submit, result, cancel, forget, worker)
         command.add_argument("--scheduler", metavar="ADDRESS_OR_FILE", required=needed, help=SCHEDULER_HELP)
         command.add_argument(

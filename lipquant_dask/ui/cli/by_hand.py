@@ -26,8 +26,7 @@ from ...common.options import COUNT, DECLARED
 from ...errors import CommandError, PendingError
 from ...problem.formulas.formula import THE_NUMBER, Formula, elements_of, name_of
 from ...problem.matching.known import FAILURE, VALUE
-from ...results.partial import with_partial_results
-from ...results.result import as_result
+from ...results.result import as_result, with_partial_results
 from ...storage.tables.asked import Filled, Layout, as_csv, read_filled
 from .common import claims, show, study_of
 

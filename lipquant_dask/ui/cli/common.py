@@ -40,11 +40,11 @@ OF_DESIGNS = (
     "notes",
 )
 #: These subcommands call the model, so their study must have one.
-CALLING_COMMANDS = "check", "run", "submit"
+CALLING_COMMANDS = "check", "run", "slopes", "submit"
 
 
-def study_of(args: Namespace, file: Path | None = None) -> Study:
-    """Load the study file that the arguments name, or else `file`, with the flags overriding its options."""
+def study_of(args: Namespace, file: Path | None = None, **defaults: Any) -> Study:
+    """Load the study that the arguments name, or else `file`. The flags override its options, as do the `defaults`."""
     from ..study.study import load_study
 
     overrides = {name: value for name, value in vars(args).items() if name in (*DECLARED, "event", "alpha", "curve")}
@@ -54,7 +54,7 @@ def study_of(args: Namespace, file: Path | None = None) -> Study:
         overrides["set"] = dict(settings)
     return load_study(
         file or args.study,
-        overrides | ({"client": args.scheduler} if args.scheduler else {}),
+        defaults | overrides | ({"client": args.scheduler} if args.scheduler else {}),
         args.command in CALLING_COMMANDS,
     )
 

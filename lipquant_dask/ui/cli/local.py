@@ -1,4 +1,4 @@
-"""The subcommands that work on local files: init, check, run, export, report and salvage.
+"""The subcommands that work on local files: init, check, run, slopes, export, report and salvage.
 
 A *study* is the TOML file that describes a run, and its *journal* is the file that stores the run's calls of the model.
 """
@@ -12,17 +12,23 @@ import sys
 import time
 import webbrowser
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from importlib import resources
 from pathlib import Path
 from typing import TextIO
 
 from ...campaign.job import Job
+from ...campaign.journal_vs_f import outcomes_at
 from ...cluster.placement import run_job
+from ...cluster.survey import MARGIN, run_survey
 from ...common.arrays import holds_several_doubles, hull, row_keys
 from ...errors import EvaluationError
+from ...methods.probe import probe_for
 from ...methods.registry import method_named
+from ...methods.survey.method import varying_inputs
+from ...models.calls.backend import Backend
 from ...results.display import numbers
 from ...results.display.designs import is_about_designs
 from ...results.display.progress import watchers_for
@@ -31,14 +37,19 @@ from ...storage import journal as journal
 from ...storage.outputs import Kind, check_replaceable, write_output
 from ...storage.record import Round, Watcher
 from ...storage.results import RESULT, plain
-from ...storage.several import each_of, with_fields
-from ..study.study import files_of, has_samples, journal_path_of, load_study
+from ...storage.several import Answers, each_of, with_fields
+from ..study.study import Study, files_of, has_samples, journal_path_of, load_study
 from .arguments import STARTERS
 from .common import claims, connect_to_scheduler, progress_file, show, study_of
 from .export import as_csv, labels_by_point
 
 #: `check` lists at most this many inputs, so that its output stays readable.
 MAX_INPUTS_LISTED = 100
+#: If the calls so far took this many seconds in all, loading the model may explain much of that. So `check` repeats its
+#: call, and times it.
+LOADING_SECONDS = 0.5, 120.0
+#: By default, a survey of slopes makes this many calls for each input, and this many more.
+SURVEY_CALLS = 12, 36
 #: Each pattern recognises a file that we wrote earlier. Only a file of the same kind may be overwritten.
 EXPORT = Kind("a table that export wrote", rb"(?:[^\n\"]|\"[^\"]*\")*+(?<=,failure,message)\n")
 REPORT = Kind(
@@ -118,7 +129,8 @@ def check(args: Namespace, out: TextIO) -> None:
     with contextlib.ExitStack() as stack:
         client = stack.enter_context(connect_to_scheduler(args)) if args.scheduler else None
         slots = max(sum(client.nthreads().values()), 1) if client else slots
-        job.probing = True  # The call goes into the journal like any other.
+        job.instead = probe_for(method, options.seed)  # The call goes into the journal like any other.
+        job.afterwards = partial(_time_again, seconds := list[float]())
         one_call = replace(options, budget=1, tol=None, rtol=None, on_error="raise", count_timeouts=False)
         job.options = replace(one_call, client=client, workers=None, resources=options.resources if client else None)
         try:
@@ -132,7 +144,8 @@ def check(args: Namespace, out: TextIO) -> None:
             print("If the design should not fail at that point, correct the model before you run it.", file=out)
             return
     calls = len(journal.stored(Path(options.journal), may_be_empty=True).table.keys) if options.journal else 1
-    each, source = result.seconds / max(calls, 1), "One call" if result.new_calls else "An earlier call"
+    each = min([result.seconds / max(calls, 1), *seconds])
+    source = "One call" if result.new_calls else "An earlier call"
     key, point = row_keys(result.points)[0], numbers.named(result.inputs(result.points[0]))
     print(f"{source} gives f({point}) = {job.known.responses.get(key, job.known.values[key])!r}.", file=out)
     if read_from := job.known.sources.get(key):
@@ -143,7 +156,19 @@ def check(args: Namespace, out: TextIO) -> None:
     total = f"{numbers.duration(count * each)} of model time"
     shared = f", or at best {numbers.duration(count * each / slots)} on {slots} workers" if slots > 1 else ""
     what = f"Spending all {count} calls of the budget" if options.budget else "There is no budget. Each 1000 calls"
+    loading = max(seconds, default=each) - each
+    if loading > each:
+        print(f"The model takes {numbers.duration(loading)} to load, in each process that calls it.", file=out)
     print(f"A call takes {numbers.duration(each)}. {what} would take {total}{shared}.", file=out)
+
+
+def _time_again(seconds: list[float], backend: Backend, answers: Answers) -> None:
+    """Put the times of a model's first and second call in `seconds`, if loading it may explain much of the first."""
+    result = each_of(answers)[0]
+    if LOADING_SECONDS[0] <= result.seconds <= LOADING_SECONDS[1]:
+        seconds += [result.seconds] * (result.new_calls == 1)
+        while len(seconds) < 2:
+            seconds.append(outcomes_at(result.points[:1], backend)[0].seconds)
 
 
 class _ProgressFile(Watcher):
@@ -175,14 +200,31 @@ def run(args: Namespace, out: TextIO) -> None:
         if not Path(job.options.journal).exists():
             print(f"lipquant: Beginning a new journal, {job.options.journal}", file=sys.stderr)
         watchers.append(_ProgressFile(progress_file(job.options.journal)))
+    with _on_its_cluster(study, args):
+        show(result := run_job(job, watchers), args, out)
+    if args.save:
+        result.save(args.save)
+
+
+@contextlib.contextmanager
+def _on_its_cluster(study: Study, args: Namespace) -> Iterator[None]:
+    """Give the study's job a client of the scheduler in the arguments, or of any cluster of its own."""
+    job = study.job
     with contextlib.ExitStack() as stack:
         if args.scheduler:
             job.options = replace(job.options, client=stack.enter_context(connect_to_scheduler(args)))
         elif study.cluster and not job.options.workers:
             job.options = replace(job.options, client=stack.enter_context(study.cluster.running(job.options.resources)))
-        show(result := run_job(job, watchers), args, out)
-    if args.save:
-        result.save(args.save)
+        yield
+
+
+def slopes(args: Namespace, out: TextIO) -> None:
+    """Measure the slopes of a study's model in the box of its certain bounds, and print them as lines of a study."""
+    job = (study := study_of(args, method="envelope", set={}, budget=1)).job
+    usual = SURVEY_CALLS[0] * len(varying_inputs(job.problem)) + SURVEY_CALLS[1]
+    job.options = replace(job.options, budget=getattr(args, "budget", usual))
+    with _on_its_cluster(study, args):
+        print(run_survey(job, getattr(args, "margin", MARGIN), watchers_for(None)).text(for_a_study=True), file=out)
 
 
 def export(args: Namespace, out: TextIO) -> None:
