@@ -22,6 +22,7 @@ from lipquant_dask.problem.accuracy import Accuracy
 from lipquant_dask.problem.problem import Problem
 from lipquant_dask.problem.questions import Quantile
 from lipquant_dask.problem.table import CallTable
+from lipquant_dask.storage.several import Several
 from lipquant_dask.ui.cli import by_hand, local
 from lipquant_dask.ui.cli.arguments import parser
 
@@ -233,7 +234,7 @@ def test_two_problems_share_one_table_and_one_batch():
         table,
         [Inquiry(each, METHODS["levels"], options, table) for each in problems],
         [Reading(("a", "b"))] * len(problems),
-        range(len(problems)),
+        Several,
     )
     while keys := campaign.advance(1, None):
         campaign.record(keys, [call(lambda x: x.sum(axis=1), points_from_keys(keys, 2), True, None)])

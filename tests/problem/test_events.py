@@ -135,7 +135,7 @@ def test_a_response_refutes_its_own_slopes_though_the_formula_does_not():
     def f(x):
         return {"a": 5 * x, "b": 5 * x}
 
-    with pytest.raises(lq.LipschitzError, match="for f = a") as caught:
+    with pytest.raises(lq.LipschitzError, match="other inputs fixed, a goes from") as caught:
         lq.probability(f, {"x": stats.uniform()}, "a - b > x - 0.5", lipschitz={"a": 1, "b": 1}, budget=9, **QUIET)
     assert not caught.value.partial.certified
 
