@@ -56,6 +56,11 @@ def _mesh(n: int = 32) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def seepage(x: np.ndarray, n: int = 32) -> float:
     """The flow across the unit square under a unit drop of head, where x is the log of each cell's conductivity."""
+    return float(flow_by_cell(x, n).sum())
+
+
+def flow_by_cell(x: np.ndarray, n: int) -> np.ndarray:
+    """The power that each cell dissipates on an n by n mesh. The flow is their sum, and they are its gradient."""
     (rows, columns), stiffness, cells = _mesh(n)
     entries, side, size = stiffness * np.exp(x)[cells], n + 1, (n + 1) ** 2
     head = np.append(np.ones(side), np.zeros(size - side))
@@ -63,7 +68,7 @@ def seepage(x: np.ndarray, n: int = 32) -> float:
     band = np.zeros((side + 2, size - 2 * side))
     np.add.at(band, (side + 1 + (rows - columns)[is_free], columns[is_free] - side), entries[is_free])
     head[side:-side] = linalg.solveh_banded(band, -np.bincount(rows, entries * head[columns], size)[side:-side])
-    return float(entries @ (head[rows] * head[columns]))
+    return np.bincount(cells, entries * head[rows] * head[columns])
 
 
 def plateau(x: np.ndarray) -> float:

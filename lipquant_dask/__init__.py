@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .api import Campaign, attach, curve, optimize, probability, quantile, shortfall, slopes, submit
-    from .errors import EvaluationError, LipschitzError, PendingError
+    from .errors import EvaluationError, GradientError, LipschitzError, PendingError
     from .laws.choice import Choice
     from .laws.copula import Joint
     from .laws.named import law
@@ -25,10 +25,10 @@ _MODULE_BY_NAME |= {"law": "laws.named", "Command": "models.command", "UMBridge"
 _MODULE_BY_NAME |= {"Scenarios": "laws.scenarios", "EvaluationError": "errors", "LipschitzError": "errors"}
 _MODULE_BY_NAME |= {"PendingError": "errors", "Results": "results.result", "curve": "api", "optimize": "api"}
 _MODULE_BY_NAME |= dict.fromkeys(["Curve", "Curves", "Optimum"], "results.designs")
-_MODULE_BY_NAME |= {"slopes": "api", "Slopes": "results.slopes"}
+_MODULE_BY_NAME |= {"slopes": "api", "Slopes": "results.slopes", "GradientError": "errors"}
 __all__ = ["Choice", "Command", "EvaluationError", "Joint", "LipschitzError", "Result", "Results", "Scenarios", "Seed"]
 __all__ += ["Campaign", "PendingError", "UMBridge", "attach", "law", "probability", "quantile", "shortfall", "submit"]
-__all__ += ["Curve", "Curves", "Optimum", "Slopes", "curve", "optimize", "slopes"]
+__all__ += ["Curve", "Curves", "GradientError", "Optimum", "Slopes", "curve", "optimize", "slopes"]
 
 
 def __getattr__(name: str) -> Any:

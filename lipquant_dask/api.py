@@ -37,7 +37,18 @@ if TYPE_CHECKING:
     from .cluster.detached import Run
 
 #: These options say where and how f runs, so they do not apply to calls that the user makes.
-HOW_F_RUNS = "client", "workers", "resources", "reconnect", "retries", "timeout", "isolate", "vectorized", "progress"
+HOW_F_RUNS = (
+    "client",
+    "workers",
+    "resources",
+    "reconnect",
+    "retries",
+    "timeout",
+    "isolate",
+    "vectorized",
+    "progress",
+    "coarse",
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Model = Callable[..., Any]

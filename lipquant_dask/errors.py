@@ -37,6 +37,8 @@ class Fault(NamedTuple):
 
 #: This maps the name of each response (output) of one call to its value, or to the reason why it has none.
 Responses: TypeAlias = dict[str, float | Fault]
+#: This maps each response of one call to its derivative along each input, or to the reason why it has no gradient.
+Gradients: TypeAlias = dict[str, tuple[float, ...] | str]
 
 
 def cause_for(number: float) -> str:
@@ -83,6 +85,10 @@ class Failure:
             for name, entry in self.responses.items()
         }
         return Failure(self.point, self.cause, self.message, self.traceback, terms, responses)
+
+
+class GradientError(ValueError):
+    """The gradient that f gives is missing, or disagrees with finite differences. The message names the input."""
 
 
 class LipschitzError(Exception):

@@ -16,6 +16,7 @@ import pytest
 from scipy import integrate
 
 import lipquant_dask as lq
+from benchmarks.hard import HARD
 from benchmarks.simulators import SIMULATORS
 from lipquant_dask import api
 from lipquant_dask.common.options import DECLARED
@@ -153,6 +154,15 @@ def test_the_fragility_example(tmp_path):
     errors = 2.5 * np.sqrt((counted * (1 - counted) + 1 / 2_000) / 2_000)
     assert (ranges[:, 0] - errors <= counted).all() and (counted <= ranges[:, 1] + errors).all()
     assert output.count("As a lognormal fragility curve") == 2
+
+
+@pytest.mark.slow
+def test_the_seepage_example(tmp_path):
+    package("skfem")
+    output = " ".join(python(ROOT / "examples" / "seepage.py", cwd=tmp_path).split())
+    ranges = np.array(re.findall(r"\[([\d.e-]+), ([\d.e-]+)\]", output), float)
+    assert len(ranges) == 2 and (ranges[:, 0] <= HARD["seepage"].probability).all()
+    assert (HARD["seepage"].probability <= ranges[:, 1]).all() and "1,000 calls of a coarse model" in output
 
 
 @pytest.mark.slow

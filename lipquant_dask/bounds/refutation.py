@@ -1,12 +1,13 @@
-"""The message for values that refute a stated Lipschitz bound, with the inputs that are likeliest to be at fault."""
+"""The messages for values or gradients that refute a stated Lipschitz bound, with the inputs at fault."""
 
 import math
 
 import numpy as np
 from scipy import linalg
 
-from ..common.arrays import Floats, Ints
+from ..common.arrays import Floats, Ints, holds_several_doubles
 from ..errors import LipschitzError
+from ..problem.evaluations import Evaluations
 from ..problem.lipschitz import slope_range
 from ..problem.problem import Problem
 
@@ -19,6 +20,8 @@ MOST_CALLS = 300
 #: A wrong slope is taken to be off by about this many times its stated size. The part of the values' variance that no
 #: linear function explains is taken to be this fraction.
 WRONG_BY, NONLINEAR_FRACTION = 2.0, 0.02
+#: A derivative may pass its stated range by this fraction of the gradient's size, which allows for printed digits.
+GRADIENT_RTOL = 1e-4
 ADVICE = "State a wider bound or correct a sign, or set f_error if f's values are inexact."
 
 
@@ -45,6 +48,44 @@ def refutation_by(problem: Problem, points: Floats, values: Floats, pair: Ints, 
     error = LipschitzError(f"{text} {ADVICE}")
     error.points, error.values = points[pair], values[pair]
     error.slope = abs(fb - fa) / math.dist(a, b) if (a != b).any() else math.inf
+    return error
+
+
+def check_gradients(evaluations: Evaluations, points: Floats) -> None:
+    """Raise `LipschitzError` if the model's gradient at one of these points lies outside an output's stated slopes."""
+    whole = evaluations.problem
+    for output in whole.outputs if evaluations.table.gradients and (whole.constant is not None or whole.stated) else ():
+        problem = whole.of_an_output(output, with_slopes=True)
+        x, sides = points[:, : problem.d], np.ptp(problem.box, axis=0)
+        gradients, varies = evaluations.gradients_at(x, output), holds_several_doubles(*problem.box)
+        if problem.constant is None or not (is_checked := problem.is_in_domain(x) & ~np.isnan(gradients[:, 0])).any():
+            continue
+        x, gradients = x[is_checked], gradients[is_checked]
+        if isinstance(problem.constant, tuple):
+            least, most = np.transpose(list(map(slope_range, problem.constant)))
+            excess = np.where(varies, np.maximum(least - gradients, gradients - most), 0) * sides
+            excess -= GRADIENT_RTOL * np.abs(gradients * sides).max(axis=1, keepdims=True)
+        else:
+            excess = np.linalg.norm(gradients, axis=1, keepdims=True) - (1 + GRADIENT_RTOL) * problem.constant
+        row, axis = divmod(int(excess.argmax()), excess.shape[1])
+        if excess[row, axis] > 0:
+            raise _refutation_by_a_gradient(evaluations, problem, x[row], gradients[row], axis)
+
+
+def _refutation_by_a_gradient(
+    evaluations: Evaluations, problem: Problem, x: Floats, gradient: Floats, axis: int
+) -> LipschitzError:
+    """Return the error for a gradient that is too steep: along this `axis`, or else for a Euclidean constant."""
+    if isinstance(problem.constant, tuple):
+        name, slope = problem.names[axis], float(gradient[axis])
+        found = f"along {name}. At a call with {name} = {x[axis]:.9g}, the derivative of {problem.root} is {slope:.6g}"
+    else:
+        name, slope = problem.names[np.abs(gradient).argmax()], float(np.linalg.norm(gradient))
+        found = f"of {problem.root}. At one call it has the length {slope:.6g}, most of all along {name}"
+    stated = f"{_stated_along(problem, axis)} was stated"
+    error = LipschitzError(f"The gradient refutes the stated lipschitz {found}, and {stated}. State a wider bound.")
+    error.points, error.slope = np.array([x, x]), abs(slope)
+    error.values = evaluations.outputs_at(error.points)[:, evaluations.problem.outputs.index(problem.root)]
     return error
 
 

@@ -158,11 +158,13 @@ class Campaign:
         """
         table = self.table
         outcomes = self._booleans.judged([fail_if_worded_differently(each, table.wording) for each in outcomes])
-        for row, values, seconds, fault, source, responses, copied_noise, *_ in outcomes:
+        for row, values, seconds, fault, source, responses, copied_noise, *_, gradients in outcomes:
             own = keys[row : row + len(values)]
             for key, each in zip(own, responses, strict=False) if responses else ():
                 table.put_responses(key, each)
                 self._warn_of_gaps(each)
+            if gradients:
+                table.gradients.update(zip(own, gradients, strict=True))
             if fault:
                 table.failures[own[0]] = Failure(tuple(np.frombuffer(own[0]).tolist()), *fault)
                 self._new_failures.append(table.failure_at(own[0]))
@@ -375,6 +377,7 @@ class Campaign:
             names=reading.names,
             response=inquiry.options.response,
             responses=self._responses(good) if table.wanted else {THE_NUMBER: own} if answer["formula"] else None,
+            gradients=self._gradients(good),
             known_rows=tuple(k for k, key in enumerate(good) if key in table.known) if table.known else (),
         )
 
@@ -384,6 +387,17 @@ class Campaign:
         names = [*self.table.names, wanted] if isinstance(wanted, str) else self.table.names
         columns = {name: [row.get(name, math.nan) for row in rows] for name in names}
         return {name: np.array([math.nan if isinstance(y, Fault) else y for y in ys]) for name, ys in columns.items()}
+
+    def _gradients(self, keys: list[bytes]) -> dict[str, Floats] | None:
+        """Return each response's gradients at these calls, with NaN where it has none, or None if there are none."""
+        stored, columns = self.table.gradients, dict[str, Floats]()
+        for row, key in enumerate(keys if stored else ()):
+            for name, gradient in stored.get(key, {}).items():
+                if not isinstance(gradient, str):
+                    if name not in columns:
+                        columns[name] = np.full((len(keys), self.table.d), math.nan)
+                    columns[name][row] = gradient
+        return columns or None
 
 
 def _identity(record: dict[str, Any]) -> tuple[Any, ...]:

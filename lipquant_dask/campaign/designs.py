@@ -26,7 +26,7 @@ from ..storage.record import Record
 from ..storage.several import Answers, Several
 from .job import Job
 from .model_interface import responses_of
-from .several import MOST_QUESTIONS, Asked, shared_job
+from .several import MOST_QUESTIONS, Asked, job_for, shared_job
 
 #: Each event is simulated at every design that is tried, so a run takes at most this many.
 MOST_EVENTS = 20
@@ -96,7 +96,7 @@ def job_for_designs(question: DesignQuestion, asking: Callable[[Question], Asked
     options = (asked := asking(question)).options
     is_guaranteed = _asks_for_a_guarantee(options, question)
     for_kriging = {"lipschitz": None, "confidence": None, "side": "both", "known_drawn": False} if is_guaranteed else {}
-    job = Job(*asked.with_options(method="kriging", **for_kriging))
+    job = job_for([asked.with_options(method="kriging", **for_kriging)], is_a_list=False)
     laws, formula = job.problem.law, job.problem.formula
     assert isinstance(laws, Parametric)
     assert formula is not None

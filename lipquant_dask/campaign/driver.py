@@ -268,7 +268,7 @@ class Driver:
         the longest.
         """
         pace, new_calls = self._pace, self._campaign.new_calls
-        if not new_calls or inquiry.method.status:
+        if not new_calls or inquiry.method.status or pace.seconds_per_call == math.inf:
             return None
         outlook = inquiry.method.outlook()
         if (calls_left := max(min(self._options.budget or math.inf, outlook.calls) - self._calls, 0)) == math.inf:

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..bounds.evidence import Evidence
 from ..bounds.known_points import is_more_than_noise, treats_round_points_as_exact
+from ..bounds.refutation import check_gradients
 from ..common.arrays import Floats, row_keys
 from ..common.options import LIMITS, Options
 from ..errors import INFINITIES, Failure
@@ -35,7 +36,15 @@ from ..storage.record import Draws, Round
 #: keeps the history short.
 ROUND_GROWTH = 1.1
 #: A result carries the table's records of these kinds, beside those of its method.
-SHARED_RECORDS: tuple[RecordKind, ...] = "repeats", "rounding", "check", "model_change", "dependencies"
+SHARED_RECORDS: tuple[RecordKind, ...] = (
+    "repeats",
+    "rounding",
+    "check",
+    "model_change",
+    "dependencies",
+    "gradient_check",
+    "coarse",
+)
 ROUND_POINTS_NOTE = "Some inputs in known are round numbers, and are taken as just where f was called, not as rounded."
 #: The first note is for a problem with no stated slopes, and the second for one with them.
 ROUNDED_INPUTS_NOTES = (
@@ -92,6 +101,7 @@ class Inquiry:
     def values_at(self, points: Floats) -> Floats:
         """Return the value to give the method at each point, after checking the formula's subexpressions there."""
         self._check_parts(points)
+        check_gradients(self.evaluations, points)
         values = self.evaluations.at(points)
         failed = np.isnan(values)
         values[failed] = [

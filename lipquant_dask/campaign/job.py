@@ -22,7 +22,8 @@ from ..bounds.refutation import FEW_INPUTS
 from ..common.arrays import Floats
 from ..common.codes import texts_of
 from ..common.text import digest
-from ..errors import EvaluationError, JournalError, LipschitzError, suggestion
+from ..errors import EvaluationError, GradientError, JournalError, LipschitzError, suggestion
+from ..methods.gradient_check import DIRECTIONS, MOST_CALLS, gradient_check_of
 from ..methods.method import MethodKind
 from ..methods.registry import method_for
 from ..methods.survey.method import survey_of
@@ -70,6 +71,8 @@ class Job(Request):
     further: Sequence[Request] = ()
     #: This makes the caller's answers from the result of each request. If it is None, there is one of each.
     assemble: Assembly | None = None
+    #: This is the job of a coarse model that is to run first, or once there are coarse values, their record.
+    coarse: "Job | dict[str, Any] | None" = None
 
     @property
     def requests(self) -> list[Request]:
@@ -137,6 +140,7 @@ class Job(Request):
                     self.known.update(table)
             stored = [self.known, *(store.table for store in stores)]
             checks = self._check_known(stored, backend) + self._check_arrays(stored, backend)
+            checks += [self.coarse] if isinstance(self.coarse, dict) else []
             never_retried = set(self.known.failures).difference(*(store.table.failures for store in stores))
             campaign = self.campaign(self.known, [store.table for store in stores], notes)
             (recorder := Recorder(campaign, stores, recovery)).store_records(*checks)
@@ -148,6 +152,8 @@ class Job(Request):
             )
             driver = Driver(campaign, backend, recorder, watchers, self.confirmation_key(campaign.table), never_retried)
             try:
+                with campaign.keeping_partial_results():
+                    self._check_gradients(campaign, backend, recorder)
                 try:
                     answers = with_fields(driver.run(), not_taken=self.not_taken)
                 except LipschitzError as error:
@@ -158,6 +164,35 @@ class Job(Request):
             except BaseException as error:
                 _say_where_the_calls_are(error, options.journal)
                 raise
+
+    def _check_gradients(self, campaign: Campaign, backend: Backend, recorder: Recorder) -> None:
+        """Raise unless the model's gradients agree with finite differences. A journal's are checked only once.
+
+        If the budget has no room for the check, the gradients stay unchecked, and so unused.
+        """
+        table = campaign.table
+        passed = {x for each in table.records_of("gradient_check") if not each["fault"] for x in each["outputs"]}
+        outputs = {x: Evaluations(each.problem, table) for each in self.requests for x in each.problem.outputs}
+        is_affordable = self.instead or len(table.values) + DIRECTIONS < (self.options.budget or math.inf)
+        if not self.along or passed >= set(map(str, outputs)) or not is_affordable:
+            return
+        before = len(table.records)
+        self._run_beside(gradient_check_of(outputs), MOST_CALLS, campaign, backend, recorder)
+        for record in table.records[before:]:
+            if record["kind"] == "gradient_check" and record["fault"]:
+                raise GradientError(record["fault"])
+
+    def _run_beside(
+        self, kind: MethodKind, budget: int, campaign: Campaign, backend: Backend, recorder: Recorder
+    ) -> None:
+        """Run a method that answers no question on the campaign's table. Its calls count as the campaign's."""
+        job, table = copy.copy(self), campaign.table
+        job.instead, before = kind, set(table.values)
+        own = job.campaign(table, [], (), budget=budget, on_error="skip", retry_failed=False, batch=None)
+        try:
+            Driver(own, backend, recorder.of(own), (), self.confirmation_key(table), set()).run()
+        finally:
+            campaign.count_as_used([key for key in table.values if key not in before])
 
     def _traced_to_one_input(
         self, error: LipschitzError, campaign: Campaign, backend: Backend, recorder: Recorder
@@ -171,15 +206,11 @@ class Job(Request):
         is_affordable = campaign.calls_told + campaign.arrivals + calls <= (self.options.budget or math.inf)
         if self.instead or suspects <= FEW_INPUTS or self.problem.law.samples or not is_affordable:
             return error
-        job, before = copy.copy(self), set(table.values)
-        job.instead = survey_of(outputs, only_traces=True)
         table.pending.clear()
         try:
-            tracing = job.campaign(table, [], (), budget=calls, on_error="skip", retry_failed=False, batch=None)
-            Driver(tracing, backend, recorder, (), self.confirmation_key(table), set()).run()
+            self._run_beside(survey_of(outputs, only_traces=True), calls, campaign, backend, recorder)
         except LipschitzError as traced:
             error = traced
-        campaign.count_as_used([key for key in table.values if key not in before])
         error.partial = campaign.results("refuted")
         return error
 
@@ -409,7 +440,7 @@ def _say_where_the_calls_are(error: BaseException, journal: str | bool | None) -
     if journal and hasattr(error, "partial"):
         when = "Run" if isinstance(error, KeyboardInterrupt) else "Once that is mended, run"
         error.add_note(f"Finished calls are kept in {journal}. {when} again to resume.")
-        if isinstance(error, EvaluationError):
+        if isinstance(error, EvaluationError | GradientError):
             error.add_note("If you edit f, and its values at those calls stay, add same_model=True (--same-model).")
     elif hasattr(error, "partial"):
         error.add_note(f"The {len(each_of(error.partial)[0].values)} finished calls are in this error's .partial.")

@@ -4,13 +4,15 @@ import copy
 import itertools
 from typing import Any
 
+from ..common.arrays import holds_several_doubles
 from ..common.codes import Types
 from ..common.fields import CODE, Formats, field
 from ..errors import suggestion
 from ..models.by_hand import ByHand
+from ..models.calls.gradients import Differentiated
 from ..models.calls.parcel import fingerprint
 from ..models.command import Command
-from ..models.function import Function, output_names
+from ..models.function import Function, function_in, output_names
 from ..models.server import UMBridge
 from ..problem.problem import Problem
 
@@ -69,6 +71,27 @@ def adapted_to_inputs(
         return f
     model.types = types
     return model
+
+
+def differentiated(f: Any, problem: Problem, keywords: tuple[str, ...] | None, gradient: bool) -> Differentiated | None:
+    """Return the inputs along which f gives derivatives, or None if it gives none. Raise if it cannot give them."""
+    if isinstance(f, Command) and not f.reads_a_gradient and gradient:
+        raise ValueError("Say where the program's output has the gradient, with gradient_pattern or gradient_key.")
+    if not gradient and not (isinstance(f, Command) and f.reads_a_gradient):
+        return None
+    if isinstance(f, ByHand):
+        raise ValueError("Calls that are made by hand cannot be given a gradient. Leave gradient out.")
+    own = function_in(f)
+    if hasattr(own, "getGradient") and "FiniteDifference" in own.getGradient().getImplementation().getClassName():
+        raise ValueError(
+            "This OpenTURNS function has no gradient of its own. Its finite differences would make calls that the run "
+            "cannot count or keep. Give the function a gradient, or leave gradient out."
+        )
+    names, law = problem.names[: problem.model_inputs], problem.law
+    varies = holds_several_doubles(*problem.box)[: len(names)]
+    if (is_discrete := (law.has_atoms | ~law.numbers)[: len(names)] & varies).any():
+        raise ValueError(f"A gradient needs continuous inputs, and {names[is_discrete.argmax()]} is not. Leave it out.")
+    return Differentiated(tuple(zip(names, keywords or names, strict=True)), tuple(varies.tolist()))
 
 
 def takes_typed_inputs(f: Any) -> bool:

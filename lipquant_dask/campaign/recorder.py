@@ -4,6 +4,7 @@ The *journal* is the file from which a run can be resumed. A *record* is a fact 
 a batch of random draws.
 """
 
+import copy
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -36,12 +37,18 @@ class Recorder:
 
     def __init__(self, campaign: Campaign, stores: Sequence[Store], recovery: Recovery | None = None) -> None:
         self._campaign, self._table, self._recovery = campaign, campaign.table, recovery
-        self._stores: Sequence[Store | Recovery] = stores
+        self._stores: list[Store | Recovery] = list(stores)
         #: These are the keys of the calls that came from the option `known`. They may have been rounded, so the
         #: recovery journal leaves them out.
         self._earlier_keys = set(self._table.values) if recovery else set()
         self._stored_states = stores[0].table.dependencies if stores else {}
         self._unsynced_seconds = 0.0
+
+    def of(self, campaign: Campaign) -> "Recorder":
+        """Return a recorder for another campaign on the same table, which writes to the same stores."""
+        other = copy.copy(self)
+        other._campaign = campaign
+        return other
 
     def store_records(self, *others: dict[str, Any]) -> None:
         """Write the methods' new records, and these `others`. Call this before making any call that they describe."""
@@ -64,7 +71,7 @@ class Recorder:
         elif self._recovery and table.seconds >= WORTH_KEEPING_SECONDS and not self._stores:
             keys = [key for key in table.values if key not in self._earlier_keys]
             self._recovery.begin(record_lines(table.records) + call_lines(table, keys))
-            self._stores = [self._recovery]
+            self._stores.append(self._recovery)
 
     def sync(self) -> None:
         """Flush to disk any calls that have been written but not yet synced."""

@@ -114,7 +114,7 @@ class Request:
     def without_the_model(self) -> Self:
         """Return a copy that lacks f and the Dask client, so that it can be pickled with the job that has those."""
         request = copy.copy(self)
-        request.f, request.options = None, replace(self.options, client=None, progress=None)
+        request.f, request.options = None, replace(self.options, client=None, progress=None, coarse=None)
         return request
 
     @property
@@ -147,6 +147,8 @@ class Request:
         inputs = Inputs(f, function_in(f), law, formula.places if formula else (), own, self._written_order)
         self._build_problem(question, inputs, f, formula, of_parameters)
         self._adapt_the_model(f, inputs, constants)
+        #: This describes the inputs along which f gives derivatives. It is None if no gradient is read.
+        self.along = interface.differentiated(f, self.problem, inputs.keywords(self.problem), self.options.gradient)
         self._choose_the_method()
         self._read_known(interface.responses_of(f))
         if isinstance(f, ByHand) and self.known.values:

@@ -10,6 +10,7 @@ from ..problem.questions import Question
 from ..storage.record import Record
 from ..storage.several import Several
 from .campaign import Assembly
+from .coarse import CoarseValues, blaming_the_coarse_model, options_for_the_coarse_model
 from .job import Job
 from .request import Request, Shared, wanted_by_all
 
@@ -35,7 +36,7 @@ class Asked(NamedTuple):
 def job_for(asked: Sequence[Asked], is_a_list: bool) -> Job:
     """Return the job that answers these questions. Unless `is_a_list`, there is one, and the job gives one result."""
     if not is_a_list:
-        return Job(*asked[0])
+        return _with_coarse_model(Job(*asked[0]), asked)
     if len(asked) > MOST_QUESTIONS:
         raise ValueError(f"A run takes at most {MOST_QUESTIONS} questions, not {len(asked):,}. Use rebound for more.")
     keys = [(each.question, each.options.response) for each in asked]
@@ -60,6 +61,17 @@ def shared_job(asked: Sequence[Asked], assemble: Assembly) -> Job:
     first = first.with_options(method=None) if requests[0].samples_by_default else first
     job = Job(*first, shared=shared._replace(wanted=wanted_by_all(requests)))
     job.further, job.assemble = [each.without_the_model() for each in requests[1:]], assemble
+    return _with_coarse_model(job, asked)
+
+
+def _with_coarse_model(job: Job, asked: Sequence[Asked]) -> Job:
+    """Give the job the record of its coarse values, or a job that asks the coarse model the same questions."""
+    if callable(source := job.options.coarse):
+        own = [each._replace(f=source, options=options_for_the_coarse_model(each.options)) for each in asked]
+        with blaming_the_coarse_model():
+            job.coarse = shared_job(own, Several)
+    elif source is not None:
+        job.coarse = CoarseValues.of(source).record_for(job.names, job.outputs)
     return job
 
 

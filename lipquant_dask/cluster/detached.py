@@ -195,11 +195,13 @@ def start(job: Job, client: Client, name: str | None, study: Path | None = None)
     if name in run_names(client):
         raise ValueError(f"This scheduler already has a run named {name!r}. Choose another name.")
     model = job.model()  # Describe the model now, while f and its files are available.
-    # Isolate f, since its crash must not kill the driver, and each run's modules need a process of their own.
-    job.f, job.isolate, job.provenance.is_detached = job.parcel(), True, True
-    job.options = replace(job.options, client=None, known=None)
     versions.check_scheduler(client)
-    versions.check_workers(client, job.f.packages, list(client.nthreads()))
+    for each in (job, job.coarse) if isinstance(job.coarse, Job) else (job,):
+        # Isolate f, since its crash must not kill the driver, and each run's modules need a process of their own.
+        each.provenance.is_detached, each.f, each.isolate = True, each.parcel(), True
+        journal = each.options.journal if job.options.journal is not None else None
+        each.options = replace(each.options, client=None, known=None, coarse=None, journal=journal)
+        versions.check_workers(client, each.f.packages, list(client.nthreads()))
     _check_journal(client, journal := job.options.journal)
     key = registry.new_task_key(name)
     record = {"state": "queued", "progress": None, "error": None, "study": study and str(study.absolute()), "task": key}

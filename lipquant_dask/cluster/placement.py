@@ -6,17 +6,20 @@ Dask is imported only if it is used.
 from __future__ import annotations
 
 import contextlib
+import math
 import sys
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..campaign.checks import ResponseIsAName
+from ..campaign.coarse import CoarseValues, blaming_the_coarse_model
 from ..campaign.job import Job
 from ..campaign.recorder import Store
 from ..models.calls.backend import Backend, Serial
 from ..models.calls.caller import CallSettings
 from ..results.result import AnyResult, as_result, with_partial_results
-from ..storage.record import Watcher
+from ..storage.record import Round, Watcher
 from ..storage.several import with_fields
 
 if TYPE_CHECKING:
@@ -34,6 +37,8 @@ def run_job(
     If `response` was parsed as a formula but proves to be the name of a model output, the job is run again with that
     reading.
     """
+    if isinstance(job.coarse, Job) and not job.instead:
+        job.coarse = _coarse_record(job, job.coarse, watchers)
     try:
         with with_partial_results():
             return as_result(job.run(_backend(job, detached_driver), watchers, stores))
@@ -42,11 +47,30 @@ def run_job(
         return with_fields(result, new_calls=result.new_calls + found.new_calls)
 
 
+def _coarse_record(job: Job, coarse: Job, watchers: Sequence[Watcher]) -> dict[str, Any] | None:
+    """Run the coarse model where the job runs, and return the record of its values, or None if it was stopped."""
+    coarse.options = replace(coarse.options, client=job.options.client)
+    with blaming_the_coarse_model():
+        result = run_job(coarse, [_BeforeAnyCall(watchers)])
+    return None if result.status == "stopped" else CoarseValues.of(result).record_for(job.names, job.outputs)
+
+
+class _BeforeAnyCall(Watcher):
+    """A watcher of a coarse model's run. It shows the watchers of f how busy the workers are, and no answer."""
+
+    def __init__(self, watchers: Sequence[Watcher]) -> None:
+        self._watchers = watchers
+
+    def tick(self, now: Round) -> None:
+        for each in self._watchers:
+            each.tick(Round(0, math.nan, -math.inf, math.inf, False, None, busy=now.busy, slots=now.slots))
+
+
 @contextlib.contextmanager
 def _backend(job: Job, detached_driver: DetachedDriver | None) -> Iterator[Backend]:
     """Provide the serial or the Dask backend, as the job's options require, and close it on exit."""
     options = job.options
-    policy = CallSettings(options.vectorized, options.retries, options.timeout, job.wanted)
+    policy = CallSettings(options.vectorized, options.retries, options.timeout, job.wanted, job.along)
     target = _active_client() if options.client is None else options.client
     if target is None and not options.workers:
         if options.resources:

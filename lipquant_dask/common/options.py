@@ -190,6 +190,16 @@ class Options:
         "Call f only at the values that a discrete input can take. The level method cannot.",
         flag=bool,
     )
+    gradient: bool = _option(
+        False, _check_boolean, "f returns (value, gradient). Kriging fits to both, and stated slopes are checked."
+    )
+    coarse: Any = _option(
+        None,
+        None,
+        "With kriging or confidence: a cheaper model, or an earlier model's journal or result. It only chooses calls.",
+        study=False,
+    )
+    coarse_budget: int | None = _option(None, COUNT, "Call the coarse model at most this many times.", flag=int)
     vectorized: bool = _option(False, _check_boolean, "f takes an (n, d) array and returns n values.")
     client: Any = _option(
         None,
@@ -270,6 +280,8 @@ class Options:
             )
         if self.client is not None and self.workers is not None:
             raise ValueError("Give a cluster to use (client) or a number of local workers, not both.")
+        if callable(self.coarse) != (self.coarse_budget is not None):
+            raise ValueError("coarse_budget goes with a coarse model that can be called. Give both, or neither.")
         if self.known_drawn and (self.known is None or self.confidence is None):
             raise ValueError("known_drawn goes with known and confidence. Give both, or leave it out.")
         if self.first_candidate is not None and self.lipschitz is not None:

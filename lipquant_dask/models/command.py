@@ -22,7 +22,7 @@ from . import template
 from .files import MOST_BYTES, Files, PathLike, listed, normalized
 from .output import ReadingError
 from .program import STDERR, STDOUT, check_success, run_program
-from .readers import Reader, Texts, by_name, output_text, readers
+from .readers import Reader, Texts, by_name, gradient_readers, output_text, readers
 
 #: This is true if a run is waiting for the call, and will assume that f was evaluated at exactly its point.
 in_a_run = ContextVar("in_a_run", default=False)
@@ -33,6 +33,8 @@ class Printed(float):
 
     source: str
     wording: str
+    #: This maps each input to its derivative, or is the error that says why there is no gradient.
+    gradient: dict[str, float] | Exception | None = None
 
 
 class Command:
@@ -53,6 +55,9 @@ class Command:
         A regular expression with at most one group, of which the last match counts; or a key such as
         ``"results.peak"``. With neither, the output must have one number, or end with a line that is only a number.
         For several responses, give these, and `output` if need be, as dicts by name. The call then returns a dict.
+    gradient_pattern, gradient_key : str, optional
+        A pattern or a key for each derivative, in the same output as its response. In it, ``{{input}}`` stands for the
+        input's name, and ``{{index}}`` for its place, counted from 0. For several responses, give a dict by name.
     failure_pattern : str or False, optional
         A regular expression that marks a call as failed, whatever its exit code; or False if no line does. Without
         it, a run stops to ask when the output says that something failed or did not converge.
@@ -80,6 +85,8 @@ class Command:
         output: Texts = None,
         pattern: Texts = None,
         json_key: Texts | Sequence[str] = None,
+        gradient_pattern: Texts = None,
+        gradient_key: Texts = None,
         failure_pattern: str | bool | None = None,
         decimal: str | None = None,
         workdir: PathLike | None = None,
@@ -89,6 +96,8 @@ class Command:
         self.input_names = _words(inputs, "inputs", '["load", "length"]')
         self._output, self._pattern = by_name(output, "output"), by_name(pattern, "pattern")
         self._json_key, self._decimal = by_name(json_key, "json_key"), decimal
+        self._gradient_readers = gradient_readers(self._readers, self.input_names, gradient_pattern, gradient_key)
+        self.reads_a_gradient = bool(self._gradient_readers)
         self._failure_pattern = _checked_pattern(failure_pattern)
         base, program = Path(folder).absolute(), self._command[0]
         self._workdir = workdir and posixpath.normpath(full_path(workdir, base))
@@ -150,6 +159,9 @@ class Command:
             cause = error.cause if isinstance(error, CommandError) else SYSTEM
             raise CommandError(f"{error}\n{_end_of_output(directory)}", cause) from None
         values = {name: self._read(reader, directory) for name, reader in self._readers.items()}
+        for name, value in values.items():
+            if isinstance(value, Printed) and name in self._gradient_readers:
+                value.gradient = self._read_gradient(self._gradient_readers[name], directory)
         errors = [value for value in values.values() if isinstance(value, CommandError)]
         causes = {error.cause for error in errors}
         if len(errors) == len(values) and (None in values or (len(causes) == 1 and causes.isdisjoint(INFINITIES))):
@@ -209,6 +221,16 @@ class Command:
         value = Printed(reading.value)
         value.source, value.wording = reading.marked(), reading.wording
         return value
+
+    def _read_gradient(self, by_input: dict[str, Reader], directory: Path) -> dict[str, float] | Exception:
+        """Return the derivatives that can be read, by input, or if there is none the first error."""
+        derivatives, errors = {}, []
+        for name, reader in by_input.items():
+            try:
+                derivatives[name] = reader.read(directory, self._decimal).value
+            except ReadingError as error:
+                errors.append(error)
+        return derivatives or errors[0]
 
     def _check(self) -> None:
         names = self.input_names

@@ -93,3 +93,31 @@ def readers(output: Texts, pattern: Texts, json_key: Texts) -> dict[str | None, 
         if reader.pattern is None and reader.json_key is None and (pattern or json_key):
             raise ValueError(f"The response {name!r} has an output, and no pattern or json_key. Give it one.")
     return found
+
+
+def gradient_readers(
+    of_values: Mapping[str | None, Reader], inputs: Sequence[str], pattern: Texts, json_key: Texts
+) -> dict[str | None, dict[str, Reader]]:
+    """Return, for each response that has a gradient, a reader of its derivative along each input."""
+    if pattern is not None and json_key is not None:
+        raise ValueError("Give gradient_pattern or gradient_key, not both.")
+    what = "gradient_key" if pattern is None else "gradient_pattern"
+    if (stated := by_name(json_key if pattern is None else pattern, what)) is None:
+        return {}
+    if not isinstance(stated, Mapping) and len(of_values) > 1:
+        raise ValueError(f"The program has several responses, so {what} must be a table with a text for each.")
+    texts: dict[Any, str] = dict(stated) if isinstance(stated, Mapping) else dict.fromkeys(of_values, stated)
+    found: dict[str | None, dict[str, Reader]] = {}
+    for response, text in texts.items():
+        if response not in of_values:
+            raise ValueError(f"{what} names {response!r}, which is not one of the program's responses.")
+        if not isinstance(text, str) or not re.search(r"\{\{(input|index)}}", text):
+            raise ValueError(f"{what} must hold {{{{input}}}} or {{{{index}}}}, so that it differs between the inputs.")
+        output, found[response] = of_values[response].output, {}
+        for k, name in enumerate(inputs):
+            # In a pattern, x1 must not match the beginning of x10.
+            words = (name, str(k)) if pattern is None else (rf"{re.escape(name)}(?!\w)", rf"(?<!\d){k}(?!\d)")
+            own = text.replace("{{index}}", words[1]).replace("{{input}}", words[0])
+            found[response][name] = reader = Reader(output, *((None, own) if pattern is None else (own, None)))
+            reader.check()
+    return found

@@ -94,6 +94,17 @@ class UMBridge:
             raise ServerError(f"{self._name} has {len(outputs)} output(s), and responses names {len(names)}.")
         return dict(zip(names, outputs, strict=True))
 
+    def gradient(self, x: Sequence[float]) -> list[list[float]]:
+        """Ask the server for the derivatives at `x`. Return a row for each input, with a column for each output."""
+        request = {"input": self._vectors(list(map(float, x))), "config": self._config}
+        sizes, columns = self._request_with_retries("OutputSizes", {"config": self._config}, "outputSizes", None), []
+        for vector, size in enumerate(sizes):
+            for entry in range(size):
+                own = request | {"outWrt": vector, "sens": [float(k == entry) for k in range(size)]}
+                requests = (own | {"inWrt": k} for k in range(len(self._sizes)))
+                columns.append([y for x in requests for y in self._request_with_retries("Gradient", x, "output", None)])
+        return list(map(list, zip(*columns, strict=True)))
+
     @property
     def _address(self) -> str:
         """The server's URL without any user name or password, for use in messages."""
@@ -108,6 +119,11 @@ class UMBridge:
             self._sizes = self._handshake(self._request, self._patience)
 
     def _evaluate(self, x: list[float]) -> list[list[float]]:
+        request = {"input": self._vectors(x), "config": self._config}
+        return self._request_with_retries("Evaluate", request, "output", None)
+
+    def _vectors(self, x: list[float]) -> list[list[float]]:
+        """Return the point as the model's input vectors."""
         # Within a run there is no time limit, since a server that is slow to answer may be busy with our other calls.
         self._sizes = self._sizes or self._handshake(
             self._request_with_retries, None if in_a_run.get() else self._patience
@@ -115,8 +131,7 @@ class UMBridge:
         if sum(self._sizes) != len(x):
             raise ServerError(f"{self._name} takes {sum(self._sizes)} input(s), and the law has {len(x)}.")
         values = iter(x)
-        vectors = [list(itertools.islice(values, size)) for size in self._sizes]
-        return self._request_with_retries("Evaluate", {"input": vectors, "config": self._config}, "output", None)
+        return [list(itertools.islice(values, size)) for size in self._sizes]
 
     def _handshake(self, request: Callable[..., Any], seconds: float | None) -> list[int]:
         """Check that the server has the model, and return the sizes of the model's input vectors.

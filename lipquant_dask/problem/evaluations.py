@@ -97,6 +97,36 @@ class Evaluations:
             rows.append([responses[name] for name in names])
         return np.array(rows)
 
+    def gradients_at(self, points: Floats, output: Node) -> Floats:
+        """Return an output's gradient in the model's inputs at each point, or a row of NaN where none can be trusted.
+
+        Gradients are trusted once they have passed their check, except those that an earlier check found wrong.
+        """
+        checks, gradients = self.table.records_of("gradient_check"), np.full((len(points), self.table.d), np.nan)
+        if not any(each["fault"] is None and str(output) in each["outputs"] for each in checks):
+            return gradients
+        wrong = {key for each in checks if each["fault"] for key in row_keys(np.array(each["points"]))}
+        is_trusted = np.array([key not in wrong for key in self.keys(points)], bool)
+        gradients[is_trusted] = self.unchecked_gradients_at(points[is_trusted], output)
+        return gradients
+
+    def unchecked_gradients_at(self, points: Floats, output: Node) -> Floats:
+        """Return an output's gradient at each point as the model gave it, or a row of NaN where it gave none."""
+        entries, d = (self._gradient_entry(key, output) for key in self.keys(points)), self.table.d
+        return np.reshape([(np.nan,) * d if isinstance(each, str) else each for each in entries], (-1, d))
+
+    def why_no_gradient(self, point: Floats, output: Node) -> str | None:
+        """Return the reason why the call at this point has no gradient of the output, or None if it has one."""
+        return entry if isinstance(entry := self._gradient_entry(self.keys(point[None])[0], output), str) else None
+
+    def _gradient_entry(self, key: bytes, output: Node) -> tuple[float, ...] | str:
+        """Return an output's gradient at one call, or why there is none. A maximum has that of the largest entry."""
+        name, gradients = name_of(output), self.table.gradients.get(key, {})
+        if output.args and gradients:
+            value = output_value(output, responses := self.table.responses.get(key, {}))
+            name = next((each for each in elements_of(name, responses) if responses[each] == value), name)
+        return gradients.get(name, f"the gradient has no entry for {name}")
+
     def known(self, output: Node) -> tuple[Floats, Floats]:
         """Return the points of the earlier evaluations in the option `known`, and one output's values there."""
         values = [output_value(output, responses) for responses in self.table.known.values()]

@@ -16,7 +16,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..common.arrays import Floats, points_from_keys
-from ..errors import Failure, Fault, Responses
+from ..errors import Failure, Fault, Gradients, Responses
 from .formulas.formula import THE_NUMBER, Formula, Wanted, entry_of
 
 #: Each record is a dict that JSON can hold. Its entry "kind" is one of these, which docs/journal.md describes.
@@ -32,6 +32,8 @@ RecordKind = Literal[
     "dependencies",
     "pending",
     "rounding",
+    "gradient_check",
+    "coarse",
 ]
 
 
@@ -49,6 +51,8 @@ class CallTable:
     failures: dict[bytes, Failure] = field(default_factory=dict)
     #: These are all the responses of each call, if f returned several.
     responses: dict[bytes, Responses] = field(default_factory=dict)
+    #: These are the gradients of each call, if the run asked for them.
+    gradients: dict[bytes, Gradients] = field(default_factory=dict)
     #: These values were stored by a run in which f returned one unnamed number. That number may or may not be the
     #: response that is now wanted.
     unnamed: dict[bytes, float] = field(default_factory=dict)
@@ -145,6 +149,7 @@ class CallTable:
         self.copied_noise |= other.copied_noise
         self.texts |= other.texts
         self.sources |= other.sources
+        self.gradients |= other.gradients
         self.wording = other.wording | self.wording
         self.unnamed |= other.unnamed
         for key, responses in other.responses.items():

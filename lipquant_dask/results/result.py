@@ -60,6 +60,8 @@ class Result(Record):
         finite value are in `failures`.
     response : str or None
         Which of f's responses is bounded. `responses` then has every response's values at `points`, by name.
+    gradients : dict or None
+        With `gradient`, each response's gradients at `points`. A model's one number has the name "f".
     event, formula : str or None
         With a formula, `values` are the formula's values, with each of `formula_inputs` at its median. For an event,
         the values are positive exactly where the event occurs.

@@ -39,13 +39,14 @@ def outcome_lines(points: Floats, outcomes: list[Outcome], texts: Texts) -> byte
     A finite double is written by `repr`, which is valid JSON and reads back exactly.
     """
     lines = []
-    for row, values, seconds, fault, source, responses, copied_noise, _, wording, *_ in outcomes:
+    for row, values, seconds, fault, source, responses, copied_noise, _, wording, *_, gradients in outcomes:
         for k, (x, y) in enumerate(zip(points[row : row + len(values)].tolist(), values, strict=True)):
             result = f'"y": {y!r}' if fault is None else f'"error": {json.dumps(as_plain_data(fault))}'
             if responses:
                 entries = {name: as_plain_data(entry) for name, entry in responses[k].items()}
                 named = f'"responses": {json.dumps(entries, allow_nan=False)}'
                 result = f"{named}, {result}" if fault and fault not in responses[k].values() else named
+            result += f', "gradients": {json.dumps(gradients[k])}' if gradients else ""
             result += f', "wording": {json.dumps(wording)}' if wording else ""
             result += f', "source": {json.dumps(source)}' if source else ""
             result += ', "copied_noise": true' if copied_noise else ""
@@ -60,6 +61,7 @@ def call_lines(table: CallTable, keys: list[bytes]) -> bytes:
     for row, key in enumerate(keys):
         failure, responses = table.failures.get(key), table.responses.get(key)
         outcome = Outcome(row, [table.values[key]], seconds, failure.fault if failure else None)
+        outcome = outcome._replace(gradients=[table.gradients[key]] if key in table.gradients else None)
         outcomes.append(outcome._replace(responses=[responses] if responses else None, copied_noise=table.copied_noise))
     outcomes[:1] = [first._replace(wording=table.wording) for first in outcomes[:1]]
     return outcome_lines(points_from_keys(keys, table.d), outcomes, table.texts)
@@ -163,6 +165,10 @@ def _store_calls(records: list[dict[str, Any]], into: CallTable) -> None:
         raise ValueError
     entries: dict[bytes, Any] = {key: _entry(record, named.get(key, {}), into.wanted) for key, record in others}
     wordings = [dict(record["wording"]) for record in records if "wording" in record]
+    gradients = {key: as_tuples(dict(r["gradients"])) for key, r in zip(keys, records, strict=True) if "gradients" in r}
+    for each in (x for own in gradients.values() for x in own.values() if not isinstance(x, str)):
+        if len(each) != into.d or not all(map(math.isfinite, each)):
+            raise ValueError
     # All the lines are valid, so they can now be stored.
     if into.wanted is None:
         entries |= plain
@@ -179,6 +185,7 @@ def _store_calls(records: list[dict[str, Any]], into: CallTable) -> None:
         into.put_responses(key, responses)
     into.sources |= {key: str(r["source"]) for key, r in zip(keys, records, strict=True) if "source" in r}
     into.texts |= texts
+    into.gradients |= gradients
     for wording in wordings:
         into.wording = wording | into.wording
     into.seconds += seconds

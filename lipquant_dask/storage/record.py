@@ -204,6 +204,8 @@ class Calls:
     points: Floats
     values: Floats
     responses: dict[str, Floats] | None = None
+    #: This maps each response, or "f", to its gradients: a row for each of `points`, which is NaN if there is none.
+    gradients: dict[str, Floats] | None = None
     failures: tuple[Failure, ...]
     #: These are the indices of the rows of `points` that came from `known`.
     known_rows: tuple[int, ...] = ()
@@ -282,6 +284,11 @@ class Record(Designs, Draws, RunDetails, Calls, Statement, Answer):
     def all_names(self) -> tuple[str, ...]:
         """Return the names of the model's inputs, followed by those of the inputs that only the formula uses."""
         return self.names + self.formula_inputs
+
+    @property
+    def coarse_calls(self) -> int:
+        """Return the number of calls of a coarse or an earlier model that helped to choose the calls of f."""
+        return next((each["calls"] for each in reversed(self.plans) if each.get("kind") == "coarse"), 0)
 
     @property
     def question(self) -> Question:
@@ -365,6 +372,14 @@ class Record(Designs, Draws, RunDetails, Calls, Statement, Answer):
         index = self.question.reliability_index(self.value, self.lower, self.upper)
         return ReliabilityIndex(*index) if index else None
 
+    def gradients_at(self, points: Floats) -> dict[str, Floats] | None:
+        """Return the field `gradients` for other `points`, with a row of NaN where this result has none."""
+        if not self.gradients:
+            return None
+        row_by_key, nothing = {key: k for k, key in enumerate(row_keys(self.points))}, np.full(len(self.names), np.nan)
+        rows = [row_by_key.get(key, -1) for key in row_keys(points)]
+        return {name: np.vstack([each, nothing])[rows] for name, each in self.gradients.items()}
+
     def table(self) -> CallTable:
         """Return this result's calls and `plans` as a `CallTable`. The failed calls come last."""
         wanted, keys = self.wanted, row_keys(self.points)
@@ -378,6 +393,9 @@ class Record(Designs, Draws, RunDetails, Calls, Statement, Answer):
                 key: as_responses(dict(zip(self.responses, row, strict=True)))
                 for key, row in zip(keys, rows, strict=True)
             }
+        for name, gradients in (self.gradients or {}).items():
+            for row in np.flatnonzero(~np.isnan(gradients[:, 0])):
+                table.gradients.setdefault(keys[row], {})[name] = tuple(gradients[row].tolist())
         table.known = {keys[row]: table.responses_at(keys[row]) for row in self.known_rows}
         for failure in self.failures:
             table.values[key := row_keys(np.array([failure.point]))[0]], table.failures[key] = math.nan, failure

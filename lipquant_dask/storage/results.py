@@ -27,6 +27,8 @@ RESULT = Kind("a saved result", rb'\{\s*"format": "lipquant-result"')
 NULLS = {"value": math.nan, "lower": -math.inf, "upper": math.inf}
 #: Under these keys, any other infinity is stored as the text "inf" or "-inf".
 ESTIMATES = (*NULLS, "if_counted", "unchecked_value")
+#: Each of these fields maps the names of responses to arrays, in which NaN is stored as null.
+BY_RESPONSE = ("responses", "gradients")
 
 
 def plain(value: Any) -> Any:
@@ -54,8 +56,9 @@ def as_text(answers: Answers) -> str:
 
 
 def _as_plain_data(result: Record) -> dict[str, Any]:
-    responses = result.responses and {name: column.tolist() for name, column in result.responses.items()}
-    data = plain(vars(result) | {"law": None, "responses": responses}) | {"law": to_spec(result.law)}
+    columns = {key: getattr(result, key) for key in BY_RESPONSE}
+    columns = {key: own and {name: x.tolist() for name, x in own.items()} for key, own in columns.items()}
+    data = plain(vars(result) | {"law": None} | columns) | {"law": to_spec(result.law)}
     for own, stored in zip((result, *result.history), (data, *data["history"]), strict=True):
         stored |= {
             key: str(x) for key in ESTIMATES if math.isinf(x := getattr(own, key, None) or 0) and x != NULLS.get(key)
@@ -90,7 +93,7 @@ def from_text(text: str | bytes, source: str) -> Answers:
 
 def _result_of(record: dict[str, Any]) -> Record:
     """Rebuild one result from the fields that JSON stored."""
-    named = record.get("responses")
+    columns: dict[str, Any] = {key: record.get(key) for key in BY_RESPONSE}
     rebuilt = {
         "box": np.array(record["box"], dtype=float),
         "points": np.array(record["points"], dtype=float).reshape(-1, len(record["names"])),
@@ -100,7 +103,7 @@ def _result_of(record: dict[str, Any]) -> Record:
         "law": from_spec(record["law"]),
         "curves": tuple(map(_curve_of, record.get("curves", ()))),
         "chosen": record.get("chosen") and _design_of(record["chosen"]),
-        "responses": named and {name: np.array(column, dtype=float) for name, column in named.items()},
+        **{key: own and {name: np.array(x, dtype=float) for name, x in own.items()} for key, own in columns.items()},
     }
     return Record(**_restored({key: record[key] for key in record.keys() - rebuilt.keys()}), **rebuilt)
 

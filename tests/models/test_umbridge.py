@@ -25,6 +25,9 @@ class Plane(umbridge.Model):
     def get_input_sizes(self, config): return [1, 1]
     def get_output_sizes(self, config): return [config.get("outputs", 1)]
     def supports_evaluate(self): return True
+    def supports_gradient(self): return True
+    def gradient(self, out_wrt, in_wrt, x, sens, config):
+        return [sum(a * b for a, b in zip(sens, [[float(sys.argv[2]), 1], [1, 0]][in_wrt]))]
     def __call__(self, x, config):
         if x[0][0] > 0.8 and "far" in config:
             eval(config["far"])
@@ -60,6 +63,12 @@ def test_a_study_waits_for_its_server_and_reads_two_responses(server, tmp_path):
         result = strict_json(lipquant("run", "--json", "--response", response, cwd=tmp_path).stdout)
         assert result["lower"] <= truth <= result["upper"]
         assert (result["certified"], result["new_calls"]) == (True, calls)
+
+
+def test_a_server_gives_the_gradient_of_each_response(server):
+    server(slope=2)
+    result = run(lq.UMBridge(server.url, "forward", config={"outputs": 2}, patience=60), response="y1", gradient=True)
+    assert (result.gradients["y1"] == [2, 1]).all() and (result.gradients["y2"] == [1, 0]).all()
 
 
 def test_errors_timeouts_and_a_changed_server(server, tmp_path, client):

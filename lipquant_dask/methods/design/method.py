@@ -59,7 +59,7 @@ class DesignMethod(Method):
         assert isinstance(question, DesignQuestion)
         self._laws, self._space, self._question, self._seed = law, law.space, question, options.seed
         self._events = list(map(self._problem.of_an_event, question.events))
-        self._surrogate, self._initial_size = Surrogate(evaluations, None), initial_size(law) + len(law.space.names)
+        self._surrogate = Surrogate(evaluations, None)
         key = digest_of(name_by_draws(law, options.seed), question.events, question.cost is None)
         stored = [each for each in evaluations.table.records_of("design") if each["stream"] == key]
         self._state: dict[str, Any] = {"kind": "design", "stream": key, "index": 0}
@@ -131,6 +131,10 @@ class DesignMethod(Method):
         self._surrogate.tell(points, values)
         self._calls, self._failures = len(self._surrogate.told), self._surrogate.failures
         self._assess()
+
+    @property
+    def _initial_size(self) -> int:
+        return self._surrogate.initial_size(initial_size(self._laws)) + len(self._space.names)
 
     @property
     def _is_last(self) -> bool:

@@ -53,7 +53,7 @@ class FormulaFit:
         for (output, level), column in zip(self.levels.items(), outputs, strict=True):
             own = problem.of_an_output(output).asking(Probability(level, below=problem.question.failing_side < 0))
             self._values[output] = values = dict(zip(keys, np.where(good, column, told).tolist(), strict=True))
-            self.fits[output] = regimes_of(own, values, validations[output], problem.model_inputs)
+            self.fits[output] = regimes_of(evaluations, own, values, validations[output])
         self._compose()
 
     def under(self, problem: Problem) -> "FormulaFit":

@@ -65,7 +65,7 @@ class Kriging(Method):
         super().__init__(evaluations, options)
         problem, law = self._problem, self._problem.law
         self._batch, self._seed, self._d = options.batch, options.seed, law.dimension
-        self._surrogate, self._initial_size = Surrogate(evaluations, options.response), initial_size(law)
+        self._surrogate = Surrogate(evaluations, options.response)
         self._validation, self._support = self._surrogate.validation, support_of(law)
         self._checks = Checks(evaluations, self._surrogate.name, self._law_key, self._surrogate.told)
         self.records = self._surrogate.records + self._checks.records
@@ -148,6 +148,10 @@ class Kriging(Method):
         near = learning_points(assessment, np.vstack([pending, exploring]), spare, rng) if spare > 0 else called[:0]
         points = written(np.vstack([exploring, draws, near]))
         return points, np.concatenate([np.ones(len(exploring), bool), is_far, np.zeros(len(near), bool)])
+
+    @property
+    def _initial_size(self) -> int:
+        return self._surrogate.initial_size(initial_size(self._problem.law))
 
     @property
     def _phase(self) -> str:
@@ -363,7 +367,7 @@ def _why_not(problem: Problem) -> str | None:
 KRIGING = MethodKind(
     Kriging,
     _why_not,
-    takes=frozenset({"batch", "seed"}),
+    takes=frozenset({"batch", "seed", "coarse", "coarse_budget"}),
     uses_slopes=False,
     draws_points=True,
     own_tail_mass=1e-15,  # Calls stay inside the box, so it must leave out next to nothing.

@@ -5,6 +5,7 @@ penalty value or a region of failed calls, so each of those gets its own regress
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,17 +13,20 @@ from scipy import special
 
 from ...common.arrays import LARGEST, Bools, Floats, Ints, points_from_keys
 from ...laws.base import Law
+from ...problem.evaluations import Evaluations
 from ...problem.formulas.tree import Node
 from ...problem.problem import Problem
 from ...problem.questions import Question
 from ..predictor.classifier import Classifier
 from ..predictor.scales import RobustScale
 from ..predictor.surface import Surface
+from .coarse import Trend, coarse_trend, fit_sparingly
 from .gaps import HIGH, LOW, MIN_DISTINCT_VALUES, in_other_units, label_jumps
+from .gradient_fit import fit_with_gradients, has_enough
 from .mixture import Constant, Mixture, Regime
 from .scores import inputs_at
 from .screening import Subspace, screen
-from .selection import OUTLIER_SPREADS, fit_surface
+from .selection import OUTLIER_SPREADS, Fitted, fit_surface
 from .validation import Validation
 
 #: A call may belong to another regime if it lies more than this many standard deviations from the main surface.
@@ -63,6 +67,9 @@ class Calls(NamedTuple):
     is_far: Bools
     is_recent: Bools
     min_ties_for_plateau: int
+    #: A row of `gradients` is NaN if the call has none. `trend` is the surrogate of a coarse model that follows f.
+    gradients: Floats
+    trend: Trend | None
 
 
 def min_ties_for_plateau(problem: Problem) -> int:
@@ -110,7 +117,8 @@ class Regimes:
         jumps[self._has_value] = label_jumps(self._values[self._has_value], usual, level)
         plain = np.where(self._is_fitted & (jumps == 0), self._values, np.nan)
         regimes = [jumps + failures == label for label in np.unique(jumps + failures) if label]
-        kept = screen(law, calls.z, plain, level, regimes)
+        needs_all_inputs = calls.trend is not None or has_enough(calls.gradients)
+        kept = np.ones(calls.z.shape[1], bool) if needs_all_inputs else screen(law, calls.z, plain, level, regimes)
         kept[inputs or len(kept) :] = False
         self.space = Subspace(law, kept, narrows=inputs is None)
         self._z = self.space.narrowed(calls.z)
@@ -200,7 +208,19 @@ class Regimes:
         """Fit these rows with the kernel stored under `name`. Return None if there is none, or too few values."""
         if (start := self._warm_start(name)) is None or len(np.unique(self._values[rows])) < MIN_DISTINCT_VALUES:
             return None
-        return fit_surface(self.space.features, self._z[rows], self._values[rows], self._level, start, False).surface
+        return self._surface_for(rows, start, learns=False).surface
+
+    def _surface_for(self, rows: Bools, start: Floats | None, learns: bool = True) -> Fitted:
+        """Fit a surface to these rows: with their gradients if they have enough, and else about the trend, if any."""
+        z, values, gradients = self._z[rows], self._values[rows], self._calls.gradients[rows]
+        if has_enough(gradients):
+            return fit_with_gradients(self._pilot_draws, z, values, gradients, self._level, start, learns)
+        fit = fit_sparingly if self._calls.trend else fit_surface
+        return fit(self.space.features, z, values, self._level, start, learns, self._calls.trend)
+
+    @cached_property
+    def _pilot_draws(self) -> Floats:
+        return self.space.law.draw(np.random.default_rng(0), PILOT_DRAWS)
 
     def _best_labelling(self, *labellings: Ints) -> tuple[Ints, dict[int, Surface | Constant]]:
         """Return the labelling of best penalised likelihood, which may be a single regime, with its surfaces."""
@@ -248,7 +268,7 @@ class Regimes:
                 REPEATED_VALUE_SPREAD
             )
         start = self._warm_start(name if name in self._previous_state or name != "whole" else "usual")
-        surface, misfit = fit_surface(self.space.features, self._z[rows], values, self._level, start)
+        surface, misfit = self._surface_for(rows, start)
         self.state[name] = tuple(surface.start.round(4).tolist())
         return surface, misfit
 
@@ -274,7 +294,7 @@ class Regimes:
 
         if not self.labels.any():
             return columns
-        scale = RobustScale(columns(self.space.law.draw(np.random.default_rng(0), PILOT_DRAWS)), OUTLIER_SPREADS)
+        scale = RobustScale(columns(self._pilot_draws), OUTLIER_SPREADS)
         return lambda z: scale(columns(z))
 
     def _fit_gate(self, label: int, of_inputs: Callable[[Floats], Floats], hints: int) -> Classifier:
@@ -288,12 +308,12 @@ class Regimes:
 
 
 def regimes_of(
-    problem: Problem, values: Mapping[bytes, float], validation: Validation, inputs: int | None = None
+    evaluations: Evaluations, problem: Problem, values: Mapping[bytes, float], validation: Validation
 ) -> Regimes:
     """Fit `Regimes` to these evaluations, with standard deviations calibrated by the errors of earlier predictions.
 
-    The result does not depend on the order of the `values`. If `inputs` is given, only that many leading inputs are
-    used.
+    The `problem` is that of the `evaluations`, or of one output of their formula. The result does not depend on the
+    order of the `values`.
     """
     keys, chances, far = sorted(values), validation.chances(values), validation.marked("far")
     z, y = problem.completed(points_from_keys(keys, problem.d)), np.array([values[key] for key in keys])
@@ -302,7 +322,9 @@ def regimes_of(
     is_far = np.array([key in far and chances[key] > 0.5 for key in keys])
     finite = y[np.isfinite(y)].clip(-LARGEST, LARGEST)
     level = problem.question.with_level_off_plateau(finite, min_ties_for_plateau(problem)).level_among(finite)
-    calls = Calls(z, y, problem.question.failing_side or 1, is_far, is_recent, min_ties_for_plateau(problem))
+    aids = evaluations.gradients_at(z, problem.root), coarse_trend(evaluations, problem.root, z[~is_far], y[~is_far])
+    calls = Calls(z, y, problem.question.failing_side or 1, is_far, is_recent, min_ties_for_plateau(problem), *aids)
+    inputs = problem.model_inputs if evaluations.problem.formula else None
     regimes = Regimes(problem.law, calls, level, validation.state, inputs)
     usual = {key: values[key] for key, label in zip(keys, regimes.labels, strict=True) if label == 0}
     regimes.mixture = Mixture(regimes.mixture.regimes, validation.inflation(usual))

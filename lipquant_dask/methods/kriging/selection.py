@@ -46,18 +46,15 @@ def fit_surface(
     level: float,
     start: Floats | None,
     learns: bool = True,
+    trend: Callable[[Floats], Floats] | None = None,
 ) -> Fitted:
     """Fit a Gaussian process, choosing the transformations of the inputs and values and the kernel by likelihood.
 
     `start` is an earlier `Surface.start`. It holds the number of evaluations at the last full search, the keys of the
     two transformations, whether the kernel is Gaussian, and the kernel's hyperparameters. If `learns` is false and
-    `start` is usable, that kernel is kept unchanged and the loss is infinite.
+    `start` is usable, that kernel is kept unchanged and the loss is infinite. `trend` is as in `TrainingData`.
     """
-    pairs = itertools.product(_input_scales(features(z)).items(), value_scales(values, level).items())
-    choices = {
-        (i, j): TrainingData(z, values, FeatureScale(of_inputs, features), of_values)
-        for (i, of_inputs), (j, of_values) in pairs
-    }
+    choices = scaled_data(features, z, values, level, trend)
 
     def fit(scales: tuple[int, int], kernel: Kernel, steps: int) -> _Fit:
         loss, learnt = fit_hyperparameters(*choices[scales].fit_subset, kernel, steps, MIN_NUGGET)
@@ -91,7 +88,22 @@ def fit_surface(
     )
 
 
-def _input_scales(z: Floats) -> dict[int, Scale]:
+def scaled_data(
+    features: Callable[[Floats], Floats],
+    z: Floats,
+    values: Floats,
+    level: float,
+    trend: Callable[[Floats], Floats] | None,
+) -> dict[tuple[int, int], TrainingData]:
+    """Return the evaluations under each pair of transformations, by the keys of those of the inputs and the values."""
+    pairs = itertools.product(input_scales(features(z)).items(), value_scales(values, level).items())
+    return {
+        (i, j): TrainingData(z, values, FeatureScale(of_inputs, features), of_values, trend)
+        for (i, of_inputs), (j, of_values) in pairs
+    }
+
+
+def input_scales(z: Floats) -> dict[int, Scale]:
     """Return the candidate transformations of the inputs by key: linear, and logarithmic if any input allows it."""
     plain, logarithmic = RobustScale(z, OUTLIER_SPREADS), LogScale(z)
     return {0: plain, 1: logarithmic} if (logarithmic.columns & (np.ptp(z, axis=0) > 0)).any() else {0: plain}

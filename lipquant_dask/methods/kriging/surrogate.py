@@ -9,7 +9,10 @@ import numpy as np
 from ...common.arrays import LARGEST, Bools, Floats, points_from_keys, row_keys
 from ...problem.evaluations import Evaluations
 from ...problem.formulas.tree import Node
+from .choice import MIN_VALUES
+from .coarse import coarse_trend
 from .formula_fit import FormulaFit
+from .gradient_fit import has_enough
 from .regimes import Regimes, regimes_of
 from .validation import SURPRISE_PROBABILITY, Predictions, Validation
 
@@ -58,6 +61,21 @@ class Surrogate:
         """Return the number of calls that failed and are skipped."""
         return int(np.isnan(list(self.told.values())).sum())
 
+    def initial_size(self, usual: int) -> int:
+        """Return the number of calls that the first fit needs: fewer than `usual` with gradients or a coarse model.
+
+        Those are trusted to help until `MIN_VALUES` calls can show whether they do, for every output.
+        """
+        evaluations, table = self._evaluations, self._evaluations.table
+        if not table.records_of("gradient_check", "coarse") or len(self.told) >= usual:
+            return usual
+        z = evaluations.points_of(list(self.told))
+        is_aided = len(z) < MIN_VALUES or all(
+            has_enough(evaluations.gradients_at(z, output)) or coarse_trend(evaluations, output, z, values)
+            for output, values in zip(evaluations.problem.outputs, evaluations.outputs_at(z).T, strict=True)
+        )
+        return min(usual, MIN_VALUES) if is_aided else usual
+
     def may_fail(self) -> set[bytes]:
         """Return the calls whose failure does not by itself end the run, such as exploratory ones."""
         return set().union(*(each.marked("may_fail") for each in self.by_output.values()))
@@ -91,7 +109,7 @@ class Surrogate:
         problem = self._evaluations.problem
         self._check_magnitudes(values)
         if problem.formula is None:
-            return regimes_of(problem, values, self.validation)
+            return regimes_of(self._evaluations, problem, values, self.validation)
         keys = self._evaluations.keys(points_from_keys(values, problem.d))
         return FormulaFit(self._evaluations, dict(zip(keys, values.values(), strict=True)), self.by_output)
 

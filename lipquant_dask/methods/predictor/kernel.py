@@ -149,6 +149,24 @@ def fit_hyperparameters(
     return found.fun, Kernel.unpacked(found.x, start.gaussian)
 
 
+def fit_isotropic(x: Floats, y: Floats, gaussian: bool, least_nugget: float) -> tuple[float, Kernel]:
+    """Fit a kernel with one length scale for all inputs, and no linear combinations. Return its loss too."""
+    d = x.shape[1]
+
+    def packed(three: Floats) -> Floats:
+        return Kernel(np.full(d, three[0]), np.zeros((d, COMBINATIONS)), three[1], three[2]).packed()
+
+    def objective(three: Floats) -> tuple[float, Floats]:
+        loss, gradient = _negative_log_posterior(packed(three), x, y, gaussian)
+        return loss, np.array([gradient[:d].sum(), *gradient[-2:]])
+
+    limits, start = [(-9, 3), (-12, 6), (np.log(least_nugget), 4)], [prior_log_inverse_scale(d) + 0.5, -3.0, -6.0]
+    found = optimize.minimize(
+        objective, start, (), "L-BFGS-B", True, bounds=limits, options={"maxfun": WARM_START_STEPS}
+    )
+    return found.fun, Kernel.unpacked(packed(found.x), gaussian)
+
+
 def prior_log_inverse_scale(d: int) -> float:
     """Return the prior mean of each log inverse length scale, for `d` standardised inputs."""
     return np.log(0.5 / d**0.5)

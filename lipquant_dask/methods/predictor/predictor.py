@@ -3,6 +3,7 @@
 The *level* is the value of f that decides the answer: the threshold, or the estimated quantile.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ...common.arrays import LARGEST, Floats
 from .kernel import COLD_START_STEPS, WARM_START_STEPS, Kernel, fit_hyperparameters
 from .patches import LocalInterpolator
-from .scales import ArcsinhScale, RobustScale, Scale
+from .scales import ArcsinhScale, FeatureScale, RobustScale, Scale
 from .surface import Surface, TrainingData
 
 #: With up to this many inputs, local interpolation is more accurate than a Gaussian process once the points are dense,
@@ -36,6 +37,10 @@ class Predictor:
         Whether to try the Gaussian kernel as well as Matern's, which doubles the time of a fit.
     trend : (d,) array, optional
         Slopes that f is known to have roughly. Only the residual is fitted, so that a few calls serve many inputs.
+    coarse : function, optional
+        The surrogate of a coarse model, which takes the rows of `z`. The Gaussian process has it as its trend.
+    features : function, optional
+        The function that turns rows of `z` into the coordinates of the Gaussian process.
     """
 
     def __init__(
@@ -47,9 +52,12 @@ class Predictor:
         start: Floats | None = None,
         trend: Floats | None = None,
         smooth: bool = False,
+        coarse: Callable[[Floats], Floats] | None = None,
+        features: Callable[[Floats], Floats] = lambda z: z,
     ) -> None:
         values, level = values.clip(-LARGEST, LARGEST), min(max(level, -LARGEST), LARGEST)
         self._gaussian_options = [False, True] if smooth else [False]
+        self._coarse, self._features = coarse, features
         self._trend = trend if trend is not None and trend.any() else None
         if self._trend is not None:
             values = values - (z - z[0]) @ self._trend
@@ -74,7 +82,8 @@ class Predictor:
         An earlier kernel may be stuck in a local optimum that suited few points. So the fit also restarts from the
         initial guesses whenever the number of points has doubled.
         """
-        data, families = TrainingData(self._z, self.values, RobustScale(self._z), of_values), self._gaussian_options
+        of_inputs, families = FeatureScale(RobustScale(self._features(self._z)), self._features), self._gaussian_options
+        data = TrainingData(self._z, self.values, of_inputs, of_values, self._coarse)
         x, y = data.fit_subset
         fits = (
             []

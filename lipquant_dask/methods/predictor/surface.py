@@ -17,7 +17,10 @@ MAX_FIT_POINTS, CENTRES = 250, 500
 
 
 class TrainingData:
-    """The evaluations, transformed for a fit: `x` is `of_inputs(z)`, and `y` is `of_values(values)`."""
+    """The evaluations, transformed for a fit: `x` is `of_inputs(z)`, and `y` is `of_values(values)` less the `prior`.
+
+    If there is a `trend`, which predicts f roughly, the prior mean is the least-squares line of the values on it.
+    """
 
     def __init__(
         self,
@@ -25,11 +28,22 @@ class TrainingData:
         values: Floats,
         of_inputs: Callable[[Floats], Floats],
         of_values: Scale,
+        trend: Callable[[Floats], Floats] | None = None,
     ) -> None:
         self.values, self.of_inputs, self.of_values = values, of_inputs, of_values
-        self.x, self.y = of_inputs(z), of_values(values)
+        self.x, self.scaled_values, self._trend = of_inputs(z), of_values(values), trend
+        self._line = np.linalg.lstsq(self._regressors(z), self.scaled_values)[0] if trend else None
+        self.y = self.scaled_values - self.prior(z)
         self.order = np.random.default_rng(len(values)).permutation(len(values))
         self._fit_rows = self.order[:MAX_FIT_POINTS]
+
+    def prior(self, z: Floats) -> Floats | float:
+        """Return the prior mean at these points, in the transformed units of the values."""
+        return 0.0 if self._line is None else self._regressors(z) @ self._line
+
+    def _regressors(self, z: Floats) -> Floats:
+        assert self._trend is not None
+        return np.column_stack([np.ones(len(z)), self.of_values(self._trend(z))])
 
     @property
     def fit_subset(self) -> tuple[Floats, Floats]:
@@ -48,7 +62,7 @@ class TrainingData:
 class Surface:
     """A response surface: a Gaussian process regression of f with a given kernel.
 
-    If there are more than `CENTRES` evaluations, the process is conditioned on those that matter most for accuracy
+    If there are more than `most_centres` evaluations, the process is conditioned on those that matter most for accuracy
     where f is near the value `level`.
 
     Attributes
@@ -59,36 +73,43 @@ class Surface:
         The hyperparameters and other state from which a later fit can be warm-started.
     """
 
-    def __init__(self, data: TrainingData, kernel: Kernel, level: float, start: Floats) -> None:
+    def __init__(
+        self, data: TrainingData, kernel: Kernel, level: float, start: Floats, most_centres: int = CENTRES
+    ) -> None:
         self._of_inputs, self._of_values, self._kernel, self.start = data.of_inputs, data.of_values, kernel, start
-        x, y, order = data.x, data.y, data.order
-        first = order[: CENTRES if len(y) <= CENTRES else CENTRES // 2]
+        x, y, order, values, self._prior = data.x, data.y, data.order, data.scaled_values, data.prior
+        first = order[: most_centres if len(y) <= most_centres else most_centres // 2]
         errors = self._condition_on(first, x, y)
-        if len(y) > CENTRES:
+        if len(y) > most_centres:
             # Add the evaluations whose prediction errors are largest relative to their distance from the level.
-            gaps = np.abs(y - self._of_values(np.array([level])))
+            gaps = np.abs(values - self._of_values(np.array([level])))
             priority = np.abs(errors) / (gaps + np.median(np.abs(errors)) + 1e-12)
             priority[first] = np.inf
-            errors = self._condition_on(np.argsort(-priority, kind="stable")[:CENTRES], x, y)
-        self.left_out = self._of_values.inverse_transform(y - errors)
+            errors = self._condition_on(np.argsort(-priority, kind="stable")[:most_centres], x, y)
+        self.left_out = self._of_values.inverse_transform(values - errors)
         #: This is the median absolute leave-one-out error, as a fraction of the values' spread.
-        self.relative_error = np.median(np.abs(errors)) / (np.abs(y - np.median(y)).mean() or 1)
+        self.relative_error = np.median(np.abs(errors)) / (np.abs(values - np.median(values)).mean() or 1)
 
     def __call__(self, z: Floats) -> Floats:
         return self._of_values.inverse_transform(self.scaled(z))
 
     def scaled(self, z: Floats) -> Floats:
         """Return the posterior mean in the transformed units of the fit, and not in the units of f."""
-        return self._posterior.mean(self._of_inputs(z))
+        return self._prior(z) + self._posterior.mean(self._of_inputs(z))
+
+    def _moments(self, z: Floats) -> tuple[Floats, Floats]:
+        """Return the posterior mean and standard deviation, in the transformed units of the fit."""
+        mean, deviation = self._posterior.moments(self._of_inputs(z))
+        return self._prior(z) + mean, deviation
 
     def shifted(self, z: Floats, deviations: Floats | float) -> Floats:
         """Return the prediction moved by `deviations` posterior standard deviations, in the units of f."""
-        mean, deviation = self._posterior.moments(self._of_inputs(z))
+        mean, deviation = self._moments(z)
         return self._of_values.inverse_transform(mean + deviations * deviation)
 
     def margins(self, z: Floats, level: Floats | float) -> tuple[Floats, Floats]:
         """Return the posterior mean minus `level`, and the standard deviation, both in the fit's transformed units."""
-        mean, deviation = self._posterior.moments(self._of_inputs(z))
+        mean, deviation = self._moments(z)
         return mean - self._of_values(np.atleast_1d(level)), deviation
 
     def deviations(self, z: Floats) -> Floats:

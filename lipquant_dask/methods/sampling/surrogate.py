@@ -16,6 +16,7 @@ from ...problem.evaluations import Evaluations
 from ...problem.formulas.arithmetic import value_of
 from ...problem.formulas.balance import balanced
 from ..corners import greedy_cover
+from ..kriging.coarse import coarse_trend
 from ..predictor import Predictor
 
 #: At most MAX_CONES evaluations bound f from above at the draws, and as many from below. Each set is chosen on up to
@@ -72,11 +73,19 @@ class Surrogate:
             self._features_of(points),
             [None] * len(outputs) if start is None else np.split(start, len(outputs)),
         )
+        trends = [coarse_trend(evaluations, x, points[good], y) for x, y in zip(problem.outputs, outputs, strict=True)]
+        self._has_trends = all(trends)
         self.predictors = [
             Predictor(
-                features[good], y, level if node == problem.root else float(np.median(y)), start=first, smooth=True
+                points[good],
+                y,
+                level if node == problem.root else float(np.median(y)),
+                start=first,
+                smooth=True,
+                coarse=trend,
+                features=self._features_of,
             )
-            for node, y, first in zip(problem.outputs, outputs, starts, strict=True)
+            for node, y, first, trend in zip(problem.outputs, outputs, starts, trends, strict=True)
         ]
         self._features, self.fit = features.shape[1], np.concatenate([each.surface.start for each in self.predictors])
         self._failure_classifiers = {
@@ -100,7 +109,7 @@ class Surrogate:
     def guess(self, x: Floats) -> Floats:
         """Return the predicted value of f at each row of `x`."""
         features = self._features_of(x)
-        guess = self._formula_values(x, [each(features) for each in self.predictors])
+        guess = self._formula_values(x, [each(x) for each in self.predictors])
         for way, failures in self._failure_classifiers.items():
             guess = np.where(failures(features) > 0, self._stand_ins[way], guess)
         return guess
@@ -149,6 +158,6 @@ class Surrogate:
         factors = np.exp(ERROR_LOG_SPREAD * special.ndtri((np.arange(20) + 0.5) / 20))
         errors = (np.outer((values - guesses)[order[first : first + width]], factors) for first in firsts)
         table = [np.quantile(each, special.ndtr(ERROR_SCORES)) for each in errors]
-        spread = float(np.abs(values - np.median(values)).mean())
-        doubt = max(SMALL_SAMPLE_ERROR * spread * ((self._features + 2) / count) ** 2, LAST_ERROR_FRACTION * last_error)
+        spread, terms = float(np.abs(values - np.median(values)).mean()), 2 if self._has_trends else self._features
+        doubt = max(SMALL_SAMPLE_ERROR * spread * ((terms + 2) / count) ** 2, LAST_ERROR_FRACTION * last_error)
         return guesses[order[firsts + width // 2]], table + doubt * ERROR_SCORES

@@ -120,7 +120,7 @@ def _why_not(problem: Problem) -> str | None:
 SAMPLING = MethodKind(
     _build,
     _why_not,
-    takes=frozenset({"batch", "seed", "confidence", "side", "known_drawn"}),
+    takes=frozenset({"batch", "seed", "confidence", "side", "known_drawn", "coarse", "coarse_budget"}),
     needs={"confidence": 0.95},
     draws_points=True,
     # This method needs a box only as the region where stated slopes hold. One box for all questions lets them share

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...common.arrays import Floats
-from ...errors import UNREADABLE, CommandError, Fault, Responses, ServerError, suggestion
+from ...errors import UNREADABLE, CommandError, Fault, Gradients, Responses, ServerError, suggestion
 from ...problem.formulas.formula import THE_NUMBER, Formula, Wanted, entry_of
 from ..command import Printed, in_a_run
 from .causes import cause_of
+from .gradients import Differentiated, gradients_in, value_and_gradient
 from .observer import Trace
 from .returned import (
     MAX_MESSAGE_LENGTH,
@@ -62,6 +63,8 @@ class Outcome(NamedTuple):
     row_faults: list[Fault | None] | None = None
     #: The files and environment variables that the call used, if any.
     trace: Trace | None = None
+    #: The gradients at each point, if they were asked for.
+    gradients: list[Gradients] | None = None
 
     def only(self, k: int) -> Outcome:
         """Return the outcome for the k-th point alone, with an equal share of the call's time."""
@@ -69,7 +72,8 @@ class Outcome(NamedTuple):
             return self
         fault = self.row_faults[k] if self.row_faults else self.fault
         one = self._replace(first_row=self.first_row + k, values=[self.values[k]], fault=fault, row_faults=None)
-        return one._replace(seconds=self.seconds / len(self.values), responses=self.responses and [self.responses[k]])
+        responses, gradients = self.responses and [self.responses[k]], self.gradients and [self.gradients[k]]
+        return one._replace(seconds=self.seconds / len(self.values), responses=responses, gradients=gradients)
 
     def with_confirmation(self, terms: str, which: Callable[[Fault], bool]) -> Outcome:
         """Return the outcome, with each fault that `which` selects marked as confirmed under the key `terms`."""
@@ -81,15 +85,19 @@ class Outcome(NamedTuple):
         return self._replace(fault=marked(self.fault), responses=responses)
 
 
-def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: Wanted) -> Outcome:
+def call(
+    f: Callable[..., Any], points: Floats, vectorized: bool, response: Wanted, along: Differentiated | None = None
+) -> Outcome:
     """Call f once, on the first point or, if `vectorized`, on all the points, and return the outcome.
 
     `response` selects the output to use as the value. An exception in f becomes the outcome's fault. The outcome's
-    `first_row` is 0.
+    `first_row` is 0. If f gives a gradient too, `along` describes its inputs.
     """
     start, nothing, token = time.perf_counter(), [math.nan] * len(points), in_a_run.set(True)
     try:
         returned = f(points.copy() if vectorized else points[0].copy())
+        if along:
+            returned, gradient = value_and_gradient(f, returned, points if vectorized else points[0])
     except ServerError as error:
         return Outcome(0, nothing, 0.0, Fault(NO_SERVER, str(error)))
     except (Exception, SystemExit) as error:
@@ -131,7 +139,12 @@ def call(f: Callable[..., Any], points: Floats, vectorized: bool, response: Want
     # fault is then assigned to the whole call, which the caller splits, and not to each row.
     is_whole = fault and fault.cause != UNREADABLE and all(faults)
     row_faults = faults if fault and count > 1 and not is_whole else None
-    return Outcome(0, values, seconds, fault, source, responses, False, is_boolean, wording, row_faults)
+    gradients = along and gradients_in(
+        gradient, list(responses[0] if responses else ()), along, count if vectorized else None
+    )
+    return Outcome(
+        0, values, seconds, fault, source, responses, False, is_boolean, wording, row_faults, None, gradients
+    )
 
 
 def _unnamed_output_fault(returned: Any, entry: float | Fault, response: Wanted, vectorized: bool) -> Fault:

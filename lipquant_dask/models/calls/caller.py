@@ -18,6 +18,7 @@ from .call import NO_SERVER, Outcome, call
 from .child import EXTERNAL_KILL_CODES, Child
 from .folder import starting_folder, watch_working_folder
 from .generators import Generators
+from .gradients import Differentiated
 from .memory import OutOfMemoryMonitor
 from .observer import Observer
 from .parcel import Parcel
@@ -44,6 +45,8 @@ class CallSettings(NamedTuple):
     retries: int
     timeout: float | None
     response: Wanted
+    #: This describes the inputs if f gives a gradient too.
+    along: Differentiated | None = None
 
 
 class Caller:
@@ -157,7 +160,7 @@ class Caller:
             return None
         with watch_working_folder() if self._threaded else contextlib.nullcontext(lambda: False) as is_result_suspect:
             outcome, trace = self._observer.observed(
-                partial(call, f, points, self._policy.vectorized, self._policy.response)
+                partial(call, f, points, self._policy.vectorized, self._policy.response, self._policy.along)
             )
             if not is_result_suspect():
                 is_noisy = generators.have_been_used()
@@ -201,5 +204,5 @@ class Caller:
                 self._children[thread].kill()
             child = self._children[thread] = Child(self._folder, separation)
         assert isinstance(self._model, Parcel)
-        child.load(self._model, self._policy.vectorized, self._policy.response)
+        child.load(self._model, self._policy.vectorized, self._policy.response, self._policy.along)
         return child

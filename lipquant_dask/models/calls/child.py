@@ -22,6 +22,7 @@ from ...common.platforms import FATAL_SIGNALS, need_sessions
 from ...errors import SYSTEM, ClusterError, Fault
 from ...problem.formulas.formula import Wanted
 from .call import Outcome, call
+from .gradients import Differentiated
 from .observer import Observer
 from .parcel import Parcel
 from .private_folder import Separation, make_private_folder
@@ -78,10 +79,10 @@ class Child:
     def exit_code(self) -> int | None:
         return self._process.poll()
 
-    def load(self, parcel: Parcel, vectorized: bool, response: Wanted) -> None:
+    def load(self, parcel: Parcel, vectorized: bool, response: Wanted, along: Differentiated | None) -> None:
         """Send the packed model to the child, and wait until it has loaded. Raise `ClusterError` if loading fails."""
         try:
-            self._channel.send((parcel, vectorized, response, self.separation))
+            self._channel.send((parcel, vectorized, response, along, self.separation))
             with contextlib.suppress(TimeoutError):
                 self._wait(time.monotonic() + SLOW_LOADING_SECONDS, lambda: None)
             if not self._channel.poll():
@@ -143,7 +144,7 @@ def serve(descriptor: int, scratch: str) -> None:
     """
     channel: Connection = Connection(descriptor)
     with contextlib.suppress(EOFError, ConnectionError):
-        parcel, vectorized, response, separation = channel.recv()
+        parcel, vectorized, response, along, separation = channel.recv()
         unchanged = parcel.install(Path(scratch))
         observer = Observer(root := os.getcwd(), packed := parcel.paths(scratch), is_alone=True)
         try:
@@ -164,6 +165,6 @@ def serve(descriptor: int, scratch: str) -> None:
             points, outcome = channel.recv(), None
             # Return no value from edited files: it would be stored in the journal as a value of the original model.
             if unchanged():
-                outcome, trace = observer.observed(partial(call, f, points, vectorized, response), at_import)
+                outcome, trace = observer.observed(partial(call, f, points, vectorized, response, along), at_import)
                 outcome = outcome._replace(copied_noise=generators.have_been_used(), trace=trace)
             channel.send(outcome if unchanged() else None)

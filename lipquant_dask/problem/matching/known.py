@@ -92,6 +92,11 @@ def as_known(known: Any, model: Model) -> Known:
     return _checked(_from_table(table, model), model)
 
 
+def derivative_label(response: str, name: str) -> str:
+    """Return the label of the column in which `export` gives a response's derivative along the input `name`."""
+    return f"d{response}/d{name}"
+
+
 def places_of(names: Sequence[str], labels: Sequence[str]) -> list[int | None]:
     """Return the index of each name's column, or None. Labels may have been escaped for spreadsheets by `export`."""
     return match_each(names, [label if label in names else from_cell(label) for label in labels])

@@ -134,7 +134,7 @@ def _with_rows_known_by_slopes(result: Record) -> Record:
         return result
     points, first = np.unique(np.vstack([result.points, problem.law.rows[rows]]), axis=0, return_index=True)
     values = np.append(result.values, middles)[first]
-    return replace(result, points=points, values=values, responses=None, known_rows=())
+    return replace(result, points=points, values=values, responses=None, gradients=None, known_rows=())
 
 
 def _fit_surrogate(result: Record) -> Regimes | FormulaFit | None:

@@ -109,6 +109,11 @@ def assumptions(result: Record) -> Iterator[str]:
 def assumptions_on_the_calls(result: Record) -> Iterator[str]:
     """Yield the sentences on failed calls, rounded values and the box, which apply under any kind of guarantee."""
     yield from _sentences_on_failed_calls(result)
+    if result.coarse_calls:
+        yield (
+            f"The answer is about f, and rests on its {result.calls:,} calls. The {result.coarse_calls:,} calls of a "
+            "coarse model only helped to choose them."
+        )
     formula = result.parsed
     values = result.outputs.ravel()
     has_guarantee = result.guarantee != "none"

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 #: These fields of a result are too large or too internal for the summary that --json prints.
 OMITTED_FROM_SUMMARY = {"points", "values", "responses", "history", "law", "failures", "plans", "known_rows"}
+OMITTED_FROM_SUMMARY |= {"gradients"}
 OMITTED_FROM_SUMMARY |= {"scored", "repeats", "known_drawn", "accepts", "other_orders", "not_taken"}
 OMITTED_FROM_SUMMARY |= {each.name for each in fields(Designs)}
 #: These fields are in the summary of a curve or an optimum.

@@ -11,7 +11,7 @@ from ...common.codes import decoded
 from ...common.text import as_cell
 from ...errors import Fault
 from ...laws.scenarios import Scenarios
-from ...problem.matching.known import FAILURE, MESSAGE, VALUE
+from ...problem.matching.known import FAILURE, MESSAGE, VALUE, derivative_label
 from ...problem.table import CallTable
 from ...storage.journal import Contents
 
@@ -31,7 +31,7 @@ def labels_by_point(job: Job) -> dict[str, dict[bytes, str]]:
 
 
 def as_csv(contents: Contents, labels: dict[str, dict[bytes, str]]) -> str:
-    """Return the journal as CSV text, with a row for each point and columns for its inputs, outputs and any failure.
+    """Return the journal as CSV text, with a row for each point and columns for inputs, outputs, gradients and failure.
 
     The `labels` of a table's rows come first. `contents` must have been read with no response chosen. The `values` of
     its table are then those of the calls in which the model returned one unnamed number.
@@ -40,24 +40,25 @@ def as_csv(contents: Contents, labels: dict[str, dict[bytes, str]]) -> str:
     names = list(dict.fromkeys(name for responses in evaluations.responses.values() for name in responses))
     plain = evaluations.values.keys() - evaluations.failures.keys() - evaluations.responses.keys()
     columns: list[str | None] = [*([None] if plain or not names else []), *names]
+    gradients = [(name, x) for each in evaluations.gradients.values() for name, x in each.items()]
+    differentiated = list(dict.fromkeys(name for name, x in gradients if not isinstance(x, str)))
     writer = csv.writer(table, lineterminator="\n")
     headings = [
         *labels,
         *contents.header["inputs"],
         *(VALUE if name is None else name for name in columns),
+        *(derivative_label(name, x) for name in differentiated for x in contents.header["inputs"]),
         FAILURE,
         MESSAGE,
     ]
     writer.writerow(map(as_cell, headings))
     for key, point in zip(evaluations.keys, points_from_keys(evaluations.keys, evaluations.d).tolist(), strict=True):
         inputs = [as_cell(x) if isinstance(x, str) else x for x in decoded(point, evaluations.texts)]
-        writer.writerow(
-            [
-                *(as_cell(texts.get(key, "")) for texts in labels.values()),
-                *inputs,
-                *_output_cells(evaluations, key, columns),
-            ]
-        )
+        *values, cause, message = _output_cells(evaluations, key, columns)
+        own = (evaluations.gradients.get(key, {}).get(name, "") for name in differentiated)
+        derivatives = [x for each in own for x in ([""] * evaluations.d if isinstance(each, str) else each)]
+        texts = (as_cell(each.get(key, "")) for each in labels.values())
+        writer.writerow([*texts, *inputs, *values, *derivatives, cause, message])
     return table.getvalue()
 
 

@@ -19,24 +19,25 @@ KINDS = {
     "url": ["name", "config", "responses", "patience", "inputs"],
     "command": ["templates", "files", "output", "pattern", "json_key", "failure_pattern", "decimal", "workdir"],
 }
+KINDS["command"] += ["gradient_pattern", "gradient_key"]
 
 
-def model_of(top: Section, names: tuple[str, ...], folder: Path, mentioned: Collection[str] = ()) -> Any:
-    """Return the model that the study describes, for inputs with these `names`.
+def model_of(
+    top: Section, names: tuple[str, ...], folder: Path, mentioned: Collection[str] = (), key: str = "model"
+) -> Any:
+    """Return the model that the study describes under this `key`, for inputs with these `names`.
 
     `top` is the top level of the study file. `mentioned` are the names that a formula uses. An input among them may be
     one that the model does not take, and is then left out of the model's inputs.
     """
-    if isinstance(reference := top.entries.get("model"), str):
-        with top.blame("model"):
+    if isinstance(reference := top.entries.get(key), str):
+        with top.blame(key):
             return NamedFunction(reference.replace("\\", "/"), names, folder, (), mentioned)
-    model = top.child("model")
+    model = top.child(key)
     kind = next((kind for kind in KINDS if kind in model.entries), None)
     model.allow([kind, *KINDS[kind]] if kind else [key for each in KINDS for key in (each, *KINDS[each])], TOP_KEYS)
     if kind is None and model.entries.keys() - {"inputs", "responses"}:
-        raise top.error(
-            'Name the model: model = "file.py:function", or a [model] table with a command or a url.', "model"
-        )
+        raise top.error(f'Name the model: {key} = "file.py:function", or a [{key}] table with a command or a url.', key)
     files, templates = ([portable_path(path) for path in model.typed(key, tuple, ())] for key in ("files", "templates"))
     if "inputs" in model.entries:
         names, mentioned = _listed_inputs(model, names, mentioned), ()
@@ -51,7 +52,9 @@ def model_of(top: Section, names: tuple[str, ...], folder: Path, mentioned: Coll
         given = {key: model.entries[key] for key in ("config", "responses", "patience") if key in model.entries}
         with model.blame():
             return UMBridge(model.typed("url", str), model.typed("name", str), inputs=names, **given)
-    texts = {key: _text_or_table(model, key) for key in ("output", "pattern", "json_key")}
+    texts = {
+        key: _text_or_table(model, key) for key in ("output", "pattern", "json_key", "gradient_pattern", "gradient_key")
+    }
     texts |= {"workdir": model.typed("workdir", str), "failure_pattern": model.entries.get("failure_pattern")}
     # If the study reads a CSV table, `decimal` at the top of the file describes that table. The program may use another
     # decimal mark, so it does not inherit the key.
@@ -68,6 +71,18 @@ def model_of(top: Section, names: tuple[str, ...], folder: Path, mentioned: Coll
                 if unused.name not in mentioned:
                     raise
                 names = tuple(name for name in names if name != unused.name)
+
+
+def coarse_of(top: Section, names: tuple[str, ...], folder: Path) -> Any:
+    """Return the study's coarse model, or the path of an earlier model's journal or result, or None with neither."""
+    if "coarse" not in top.entries:
+        return None
+    if not isinstance(top.entries["coarse"], str) and "values" in (table := top.child("coarse")).entries:
+        table.allow(["values"], TOP_KEYS)
+        return folder / portable_path(table.typed("values", str))
+    if isinstance(model := model_of(top, names, folder, key="coarse"), ByHand):
+        raise top.error("Give [coarse] a function, a command or a url; or values, the path of a journal.", "coarse")
+    return model
 
 
 def _listed_inputs(model: Section, names: tuple[str, ...], mentioned: Collection[str]) -> tuple[str, ...]:

@@ -32,7 +32,7 @@ from .designs import DesignKeys
 from .formulas import names_in_formulas, options_for_formula
 from .inputs import Inputs, lipschitz_of, missing_value_codes
 from .keys import OPTIONS, RESPONSE_KEYS, TOP_KEYS, portable_path
-from .model import model_of
+from .model import coarse_of, model_of
 from .parameters import Parameters
 from .section import Section
 
@@ -59,6 +59,8 @@ class Questions:
         self._lists_responses = self._responses is usual and isinstance(stated, list)
         folder = top.file.absolute().parent
         self.model = _read_model(top, self.inputs, folder, flags.get("event"), [*self._responses, *usual])
+        if (coarse := coarse_of(top, tuple(self.model.input_names), folder)) is not None:
+            self._options["coarse"] = coarse
 
     def title(self, default: str) -> str:
         """Return the title of the one response that is asked about, or else that of the study."""
