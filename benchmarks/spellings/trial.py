@@ -305,7 +305,7 @@ def a_parameter_has_a_value(options: dict[str, Any]) -> tuple[Any, float]:
     question = rng.choice([{"threshold": 4.5}, {"event": "f > 4.5"}, {"event": {"not f <= 4.5": 0.9}}])
     how = rng.choice([options, {"lipschitz": {"a": 1, "b": 2}, "progress": False}])
     curve = lq.curve(model, law, over={"size": (1, 2)}, at=[1.25, 2], budget=60, **question, **how)
-    return curve.at(1.25), 0.25
+    return (curve[0] if isinstance(curve, lq.Curves) else curve).at(1.25), 0.25
 
 
 def _by_name(a: float, b: float) -> float:

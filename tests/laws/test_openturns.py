@@ -85,7 +85,8 @@ def test_inputs_are_matched_by_their_description(ot):
             lipschitz={"a": 1, "b": 0},
             budget=9,
         )
-        assert result.lower <= 0.5 <= result.upper < 2
+        truth = 0.5 if given is law else np.sort(np.array(given)[:, 1])[99]
+        assert result.lower <= truth <= result.upper < 2
 
 
 @pytest.mark.parametrize("names", [("a", "b"), ("x", "y"), ("X1", "X2")])

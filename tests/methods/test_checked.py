@@ -121,11 +121,13 @@ def test_a_round_counts_only_once_its_slowest_call_has_ended():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["strips", "plateau"])
-def test_the_range_holds_where_no_surrogate_fits(name):
-    problem = HARD[name]
-    result = lq.probability(problem.model, problem.law, problem.threshold, budget=1_500, batch=250, **KRIGING)
-    assert holds(result, problem.probability) and result.upper < 2.5 * result.lower
+@pytest.mark.parametrize(("name", "runs", "needed"), [("strips", 1, 1), ("plateau", 5, 4)])
+def test_the_range_holds_where_no_surrogate_fits(name, runs, needed):
+    """A likely range misses in about one run of twenty."""
+    _, model, law, threshold, truth = HARD[name]
+    results = [lq.probability(model, law, threshold, budget=1_500, batch=250, seed=k, **KRIGING) for k in range(runs)]
+    assert sum(holds(each, truth) for each in results) >= needed
+    assert all(each.upper < 2.5 * each.lower for each in results)
 
 
 @pytest.mark.slow
@@ -150,7 +152,8 @@ def test_a_tail_that_noise_makes_is_found():
     law, std = [NORMAL, NORMAL, lq.Seed()], math.hypot(1, 1.5)
     result = lq.probability(noisy, law, 3 * std, at_most=3e-4, budget=200, **KRIGING)
     assert result.verdict != "holds" and holds(result, NORMAL.sf(3))
-    assert holds(lq.quantile(noisy, law, NORMAL.cdf(3), budget=200, **KRIGING), 3 * std)
+    for seed in range(3):
+        assert holds(lq.quantile(noisy, law, NORMAL.cdf(3), budget=200, seed=seed, **KRIGING), 3 * std)
     assert holds(lq.shortfall(noisy, law, NORMAL.cdf(3), budget=200, **KRIGING), std * NORMAL.pdf(3) / NORMAL.sf(3))
 
 
@@ -276,3 +279,13 @@ def test_check_says_that_a_failed_trial_call_counts(tmp_path):
     )
     printed = lipquant("check", cwd=tmp_path).stdout
     assert "It collapsed." in printed and "counts as lying in the tail" in printed
+
+
+def test_the_share_of_failed_calls_in_an_event_that_is_likelier_than_not():
+    def f(x):
+        return None if x[1] > 0.6 else x[0]
+
+    result = lq.probability(
+        f, [stats.uniform()] * 2, 0.7, on_error="count", method="kriging", budget=60, progress=False
+    )
+    assert result.failed_share == pytest.approx(0.4 / 0.58, abs=0.08)

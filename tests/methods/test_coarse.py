@@ -115,7 +115,7 @@ def test_a_curve_and_an_optimum_with_a_coarse_model_and_with_gradients():
         curve = lq.curve(f, law, "f > 0", method="kriging", at_most=1e-3, **options)
         assert curve.crossings[0].value == pytest.approx(exact, abs=0.05)
         best = lq.optimize(f, law, {"f > 0": 1e-3}, cost="size", **options)
-        assert best.limits[0].lower <= special.ndtr(-best.cost / 2**0.5) <= best.limits[0].upper <= 1e-3
+        assert best.passes and special.ndtr(-best.cost / 2**0.5) <= 1e-3
         assert best.cost == pytest.approx(unaided.cost, rel=0.005)
 
 

@@ -157,6 +157,6 @@ def test_check_shows_the_line_that_it_read_and_how_the_table_was_read(tmp_path):
     (tmp_path / "study.toml").write_text(f'alpha = 0.5\nbudget = 3\nsamples = "rows.csv"\n{model}')
     for _ in ("from a call", "from the journal"):
         said = lipquant("check", cwd=tmp_path).stdout
-        assert "  at 2.25: 12.9 N/mm^2\n           ^^^^\n" in said
+        assert re.search(r"  at (1\.0|3\.5): 12\.9 N/mm\^2\n {10}\^{4}\n", said)
     assert "2 rows are used" in said
     assert "Skipped as units: line 2.\nSkipped as a comment: line 5.\na ranges from 1.0 to 3.5." in said

@@ -27,6 +27,8 @@ UNRESOLVED_WIDTH = 1e-15
 #: is known within a factor of `FAILURE_RANGE_RATIO`. Exploring also ends after `MAX_FAILURES` failed calls, plus two
 #: for each input.
 FAILURE_RANGE_RATIO, MAX_FAILURES = 2.5, 8
+#: This many draws estimate the share of counted failures in an event that is likelier than not.
+PLAIN_DRAWS = 10_000
 #: A tail has no mean if its index (the shape of a generalised Pareto distribution) is at least 1. This allows for the
 #: error of estimating that from the quantiles at these multiples of the tail probability.
 MAX_TAIL_INDEX, TAIL_MULTIPLES = 0.95, np.array([1e-3, 1e-5, 1e-7])
@@ -57,6 +59,7 @@ class Assessment:
         seed: int,
     ) -> None:
         self.regimes, y = regimes, np.array(list(values.values()))
+        self._failing_side = problem.question.failing_side or 1
         self.rng = rng = np.random.default_rng([seed, len(values)])
         law, question = regimes.space.law, regimes.question_for(problem.question, y)
         error = problem.f_error
@@ -115,10 +118,18 @@ class Assessment:
 
     def fields(self) -> dict[str, Any]:
         """Return the fields that this assessment contributes to a `Record`."""
-        labels = self.regimes.labels
-        share = float(self.estimate.shares[-2 if SAFE in labels else -1]) if COUNTED in labels else None
+        share = self._share_of_counted_failures() if COUNTED in self.regimes.labels else None
         if_counted = self.if_counted and self.if_counted.range.value
         return {"draws": self.estimate.draws, "failed_share": share, "if_counted": if_counted}
+
+    def _share_of_counted_failures(self) -> float:
+        """Return the fraction of the asked tail's probability in which calls fail and are counted."""
+        estimate, side = self.estimate, self._failing_side
+        if estimate.predictive.sign == side:
+            return float(estimate.shares[-2 if SAFE in self.regimes.labels else -1])
+        # The other side is the rarer, and only that has been simulated. Plain draws suffice for the likelier one.
+        values = side * self.regimes.checked_mixture(self.regimes.space.law.draw(np.random.default_rng(0), PLAIN_DRAWS))
+        return min(float(np.mean(values >= LARGEST)) / (1 - estimate.tail_probability), 1.0)
 
 
 def _has_no_mean(predictive: Predictive, rng: np.random.Generator) -> bool:

@@ -162,7 +162,8 @@ class Checks:
             kept = [] if is_outdated(drawn, latest, error, at, rare.needs_its_whole_tail) else [*kept, drawn]
         if sum(len(each.points) for each in kept) < FEW_CHECKS:
             return None
-        correction = Correction(list(map(self._draws, kept)), rare.needs_its_whole_tail)
+        has_noise = bool(self._evaluations.problem.law.seeds.any())
+        correction = Correction(list(map(self._draws, kept)), rare.needs_its_whole_tail, has_noise)
         return estimate.corrected(correction), correction.calls
 
     def _summary_of(self, assessment: Assessment) -> Summary:

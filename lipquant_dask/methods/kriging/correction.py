@@ -30,6 +30,9 @@ MAX_SMOOTHING_BIAS = 2.0
 MAX_RISE = 3.0
 #: A shortfall is minimised over this many quantiles of the calls' values, and over the levels of as many rounds.
 SHORTFALL_LEVELS = 33
+#: Noise is integrated at these normal scores, with these weights.
+NOISE_SCORES = np.linspace(-5, 5, 101)
+NOISE_WEIGHTS = np.exp(NOISE_SCORES**2 / -2) / np.exp(NOISE_SCORES**2 / -2).sum()
 
 
 class Draws(NamedTuple):
@@ -50,12 +53,18 @@ class Draws(NamedTuple):
 
 
 class Correction:
-    """The answers as these complete `rounds` correct them. Each is an array of the estimate and its range's ends."""
+    """The answers as these complete `rounds` correct them. Each is an array of the estimate and its range's ends.
 
-    def __init__(self, rounds: Sequence[Draws], is_a_shortfall: bool) -> None:
+    If `has_noise`, the upper end also allows for the variance that noise of the residuals' size would cause.
+    """
+
+    def __init__(self, rounds: Sequence[Draws], is_a_shortfall: bool, has_noise: bool = False) -> None:
         self._rounds, self._is_a_shortfall = rounds, is_a_shortfall
         self._y = np.concatenate([each.y for each in rounds])
         self.calls = len(self._y)
+        residuals = self._y - np.concatenate([each.drawn.predicted for each in rounds])
+        #: This is the normal distribution of the noise, by its quantiles, or None if f has no noise.
+        self._noise = np.quantile(np.abs(residuals), 0.68) * NOISE_SCORES if has_noise else None
 
     def probabilities(self) -> Floats | None:
         """Return the tail probability and the ends of its likely range, or None if no tail has been seen."""
@@ -96,12 +105,25 @@ class Correction:
         shares = _shares(np.array([len(each.y) for each in self._rounds]), predicted.sum(axis=1) + of_simulation)
         terms, predicted = self._terms(levels, shares), shares**2 @ predicted
         # Heavy draws that have not come are missing from the calls' own variance, but not from the predicted one.
-        errors = np.sqrt(np.maximum(terms @ terms, predicted + predicted.min()) + shares**2 @ of_simulation)
+        variances = np.maximum(terms @ terms, predicted + predicted.min())
+        variances[1] = max(variances[1], shares**2 @ [self._variance_by_noise(*pair) for pair in pairs])
+        errors = np.sqrt(variances + shares**2 @ of_simulation)
         total = max(shares @ own + terms.sum(), min(errors[0] / STANDARD_ERRORS, shares @ own), 1e-150)
         down, up = STANDARD_ERRORS * np.maximum(errors / total, MIN_RELATIVE_ERROR)
         # The lower end is that of a normal interval for the square root of the total, so it can reach zero. The upper
         # end is that of one for its logarithm, but asinh makes it grow only linearly with a large relative error.
         return total * np.array([1, max(1 - down / 2, 0) ** 2, math.exp(math.asinh(up))])
+
+    def _variance_by_noise(self, drawn: CheckRound, level: float) -> float:
+        """Return the variance of a round's total beyond `level` that noise causes, whether or not a call has shown it.
+
+        The round's own prediction is for the level at which it was drawn, and by a fit that had seen little noise.
+        """
+        if self._noise is None:
+            return 0.0
+        score = partial(drawn.summary.score, level, drawn.bandwidth, self._is_a_shortfall)
+        errors = score(drawn.predicted + self._noise[:, None]) - score(drawn.predicted)
+        return float(NOISE_WEIGHTS @ errors**2 @ drawn.weights**2)
 
     def _terms(self, levels: Sequence[float], shares: Floats) -> Floats:
         """Return each call's correction of the total: by the smoothed score if that can be trusted, or else the step.
