@@ -20,8 +20,9 @@ MOST_CALLS = 300
 #: A wrong slope is taken to be off by about this many times its stated size. The part of the values' variance that no
 #: linear function explains is taken to be this fraction.
 WRONG_BY, NONLINEAR_FRACTION = 2.0, 0.02
-#: A derivative may pass its stated range by this fraction of the gradient's size, which allows for printed digits.
-GRADIENT_RTOL = 1e-4
+#: A derivative is taken to be right to within the first of these fractions of itself, since an adjoint is seldom exact,
+#: and the second of the gradient's largest effect.
+GRADIENT_RTOL, NEGLIGIBLE_EFFECT = 0.02, 1e-4
 ADVICE = "State a wider bound or correct a sign, or set f_error if f's values are inexact."
 
 
@@ -52,19 +53,27 @@ def refutation_by(problem: Problem, points: Floats, values: Floats, pair: Ints, 
 
 
 def check_gradients(evaluations: Evaluations, points: Floats) -> None:
-    """Raise `LipschitzError` if the model's gradient at one of these points lies outside an output's stated slopes."""
+    """Raise `LipschitzError` if the model's gradient at one of these points lies outside an output's stated slopes.
+
+    With `f_error`, the slopes are stated of a function that the model only approximates, and nothing is checked.
+    """
     whole = evaluations.problem
     for output in whole.outputs if evaluations.table.gradients and (whole.constant is not None or whole.stated) else ():
         problem = whole.of_an_output(output, with_slopes=True)
         x, sides = points[:, : problem.d], np.ptp(problem.box, axis=0)
         gradients, varies = evaluations.gradients_at(x, output), holds_several_doubles(*problem.box)
-        if problem.constant is None or not (is_checked := problem.is_in_domain(x) & ~np.isnan(gradients[:, 0])).any():
+        if (
+            problem.constant is None
+            or problem.f_error
+            or not (is_checked := problem.is_in_domain(x) & ~np.isnan(gradients[:, 0])).any()
+        ):
             continue
         x, gradients = x[is_checked], gradients[is_checked]
         if isinstance(problem.constant, tuple):
             least, most = np.transpose(list(map(slope_range, problem.constant)))
             excess = np.where(varies, np.maximum(least - gradients, gradients - most), 0) * sides
-            excess -= GRADIENT_RTOL * np.abs(gradients * sides).max(axis=1, keepdims=True)
+            effects = np.abs(gradients * sides)
+            excess -= GRADIENT_RTOL * effects + NEGLIGIBLE_EFFECT * effects.max(axis=1, keepdims=True)
         else:
             excess = np.linalg.norm(gradients, axis=1, keepdims=True) - (1 + GRADIENT_RTOL) * problem.constant
         row, axis = divmod(int(excess.argmax()), excess.shape[1])

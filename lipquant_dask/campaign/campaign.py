@@ -226,6 +226,7 @@ class Campaign:
         self._begin(self.inquiries)
         for key in keys:
             del self.table.values[key], self.table.failures[key]
+            self.inquiries[0].used.pop(key, None)
 
     def to_repeat(self) -> Floats:
         """Return the points at which f must be called again, to see whether it repeats its values.

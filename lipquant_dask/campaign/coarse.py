@@ -95,11 +95,12 @@ def options_for_the_coarse_model(options: Options) -> Options:
 
 
 @contextlib.contextmanager
-def blaming_the_coarse_model() -> Iterator[None]:
+def blaming_the_coarse_model(options: Options) -> Iterator[None]:
     """Add a note to any error, whose own message speaks of f. Its partial result is dropped, since it is not of f."""
     try:
         yield
     except BaseException as error:
         vars(error).pop("partial", None)
-        error.add_note("This concerns the coarse model. f has not been called.")
+        whose = f", whose journal is {options.journal}" if options.journal else ""
+        error.add_note(f"This concerns the coarse model{whose}. This run has not called f.")
         raise

@@ -23,7 +23,7 @@ from ..common.arrays import Floats
 from ..common.codes import texts_of
 from ..common.text import digest
 from ..errors import EvaluationError, GradientError, JournalError, LipschitzError, suggestion
-from ..methods.gradient_check import DIRECTIONS, MOST_CALLS, gradient_check_of
+from ..methods.gradient_check import gradient_check_of
 from ..methods.method import MethodKind
 from ..methods.registry import method_for
 from ..methods.survey.method import survey_of
@@ -173,17 +173,17 @@ class Job(Request):
         table = campaign.table
         passed = {x for each in table.records_of("gradient_check") if not each["fault"] for x in each["outputs"]}
         outputs = {x: Evaluations(each.problem, table) for each in self.requests for x in each.problem.outputs}
-        is_affordable = self.instead or len(table.values) + DIRECTIONS < (self.options.budget or math.inf)
-        if not self.along or passed >= set(map(str, outputs)) or not is_affordable:
+        if not self.along or passed >= set(map(str, outputs)):
             return
-        before = len(table.records)
-        self._run_beside(gradient_check_of(outputs), MOST_CALLS, campaign, backend, recorder)
+        is_limited, before = campaign.inquiries[0].kind.uses_any_point and not self.instead, len(table.records)
+        budget = self.options.budget if is_limited else None
+        self._run_beside(gradient_check_of(outputs), budget, campaign, backend, recorder)
         for record in table.records[before:]:
             if record["kind"] == "gradient_check" and record["fault"]:
                 raise GradientError(record["fault"])
 
     def _run_beside(
-        self, kind: MethodKind, budget: int, campaign: Campaign, backend: Backend, recorder: Recorder
+        self, kind: MethodKind, budget: int | None, campaign: Campaign, backend: Backend, recorder: Recorder
     ) -> None:
         """Run a method that answers no question on the campaign's table. Its calls count as the campaign's."""
         job, table = copy.copy(self), campaign.table

@@ -68,7 +68,7 @@ def _with_coarse_model(job: Job, asked: Sequence[Asked]) -> Job:
     """Give the job the record of its coarse values, or a job that asks the coarse model the same questions."""
     if callable(source := job.options.coarse):
         own = [each._replace(f=source, options=options_for_the_coarse_model(each.options)) for each in asked]
-        with blaming_the_coarse_model():
+        with blaming_the_coarse_model(own[0].options):
             job.coarse = shared_job(own, Several)
     elif source is not None:
         job.coarse = CoarseValues.of(source).record_for(job.names, job.outputs)

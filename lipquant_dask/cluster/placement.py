@@ -50,7 +50,7 @@ def run_job(
 def _coarse_record(job: Job, coarse: Job, watchers: Sequence[Watcher]) -> dict[str, Any] | None:
     """Run the coarse model where the job runs, and return the record of its values, or None if it was stopped."""
     coarse.options = replace(coarse.options, client=job.options.client)
-    with blaming_the_coarse_model():
+    with blaming_the_coarse_model(coarse.options):
         result = run_job(coarse, [_BeforeAnyCall(watchers)])
     return None if result.status == "stopped" else CoarseValues.of(result).record_for(job.names, job.outputs)
 

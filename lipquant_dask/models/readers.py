@@ -113,11 +113,12 @@ def gradient_readers(
             raise ValueError(f"{what} names {response!r}, which is not one of the program's responses.")
         if not isinstance(text, str) or not re.search(r"\{\{(input|index)}}", text):
             raise ValueError(f"{what} must hold {{{{input}}}} or {{{{index}}}}, so that it differs between the inputs.")
+        guarded = text if pattern is None else re.sub(r"(?<!\w)(?=\{\{input}})", r"(?<!\\w)", text)
         output, found[response] = of_values[response].output, {}
         for k, name in enumerate(inputs):
-            # In a pattern, x1 must not match the beginning of x10.
+            # In a pattern, x1 must not match the beginning of x10, nor b the end of ab.
             words = (name, str(k)) if pattern is None else (rf"{re.escape(name)}(?!\w)", rf"(?<!\d){k}(?!\d)")
-            own = text.replace("{{index}}", words[1]).replace("{{input}}", words[0])
+            own = guarded.replace("{{index}}", words[1]).replace("{{input}}", words[0])
             found[response][name] = reader = Reader(output, *((None, own) if pattern is None else (own, None)))
             reader.check()
     return found

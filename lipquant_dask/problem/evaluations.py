@@ -103,7 +103,7 @@ class Evaluations:
         Gradients are trusted once they have passed their check, except those that an earlier check found wrong.
         """
         checks, gradients = self.table.records_of("gradient_check"), np.full((len(points), self.table.d), np.nan)
-        if not any(each["fault"] is None and str(output) in each["outputs"] for each in checks):
+        if not any(each["fault"] is None and str(output) in each["confirmed"] for each in checks):
             return gradients
         wrong = {key for each in checks if each["fault"] for key in row_keys(np.array(each["points"]))}
         is_trusted = np.array([key not in wrong for key in self.keys(points)], bool)

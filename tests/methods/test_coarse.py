@@ -148,3 +148,12 @@ def test_a_study_with_a_coarse_table(tmp_path):
         assert "coarse model only helped" in " ".join(lipquant("run", name, cwd=tmp_path).stdout.split())
     lipquant("report", "study.toml", cwd=tmp_path)
     assert "coarse model only helped" in next(tmp_path.glob("*.html")).read_text()
+
+
+def test_an_earlier_run_with_the_same_seed_does_not_foresee_the_draws():
+    law = stats.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]])
+    options = QUIET | {"confidence": 0.9, "budget": 80}
+    old = lq.probability(wavy, law, 1, **options)
+    new = lq.probability(wavy, law, 1, coarse=old, **options)
+    first_block = new.history[0].calls  # It is plain Monte Carlo, so no surrogate has a part in it.
+    assert first_block < 30 and not set(map(tuple, old.points)) & set(map(tuple, new.points[first_block:]))

@@ -55,10 +55,10 @@ def test_a_rare_tail_in_80_inputs_takes_fewer_calls_than_inputs(missing):
         y, gradient = model(x)
         return y, None if x[0] * 1e3 % 1 < missing else gradient
 
-    result = lq.probability(f, [stats.norm()] * 80, 3.5, budget=79, **KRIGING)
+    result = lq.probability(f, [stats.norm()] * 80, 3.5, budget=200, **KRIGING)
     truth = stats.norm.expect(lambda u: special.ndtr(0.1 * u * u - 3.5))
     assert result.status == "rtol" and result.lower <= truth <= result.upper and not result.failures
-    assert np.isnan(result.gradients["f"]).any() == bool(missing)
+    assert result.calls < 80 and np.isnan(result.gradients["f"]).any() == bool(missing)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_each_form_of_a_gradient_is_kept(f, options, tmp_path):
 def test_a_wrong_gradient_is_refused_and_its_calls_are_kept(wrong, message):
     with pytest.raises(lq.GradientError, match=message) as caught:
         lq.probability(lambda x: (value(*x), wrong(slopes(*x))), LAW, 25, **KRIGING)
-    assert 3 <= len(caught.value.partial.values) <= 9
+    assert 3 <= len(caught.value.partial.values) <= 12
 
 
 def test_one_wrong_sign_among_60_inputs_is_named():
@@ -115,7 +115,7 @@ def test_one_wrong_sign_among_60_inputs_is_named():
     ],
 )
 def test_kinks_printed_digits_and_an_inexact_adjoint_pass(f):
-    assert lq.probability(f, LAW, 25, **BRIEF).calls == 6
+    assert [lq.probability(f, LAW, 25, **BRIEF | {"budget": n}).calls for n in (6, 40)] == [6, 40]
 
 
 def test_a_corrected_gradient_is_checked_again_and_the_wrong_one_is_never_used(tmp_path):
@@ -127,9 +127,9 @@ def test_a_corrected_gradient_is_checked_again_and_the_wrong_one_is_never_used(t
         return lq.probability(f, LAW, 25, journal=tmp_path / "j.jsonl", lipschitz=stated, **BRIEF | options)
 
     with pytest.raises(lq.GradientError):
-        run(-1)
-    assert run(1, same_model=True, budget=20).calls == 20
-    assert run(1, budget=20).new_calls == 0
+        run(-1, budget=30)
+    assert run(1, same_model=True, budget=30).calls == 30
+    assert run(1, budget=30).new_calls == 0
 
 
 @pytest.mark.parametrize(
@@ -173,7 +173,7 @@ def test_an_openturns_function_gives_its_own_gradient():
 )
 def test_a_model_that_cannot_give_a_gradient_is_refused(f, law, message):
     with pytest.raises(ValueError, match=message):
-        lq.probability(f, law, 1, **BRIEF)
+        lq.probability(f, law, 1, **KRIGING)
 
 
 @pytest.mark.slow
@@ -210,3 +210,61 @@ def test_gradients_stay_with_their_points_when_another_response_has_failed():
 
     other = lq.probability(f, LAW, 40, response="y", **KRIGING).rebound(response="z", threshold=99)
     assert other.failures and other.gradients["z"][:, 2] == pytest.approx(2 * other.points[:, 2])
+
+
+@pytest.mark.parametrize(
+    ("f", "law"),
+    [
+        (lambda x: ((x**2 / (1 + x**2)).sum(), 2 * x / (1 + x**2) ** 2), [stats.lognorm(3)] * 3),
+        *((lambda x: (x.sum() + np.floor(x).sum(), 1 + 0 * x), [stats.norm()] * d) for d in (2, 10, 40)),
+        (lambda x: (float(np.float32(300 + 1e-3 * x.sum())), [1e-3] * 2), [stats.norm()] * 2),
+        (lambda x: (round(1e-3 * np.exp(x[0]), 2), 1e-3 * np.exp(x)), [stats.norm()]),
+    ],
+)
+def test_a_correct_gradient_is_never_refused(f, law):
+    assert lq.probability(f, law, 2, **BRIEF | {"budget": 90}).calls == 90
+
+
+@pytest.mark.parametrize("factor", [-1, 10])
+def test_a_wrong_gradient_is_refused_under_a_skewed_law(factor):
+    with pytest.raises(lq.GradientError, match="is wrong along"):
+        lq.probability(lambda x: (np.log(x).sum(), factor / x), [stats.lognorm(2)] * 4, 9, **KRIGING)
+
+
+def test_a_gradient_that_could_not_be_confirmed_is_not_used():
+    def f(x):
+        return max(x.sum() - 2.5, 0), -np.ones(2) * (x.sum() > 2.5)
+
+    result = lq.probability(f, [stats.norm()] * 2, 1.5, budget=150, **KRIGING)
+    assert "they were not used" in " ".join(str(result).split())
+    assert result.lower <= special.ndtr(-4 / 2**0.5) <= result.upper
+
+
+@pytest.mark.parametrize("on_error", ["raise", "skip"])
+def test_a_call_of_the_check_may_fail(on_error):
+    calls = []
+
+    def f(x):
+        calls.append(x)
+        return (None if (x == calls[0]).all() else x.sum()), [1, 1]
+
+    result = lq.probability(f, [stats.norm()] * 2, 2, **BRIEF | {"budget": 20, "on_error": on_error})
+    assert result.calls == 20 and "not used" not in " ".join(str(result).split())
+
+
+@pytest.mark.parametrize(
+    ("f", "options"),
+    [
+        (lambda x: (x.sum(), [1.005, 1]), {}),
+        (lambda x: (x.sum() + 1e-4 * np.sin(1e3 * x[0]), [1 + 0.1 * np.cos(1e3 * x[0]), 1]), {"f_error": 1e-4}),
+    ],
+)
+def test_an_inexact_gradient_does_not_refute_true_slopes(f, options):
+    options = options | {"lipschitz": [(0, 1)] * 2, "budget": 30, "gradient": True}
+    assert lq.probability(f, [stats.uniform()] * 2, 1, **options, **QUIET).certified
+
+
+def test_a_pattern_does_not_read_the_line_of_an_input_whose_name_ends_alike():
+    command = ["printf", "y = {{b}}\\nb: 1\\nab: 0\\n# {{ab}}"]
+    f = lq.Command(command, ["b", "ab"], pattern=r"y = (\S+)", gradient_pattern=r"{{input}}: (\S+)")
+    assert f([0.5, 0.25]).gradient == {"b": 1, "ab": 0}

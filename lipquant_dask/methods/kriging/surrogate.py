@@ -70,11 +70,13 @@ class Surrogate:
         if not table.records_of("gradient_check", "coarse") or len(self.told) >= usual:
             return usual
         z = evaluations.points_of(list(self.told))
+        # The calls that checked the gradients lie close together, and so are no part of a design.
+        needed = MIN_VALUES + sum(len(set(each["points"])) for each in table.records_of("gradient_check"))
         is_aided = len(z) < MIN_VALUES or all(
             has_enough(evaluations.gradients_at(z, output)) or coarse_trend(evaluations, output, z, values)
             for output, values in zip(evaluations.problem.outputs, evaluations.outputs_at(z).T, strict=True)
         )
-        return min(usual, MIN_VALUES) if is_aided else usual
+        return min(usual, needed) if is_aided else usual
 
     def may_fail(self) -> set[bytes]:
         """Return the calls whose failure does not by itself end the run, such as exploratory ones."""

@@ -61,7 +61,9 @@ def next_block(
         others = law.draw(generator(source, 0, "", "stream"), size)[1:]
         return replace(empty, draws=np.vstack([first, others]))
     points, values = outcomes.successes()
-    rng, trial_rng = (generator(source, empty.index, digest_of(points), use) for use in ("stream", "trial"))
+    # A coarse model's points influence the design too, and an earlier run may have drawn them from this same stream.
+    seen = digest_of(points, *(np.array(each["points"]) for each in evaluations.table.records_of("coarse")))
+    rng, trial_rng = (generator(source, empty.index, seen, use) for use in ("stream", "trial"))
     if np.isfinite(values).sum() < problem.model_inputs + 5:
         return replace(empty, draws=law.draw(rng, size))
 

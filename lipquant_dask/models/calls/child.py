@@ -79,7 +79,7 @@ class Child:
     def exit_code(self) -> int | None:
         return self._process.poll()
 
-    def load(self, parcel: Parcel, vectorized: bool, response: Wanted, along: Differentiated | None) -> None:
+    def load(self, parcel: Parcel, vectorized: bool, response: Wanted, along: Differentiated | None = None) -> None:
         """Send the packed model to the child, and wait until it has loaded. Raise `ClusterError` if loading fails."""
         try:
             self._channel.send((parcel, vectorized, response, along, self.separation))

@@ -58,7 +58,7 @@ def gradients_in(stated: Any, responses: Sequence[str], inputs: Differentiated, 
 
 def _at_row(stated: Any, row: int, rows: int) -> Any:
     """Return the part of a vectorized call's gradients that belongs to one point."""
-    if stated is None or isinstance(stated, Exception):
+    if stated is None or isinstance(stated, Exception | float | int):
         return stated
     if hasattr(stated, "keys"):
         return {key: _at_row(each, row, rows) for key, each in dict(stated).items()}

@@ -109,6 +109,8 @@ def assumptions(result: Record) -> Iterator[str]:
 def assumptions_on_the_calls(result: Record) -> Iterator[str]:
     """Yield the sentences on failed calls, rounded values and the box, which apply under any kind of guarantee."""
     yield from _sentences_on_failed_calls(result)
+    if result.gradients and not any(each.get("confirmed") for each in result.plans):
+        yield "Finite differences did not confirm the gradients, or had no room in the budget, so they were not used."
     if result.coarse_calls:
         yield (
             f"The answer is about f, and rests on its {result.calls:,} calls. The {result.coarse_calls:,} calls of a "
