@@ -51,4 +51,4 @@ def flow(x: np.ndarray, elements: int = FINE) -> float:
 if __name__ == "__main__":
     estimate = partial(lq.probability, law=LAW, threshold=6, method="kriging", rtol=0.4, budget=150)
     print(estimate(flow_and_gradient, gradient=True))
-    print(estimate(flow, coarse=partial(flow, elements=COARSE), coarse_budget=1_000))
+    print(estimate(flow, coarse=partial(flow, elements=COARSE), coarse_budget=2_000))

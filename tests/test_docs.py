@@ -160,9 +160,9 @@ def test_the_fragility_example(tmp_path):
 def test_the_seepage_example(tmp_path):
     package("skfem")
     output = " ".join(python(ROOT / "examples" / "seepage.py", cwd=tmp_path).split())
-    ranges = np.array(re.findall(r"\[([\d.e-]+), ([\d.e-]+)\]", output), float)
+    ranges = np.array(re.findall(r"\[([\d.]+e-\d+), ([\d.]+e-\d+)\]", output), float)
     assert len(ranges) == 2 and (ranges[:, 0] <= HARD["seepage"].probability).all()
-    assert (HARD["seepage"].probability <= ranges[:, 1]).all() and "1,000 calls of a coarse model" in output
+    assert (HARD["seepage"].probability <= ranges[:, 1]).all() and "2,000 calls of a coarse model" in output
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..common.arrays import points_from_keys
 from ..common.options import Options
+from ..methods.kriging.coarse_sample import samples_in
 from ..problem.formulas.formula import THE_NUMBER, wanted_for
 from ..problem.formulas.tree import Node
 from ..problem.table import CallTable
@@ -68,6 +69,8 @@ class CoarseValues(NamedTuple):
             "calls": len(table.keys),
             "points": tuple(np.ravel(points_from_keys(keys, table.d)[:, order]).tolist()),
             "outputs": {name: tuple(values[key] for key in keys) for name, values in columns.items()},
+            "samples": samples_in(table.records) if order == sorted(order) else {},
+            "searches": dict(sorted(tuple(each["search"]) for each in table.records_of("predictions"))),
         }
 
 

@@ -41,6 +41,44 @@ def test_a_coarse_model_saves_the_calls_that_many_inputs_need():
     assert aided.lower <= special.ndtr(-3.5) <= aided.upper and aided.calls <= 50
 
 
+def rough(x):
+    return x[0] + 0.1 * np.sin(9 * x[1:]).sum(axis=0)
+
+
+def rough_beyond(threshold):
+    """The exact probability, since the sines of normal inputs are as good as those of uniform angles."""
+    noise = 0.1 * np.sin(np.random.default_rng(0).uniform(0, 2 * np.pi, (200_000, 9))).sum(axis=1)
+    return special.ndtr(noise - threshold).mean()
+
+
+ROUGH = {"law": [stats.norm()] * 10, "coarse": rough, "coarse_budget": 1_000, "budget": 200, "seed": 5}
+
+
+@pytest.mark.slow
+def test_the_real_coarse_values_serve_where_no_surrogate_could(tmp_path):
+    options = ROUGH | KRIGING | {"threshold": 4, "journal": tmp_path / "j.jsonl"}
+    first, again = (lq.probability(lambda x: 1.1 * rough(x) + 0.2, **options) for _ in range(2))
+    assert first.lower <= rough_beyond(3.8 / 1.1) <= first.upper and first.calls <= 60 and first.status == "rtol"
+    # The sample's own error stays in the range, though f is an exact line in the coarse model.
+    assert first.upper / first.lower > 1.2
+    assert (again.new_calls, again.value, again.upper) == (0, first.value, first.upper)
+    first.save(tmp_path / "r.json")
+    assert lq.Result.load(tmp_path / "r.json").rebound().value == pytest.approx(first.value, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_quantile_on_the_coarse_models_sample():
+    result = lq.quantile(lambda x: 2 * rough(x) + 1, alpha=0.999, method="kriging", tol=0.3, **ROUGH, **QUIET)
+    assert rough_beyond((result.upper - 1) / 2) <= 1e-3 <= rough_beyond((result.lower - 1) / 2) and result.calls <= 60
+
+
+@pytest.mark.slow
+def test_the_sample_is_given_up_if_f_fails_where_the_coarse_model_does_not():
+    result = lq.probability(lambda x: max(rough(x), -x[1]), threshold=3.5, **ROUGH, **KRIGING)
+    assert result.lower <= rough_beyond(3.5) + special.ndtr(-3.5) <= result.upper and result.calls > 60
+    assert (result.points[:, 1] < -3.5).sum() >= 10
+
+
 def test_the_journals_are_apart_and_a_rerun_calls_neither_model(tmp_path):
     options = KRIGING | {"coarse": lambda x: wavy(x) + 0.1, "coarse_budget": 60, "journal": tmp_path / "j.jsonl"}
     first = lq.probability(wavy, PLANE, 3.5, **options)

@@ -94,6 +94,8 @@ class CheckRound(NamedTuple):
     #: For each point, these are the predicted y and the importance weight.
     predicted: Floats
     weights: Floats
+    #: This is true if the particles were a coarse model's `ImportanceSample`, whose error all such rounds share.
+    is_resampled: bool = False
 
     def as_plain_data(self) -> dict[str, Any]:
         formula = self.formula and _as_tuples(self.formula)

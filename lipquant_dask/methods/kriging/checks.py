@@ -15,7 +15,7 @@ from ...problem.formulas.arithmetic import value_of
 from ...problem.formulas.tree import Node
 from .assessment import Assessment
 from .checking import CheckRound, Summary
-from .correction import Correction, Draws, is_outdated
+from .correction import Correction, Draws, current_rounds
 from .estimation import DEFAULT_RELATIVE_ERROR, Estimate, Range
 from .formula_fit import FormulaFit
 from .proposal import Proposal
@@ -55,7 +55,8 @@ class Checks:
     def __init__(self, evaluations: Evaluations, name: str | None, law: str, told: Mapping[bytes, float]) -> None:
         self._evaluations, self._name, fields = evaluations, name, evaluations.problem.question.fields
         of_law = f"{law} {_key_of_tails(evaluations.problem.law)}"
-        self._question = f"{fields['alpha']} {fields['threshold']} {fields['shortfall']} {of_law}"
+        #: This identifies the question and the distribution in the records.
+        self.question = f"{fields['alpha']} {fields['threshold']} {fields['shortfall']} {of_law}"
         self._told = told
         self.records: list[dict[str, Any]] = []
         #: This is the latest assessment that was corrected, with the summary of its surrogate.
@@ -67,7 +68,7 @@ class Checks:
         """Keep the records of this response's rounds, and load those that checked this question."""
         own = [x for x in records if x["kind"] == "importance" and x.get("response") == self._name]
         self.records += own
-        for record in (record for record in own if record.get("question") == self._question):
+        for record in (record for record in own if record.get("question") == self.question):
             with contextlib.suppress(KeyError, TypeError, ValueError):  # A damaged record costs only its own round.
                 self._rounds.append(CheckRound.of(record, self._evaluations.problem.d))
 
@@ -79,7 +80,7 @@ class Checks:
         bandwidth = BANDWIDTH * min(CALLS_AT_FULL_BANDWIDTH / (done + count), 1) ** (1 / 3)
         aim = min(SIMULATION_FRACTION * tol / estimate.width_per_relative_error, 0.1) if tol else DEFAULT_RELATIVE_ERROR
         new, is_far = Proposal(assessment.regimes, estimate, self.observed, rng).draw(
-            count, bandwidth, aim, self._question
+            count, bandwidth, aim, self.question
         )
         self._rounds.append(new := new._replace(points=self._evaluations.problem.lattice.written(new.points)))
         self.records.append(
@@ -156,10 +157,10 @@ class Checks:
 
         `latest`, `error` and `level` describe the surrogate against which `is_outdated` compares each round.
         """
-        rare, kept = estimate.predictive.rare, list[CheckRound]()
-        for drawn in rounds:
-            at = drawn.level if rare.level_is_unknown else level
-            kept = [] if is_outdated(drawn, latest, error, at, rare.needs_its_whole_tail) else [*kept, drawn]
+        rare = estimate.predictive.rare
+        kept = current_rounds(
+            rounds, latest, error, None if rare.level_is_unknown else level, rare.needs_its_whole_tail
+        )
         if sum(len(each.points) for each in kept) < FEW_CHECKS:
             return None
         has_noise = bool(self._evaluations.problem.law.seeds.any())

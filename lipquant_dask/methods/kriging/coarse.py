@@ -5,18 +5,20 @@ The fit of f is then a multiple of the trend plus a Gaussian process, the discre
 """
 
 import itertools
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Mapping
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
-from ...common.arrays import Floats
+from ...common.arrays import Floats, row_keys
 from ...laws.base import Law
 from ...problem.evaluations import Evaluations
 from ...problem.formulas.tree import Node
 from ..predictor.kernel import Kernel, fit_isotropic
 from ..predictor.scales import RobustScale
 from ..predictor.surface import CENTRES, MAX_FIT_POINTS, Surface
+from .coarse_sample import ImportanceSample, sample_key
 from .gaps import MIN_DISTINCT_VALUES
 from .screening import screen
 from .selection import COEFFICIENT_PENALTY, MIN_NUGGET, Fitted, fit_surface, scaled_data
@@ -35,14 +37,51 @@ CALLS_PER_LENGTH_SCALE = 3
 MIN_EXPLAINED, MIN_T_STATISTIC = 0.5, 5.0
 
 
-def coarse_trend(evaluations: Evaluations, output: Node, z: Floats, values: Floats) -> Trend | None:
-    """Return the surrogate of the coarse model's `output`, or None unless it follows f's `values` at the points z."""
-    records, is_finite = evaluations.table.records_of("coarse"), np.isfinite(values)
-    if not records or str(output) not in records[-1]["outputs"] or len(np.unique(values[is_finite])) < 3:
+def coarse_record(evaluations: Evaluations) -> Mapping[str, Any]:
+    """Return the latest record of a coarse model's values, which is empty if there is none."""
+    return next(reversed(evaluations.table.records_of("coarse")), {})
+
+
+def coarse_sample(evaluations: Evaluations, response: str | None, question: str) -> ImportanceSample | None:
+    """Return the sample with which the coarse model's run checked this question, unless one of its calls failed."""
+    problem, samples = evaluations.problem, coarse_record(evaluations).get("samples", {})
+    if not (stored := samples.get(sample_key(response, question))):
         return None
-    problem, record = evaluations.problem, records[-1]
-    law, own = problem.law, tuple(problem.completed(np.zeros((1, problem.model_inputs)))[0, problem.model_inputs :])
-    if not (trend := _surrogate_of(law, own, record["points"], record["outputs"][str(output)])):
+    sample = ImportanceSample(problem.law, stored)
+    return None if any(np.isnan(coarse_values(evaluations, x, sample.rows)).any() for x in problem.outputs) else sample
+
+
+def coarse_values(evaluations: Evaluations, output: Node, z: Floats) -> Floats:
+    """Return the coarse model's `output` at the points z, with NaN where it has not been called."""
+    record = coarse_record(evaluations)
+    by_key = _by_key(record["points"], record["outputs"][str(output)])
+    return np.array([by_key.get(key, np.nan) for key in evaluations.keys(z)])
+
+
+@lru_cache(maxsize=8)
+def _by_key(points: tuple[float, ...], outputs: tuple[float, ...]) -> dict[bytes, float]:
+    return dict(zip(row_keys(np.reshape(points, (len(outputs), -1))), outputs, strict=True))
+
+
+def coarse_trend(evaluations: Evaluations, output: Node, z: Floats, values: Floats) -> Trend | None:
+    """Return the surrogate of the coarse model's `output`, or None unless it follows f's `values` at the points z.
+
+    Under an `ImportanceSample`, the surrogate is needed only where the coarse model has no real value.
+    """
+    record, is_finite, problem = coarse_record(evaluations), np.isfinite(values), evaluations.problem
+    if str(output) not in record.get("outputs", ()) or len(np.unique(values[is_finite])) < 3:
+        return None
+    own = tuple(problem.completed(np.zeros((1, problem.model_inputs)))[0, problem.model_inputs :])
+    law = problem.law.whole if isinstance(problem.law, ImportanceSample) else problem.law
+    surrogate = partial(_surrogate_of, law, own, record["points"], record["outputs"][str(output)])
+
+    def real_where_known(z: Floats) -> Floats:
+        real = coarse_values(evaluations, output, z)
+        if (is_unknown := np.isnan(real)).any():
+            real[is_unknown] = fitted(z[is_unknown]) if (fitted := surrogate()) else np.median(values[is_finite])
+        return real
+
+    if not (trend := surrogate() if law is problem.law else real_where_known):
         return None
     predicted, observed = (RobustScale(each)(each) for each in (trend(z[is_finite]), values[is_finite]))
     explained = np.corrcoef(predicted, observed)[0, 1] ** 2 if np.ptp(predicted) else 0.0

@@ -102,12 +102,14 @@ class Correction:
         relative = np.array([drawn.summary.error_at(at, drawn.level) for drawn, at in pairs])
         of_simulation = (own * relative * SIMULATION_STANDARD_ERRORS / STANDARD_ERRORS) ** 2
         predicted = np.array([drawn.variances for drawn, _ in pairs])
-        shares = _shares(np.array([len(each.y) for each in self._rounds]), predicted.sum(axis=1) + of_simulation)
+        shares = shares_of(np.array([len(each.y) for each in self._rounds]), predicted.sum(axis=1) + of_simulation)
         terms, predicted = self._terms(levels, shares), shares**2 @ predicted
         # Heavy draws that have not come are missing from the calls' own variance, but not from the predicted one.
         variances = np.maximum(terms @ terms, predicted + predicted.min())
         variances[1] = max(variances[1], shares**2 @ [self._variance_by_noise(*pair) for pair in pairs])
-        errors = np.sqrt(variances + shares**2 @ of_simulation)
+        is_shared = np.array([drawn.is_resampled for drawn, _ in pairs])
+        of_the_sample = (shares @ (own * relative * is_shared)) ** 2
+        errors = np.sqrt(variances + shares**2 @ (of_simulation * ~is_shared) + of_the_sample)
         total = max(shares @ own + terms.sum(), min(errors[0] / STANDARD_ERRORS, shares @ own), 1e-150)
         down, up = STANDARD_ERRORS * np.maximum(errors / total, MIN_RELATIVE_ERROR)
         # The lower end is that of a normal interval for the square root of the total, so it can reach zero. The upper
@@ -143,6 +145,17 @@ class Correction:
         return by_step if is_biased or len(np.unique(near)) < len(near) or not step[0].any() else by_smooth
 
 
+def current_rounds(
+    rounds: Sequence[CheckRound], latest: Summary, latest_error: float, level: float | None, is_a_shortfall: bool
+) -> list[CheckRound]:
+    """Return the rounds that follow the last outdated one. If `level` is None, each is judged at its own."""
+    kept = list[CheckRound]()
+    for drawn in rounds:
+        at = drawn.level if level is None else level
+        kept = [] if is_outdated(drawn, latest, latest_error, at, is_a_shortfall) else [*kept, drawn]
+    return kept
+
+
 def is_outdated(drawn: CheckRound, latest: Summary, latest_error: float, level: float, is_a_shortfall: bool) -> bool:
     """Return whether the `latest` surrogate allows a greater total beyond `level` than this round could have found.
 
@@ -157,7 +170,7 @@ def is_outdated(drawn: CheckRound, latest: Summary, latest_error: float, level: 
     return max(rises) > MAX_RISE * math.hypot(*errors)
 
 
-def _shares(calls: Floats, variances: Floats) -> Floats:
+def shares_of(calls: Floats, variances: Floats) -> Floats:
     """Return the rounds' weights in their mean, which use only what was known before each round's calls.
 
     A round's weight falls with its predicted variance per call. The median of those is added to each, so that no round

@@ -10,7 +10,7 @@ from ...laws.base import Law
 from ...problem.questions import Question
 from ...problem.subset_simulation import Tail
 from ..tolerance import Tolerance
-from .correction import Correction
+from .correction import STANDARD_ERRORS, Correction
 from .doubt import UncertainRegion
 from .excess_doubt import UncertainExcess
 from .mixture import Mixture
@@ -24,6 +24,8 @@ DRAWS, BATCH_DRAWS, BATCH_COUNTS = 400, 2_000, (1, 2, 3, 4, 6, 8, 12, 16, 24, 32
 #: Simulation error may use this fraction of the tolerance. With no tolerance, the simulation aims at this relative
 #: error of the tail probability.
 TOLERANCE_FRACTION, DEFAULT_RELATIVE_ERROR = 0.3, 0.02
+#: A fixed sample may have at most this relative error, and may use this fraction of the tolerance.
+MAX_SAMPLE_ERROR, SAMPLE_FRACTION = 0.15, 0.9
 #: Normal scores cannot resolve a smaller tail probability than this, so more simulation would not help.
 MIN_TAIL_PROBABILITY = 1e-15
 #: The range allows for this many standard deviations of the simulation's error on each side.
@@ -114,6 +116,12 @@ class Estimate:
         width = self._range(Range(1, 1, 1), 0.1 / SIMULATION_STDS).width - self._range(Range(1, 1, 1), 0.0).width
         return width / 0.2 if 0 < width < math.inf else math.ulp(0.0)
 
+    def can_meet(self, tolerance: Tolerance) -> bool:
+        """Return whether the simulation's error leaves room in the tolerance, if no more draws can be had."""
+        own = self._range(Range(1, 1, 1), self._error * STANDARD_ERRORS / SIMULATION_STDS)
+        allowed = SAMPLE_FRACTION * (tolerance.margin(own.value) or math.inf)
+        return 0 < self._error <= MAX_SAMPLE_ERROR and own.width <= allowed
+
     @property
     def is_unresolved(self) -> bool:
         """Return whether the tail is so rare that the simulation has next to no draws in it."""
@@ -172,7 +180,7 @@ class Estimate:
     def _update_ranges(self, tails: list[Tail]) -> None:
         """Compute `band`, `range`, `shares` and `draws` from these simulations, one for each regime."""
         self._tail, rare = (tail := joined(self._without_points(tails))), self.predictive.rare
-        self._error = relative_error(tail, rare)
+        self._error = relative_error(tail, rare, self._law)
         self.band, self.range = self._range(self.factors, 0.0), self._range(self.factors, self._error)
         regime = np.repeat(np.arange(len(tails)), [len(each.z) for each in tails])
         masses = np.bincount(regime, tail.mass * rare.in_tail(tail.guess, tail.mass))

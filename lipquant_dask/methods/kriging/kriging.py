@@ -19,6 +19,8 @@ from ..stopping import FLAT_CALLS
 from .assessment import Assessment
 from .checks import FEW_CHECKS, Checks, checks_needed, is_almost_exact
 from .choice import MIN_VALUES, exploring_points, first_points, initial_size, learning_points
+from .coarse import coarse_record, coarse_sample
+from .coarse_sample import ImportanceSample
 from .coverage import plain_draws, unexplored_inputs
 from .estimation import Range
 from .search import MAX_INDEX_GROWTH, MAX_PAIRS, Search, index_sought
@@ -133,7 +135,8 @@ class Kriging(Method):
         if size <= 0:
             return called[:0], np.zeros(0, bool)
         if assessment is None:
-            points = written(first_points(law, called, size, self._seed, rng))
+            of_sample = self._sample.design(MIN_VALUES) if self._sample else called[:0]
+            points = written(np.vstack([of_sample, first_points(law, called, size, self._seed, rng)]))
             return points, np.full(len(points), law.has_normal_scores)
         share, phase = self._exploring_fraction, self._phase
         count = int(share * (len(called) + size)) - int(share * len(called))
@@ -151,7 +154,7 @@ class Kriging(Method):
 
     @property
     def _initial_size(self) -> int:
-        return self._surrogate.initial_size(initial_size(self._problem.law))
+        return self._surrogate.initial_size(initial_size(self._problem.law), self._sample)
 
     @property
     def _phase(self) -> str:
@@ -169,10 +172,17 @@ class Kriging(Method):
         return self._assessment is not None and is_almost_exact(self._assessment.regimes)
 
     @property
+    def _is_on_the_sample(self) -> bool:
+        return self._assessment is not None and self._assessment.regimes.space.law is self._sample
+
+    @property
     def _exploring_fraction(self) -> float:
-        """Return the fraction of the next calls that explores. The search is enough for an almost exact surrogate."""
-        is_searched = self._phase == "narrow" and self._is_almost_exact and self._search is not None
-        return 0.0 if is_searched else EXPLORING_FRACTIONS[self._phase]
+        """Return the fraction of the next calls that explores.
+
+        The search is enough for an almost exact surrogate, and for one on a coarse model's sample, which has explored.
+        """
+        is_trusted = self._is_on_the_sample or (self._phase == "narrow" and self._is_almost_exact)
+        return 0.0 if is_trusted and self._search is not None else EXPLORING_FRACTIONS[self._phase]
 
     @property
     def _checks_needed(self) -> int:
@@ -229,6 +239,11 @@ class Kriging(Method):
         return plain_draws(self._problem)
 
     @cached_property
+    def _sample(self) -> ImportanceSample | None:
+        """Return the draws with which a coarse model's run checked the same question, if there are enough."""
+        return None if self._support else coarse_sample(self._evaluations, self._surrogate.name, self._checks.question)
+
+    @cached_property
     def _law_key(self) -> str:
         """Return a key that identifies the input distribution."""
         return name_by_draws(self._problem.law, 0)
@@ -254,7 +269,11 @@ class Kriging(Method):
         is_due = assessment.is_narrow or (is_known and 3 * len(self._search) <= self.stopping.budget)
         limit, question = self.stopping.tolerance.limit, self._problem.question
         sought = index_sought(max(assessment.estimate.tail_probability, question.tail_at(limit.under) if limit else 0))
-        return sought if is_due and sought > searched + MAX_INDEX_GROWTH else searched
+        if not is_due or sought <= searched + MAX_INDEX_GROWTH:
+            return searched
+        # Where a coarse model has searched, its real values make the comparison with f sharp.
+        of_coarse = coarse_record(self._evaluations).get("searches", {}).get(self._law_and_seed, 0.0)
+        return of_coarse if self._is_on_the_sample and sought <= of_coarse + MAX_INDEX_GROWTH else sought
 
     def _advance_search(self, index: float) -> tuple[Floats, Floats]:
         """Return the search's next points, and the index to which each ray is clear, as `Search.advance` does."""
@@ -290,10 +309,7 @@ class Kriging(Method):
             return
         # While calls are running, a fit after each would leave the workers idle.
         if not (self._assessment and self._pending) or self._calls >= (1 + LEARNING_GROWTH) * self._calls_at_fit:
-            fit, self._calls_at_fit = self._surrogate.fit(self._values), self._calls
-            self._assessment = Assessment(
-                self._problem, fit, self._values, self._validation, self.stopping.tolerance, self._seed
-            )
+            self._assessment, self._calls_at_fit = self._new_assessment(), self._calls
         assessment, tolerance = self._assessment, self.stopping.tolerance
         assert assessment is not None
         if not (corrected := self._checks.corrected(assessment)) and is_last:
@@ -315,6 +331,15 @@ class Kriging(Method):
             self.status = status
         elif self.stopping.is_stalled_by_failures(self._calls, self._failures, self.standing.width):
             self.status = "failures"
+
+    def _new_assessment(self) -> Assessment:
+        """Fit the surrogate, and estimate on a coarse model's sample if it is precise enough, else by simulation."""
+        given = self._values, self._validation, self.stopping.tolerance, self._seed
+        if on_the_sample := self._surrogate.on_the_sample(self._sample):
+            found = Assessment(self._problem, self._surrogate.fit(self._values, on_the_sample), *given)
+            if found.estimate.can_meet(self.stopping.tolerance):
+                return found
+        return Assessment(self._problem, self._surrogate.fit(self._values), *given)
 
     def _reason_to_stop(self, assessment: Assessment, found: Range) -> str | None:
         """Return the status with which the run can end once its search is complete, or None if it must go on."""

@@ -17,6 +17,7 @@ from ...common.arrays import LARGEST, Bools, Floats
 from ...problem.formulas.tree import Node
 from ...problem.subset_simulation import Tail
 from .checking import CheckRound, Summary
+from .coarse_sample import ImportanceSample
 from .estimation import Estimate
 from .formula_fit import FormulaFit
 from .regimes import Regimes
@@ -80,6 +81,7 @@ class Proposal:
         self._observed = partial(observed, fit.checked_formula)
         law, regimes = fit.space.law, range(len(fit.mixture.regimes))
         self._is_finite = support_of(law) is not None and law is fit.space.whole
+        self._is_resampled = isinstance(law, ImportanceSample)
         self._simulations = [Simulation(law, partial(self._margin, regime), 1, rng) for regime in regimes]
         self._tail, self._margins, self._is_known = self._batch()
 
@@ -88,9 +90,9 @@ class Proposal:
 
         Up to `MAX_BATCHES` batches are drawn, until the relative standard error of the total is at most `aim`.
         """
-        batches = [self._tail._replace(z=self._tail.z[:, :0])]
-        while aim < (error := relative_error(pooled(batches), self._predictive.rare)) < math.inf:
-            if len(batches) == MAX_BATCHES:
+        batches, rare, law = [self._tail._replace(z=self._tail.z[:, :0])], self._predictive.rare, self._predictive.law
+        while aim < (error := relative_error(pooled(batches), rare, law)) < math.inf:
+            if len(batches) == MAX_BATCHES or self._is_resampled:  # Another batch would be the same sample again.
                 break
             batches.append((more := self._batch()[0])._replace(z=more.z[:, :0]))
         whole = pooled(batches)
@@ -101,7 +103,10 @@ class Proposal:
 
         `aim` is the relative standard error that the simulation need not go below. `key` identifies the question.
         """
-        summary, bandwidth = self.summary(), 0.0 if self._is_finite or self._is_a_shortfall else bandwidth
+        summary, bandwidth = (
+            self.summary(),
+            0.0 if (self._is_finite and not self._is_resampled) or self._is_a_shortfall else bandwidth,
+        )
         particles = self._particles(summary).thinned(max(PARTICLES, PARTICLES_PER_CALL * count), self._rng)
         squares = self._squared_errors(particles, partial(summary.score, self._level, bandwidth, self._is_a_shortfall))
         optimal, defensive = particles.mass * np.sqrt(squares.sum(axis=0)), particles.defensive_sizes
@@ -123,6 +128,7 @@ class Proposal:
             points=self._fit.space.completed(particles.z[rows], 1.0, self._rng),
             predicted=particles.predicted[rows],
             weights=weights[rows],
+            is_resampled=self._is_resampled,
         ), defensive[rows] > optimal[rows]
 
     def _margin(self, regime: int, z: Floats, errors: Floats | None = None) -> Floats:

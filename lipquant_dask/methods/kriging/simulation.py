@@ -14,6 +14,7 @@ from ...common.arrays import Floats
 from ...laws.base import Law
 from ...problem.questions import Probability, Question
 from ...problem.subset_simulation import LEAST_MASS, Tail, in_normal_scores
+from .coarse_sample import ImportanceSample
 from .importance import importance_centres, importance_sampling
 from .rare_values import rare_values_of
 from .scores import inputs_at, stepped
@@ -56,7 +57,10 @@ class Simulation:
 
     def draw_batch(self, count: int) -> tuple[Tail, Floats]:
         """Return one batch of weighted draws, and the standard normal errors that go with each draw."""
-        if not self._law.has_normal_scores or support_of(self._law):
+        if isinstance(law := self._law, ImportanceSample):
+            errors = self._rng.normal(size=(law.samples, self._error_count))
+            return Tail(law.rows, self._excess(law.rows, errors), law.row_masses[1], np.arange(law.samples)), errors
+        if not law.has_normal_scores or support_of(law):
             tail = self._monte_carlo(count)
             return tail._replace(z=tail.z[:, : -self._error_count]), tail.z[:, -self._error_count :]
         tail = self._in_normal_scores(count)
@@ -137,16 +141,18 @@ def pooled(batches: Sequence[Tail]) -> Tail:
     return tail._replace(mass=tail.mass / len(batches))
 
 
-def relative_error(tail: Tail, question: Question) -> float:
+def relative_error(tail: Tail, question: Question, law: Law | None = None) -> float:
     """Return the relative standard error of the simulation's sum over the tail, such as the tail probability.
 
     Draws that descend from one ancestor form a family. Families are nearly independent, so they give the variance.
+    If the `law` is an `ImportanceSample`, its draws are systematic, so the differences of successive ones give it.
     """
     if tail.ancestors is None:
         return 0.0
     parts = question.contributions(tail.guess, tail.mass)
     families = np.bincount(tail.ancestors[parts > 0], (tail.mass * parts)[parts > 0] / (tail.mass @ parts or 1))
-    return float(np.linalg.norm(families)) if question.in_tail(tail.guess, tail.mass).any() else math.inf
+    terms = np.diff(families, prepend=0, append=0) / math.sqrt(2) if isinstance(law, ImportanceSample) else families
+    return float(np.linalg.norm(terms)) if question.in_tail(tail.guess, tail.mass).any() else math.inf
 
 
 def _monte_carlo_batches(law: Law, size: int, rng: np.random.Generator) -> Iterator[tuple[Floats, Floats]]:

@@ -10,7 +10,8 @@ from ...common.arrays import LARGEST, Bools, Floats, points_from_keys, row_keys
 from ...problem.evaluations import Evaluations
 from ...problem.formulas.tree import Node
 from .choice import MIN_VALUES
-from .coarse import coarse_trend
+from .coarse import coarse_trend, coarse_values
+from .coarse_sample import ImportanceSample
 from .formula_fit import FormulaFit
 from .gradient_fit import has_enough
 from .regimes import Regimes, regimes_of
@@ -18,6 +19,8 @@ from .validation import SURPRISE_PROBABILITY, Predictions, Validation
 
 #: Sums of squares of larger values than this would overflow in a fit.
 LARGEST_FITTED = 1e90
+#: Once f has this fraction as many calls as a coarse model's sample has draws, fresh draws serve better.
+MAX_SAMPLE_FRACTION = 0.5
 
 
 class Surrogate:
@@ -61,7 +64,7 @@ class Surrogate:
         """Return the number of calls that failed and are skipped."""
         return int(np.isnan(list(self.told.values())).sum())
 
-    def initial_size(self, usual: int) -> int:
+    def initial_size(self, usual: int, sample: ImportanceSample | None = None) -> int:
         """Return the number of calls that the first fit needs: fewer than `usual` with gradients or a coarse model.
 
         Those are trusted to help until `MIN_VALUES` calls can show whether they do, for every output.
@@ -72,11 +75,34 @@ class Surrogate:
         z = evaluations.points_of(list(self.told))
         # The calls that checked the gradients lie close together, and so are no part of a design.
         needed = MIN_VALUES + sum(len(set(each["points"])) for each in table.records_of("gradient_check"))
-        is_aided = len(z) < MIN_VALUES or all(
-            has_enough(evaluations.gradients_at(z, output)) or coarse_trend(evaluations, output, z, values)
-            for output, values in zip(evaluations.problem.outputs, evaluations.outputs_at(z).T, strict=True)
+        is_aided = (
+            len(z) < MIN_VALUES
+            or self.on_the_sample(sample)
+            or all(
+                has_enough(evaluations.gradients_at(z, output)) or coarse_trend(evaluations, output, z, values)
+                for output, values in zip(evaluations.problem.outputs, evaluations.outputs_at(z).T, strict=True)
+            )
         )
         return min(usual, needed) if is_aided else usual
+
+    def on_the_sample(self, sample: ImportanceSample | None) -> Evaluations | None:
+        """Return the evaluations with a coarse model's `sample` as their distribution, or None unless that can serve.
+
+        It serves while the coarse model has a real value at every call of f, and those values follow f's. So a call
+        elsewhere ends its use, such as one that follows a surprise in the search for unseen regions.
+        """
+        if sample is None or not 0 < len(self.told) < MAX_SAMPLE_FRACTION * sample.samples:
+            return None
+        evaluations = self._evaluations.of(self._evaluations.problem.under(sample))
+        z = evaluations.points_of(list(self.told))
+        far = set(evaluations.keys(points_from_keys(self.validation.marked("far"), evaluations.problem.d)))
+        is_near = np.array([key not in far for key in self.told])
+        for output, values in zip(evaluations.problem.outputs, evaluations.outputs_at(z).T, strict=True):
+            if np.isnan(coarse_values(evaluations, output, z)).any():
+                return None
+            if not coarse_trend(evaluations, output, z[is_near], values[is_near]):
+                return None
+        return evaluations
 
     def may_fail(self) -> set[bytes]:
         """Return the calls whose failure does not by itself end the run, such as exploratory ones."""
@@ -106,14 +132,15 @@ class Surrogate:
         """Return whether the recorded predictions hold an earlier fit from which to warm-start."""
         return all(each.state for each in self.by_output.values())
 
-    def fit(self, values: Mapping[bytes, float]) -> Regimes | FormulaFit:
+    def fit(self, values: Mapping[bytes, float], on_a_sample: Evaluations | None = None) -> Regimes | FormulaFit:
         """Fit the surrogate to these values of f, which are given by the keys of their points."""
-        problem = self._evaluations.problem
+        evaluations = on_a_sample or self._evaluations
+        problem = evaluations.problem
         self._check_magnitudes(values)
         if problem.formula is None:
-            return regimes_of(self._evaluations, problem, values, self.validation)
-        keys = self._evaluations.keys(points_from_keys(values, problem.d))
-        return FormulaFit(self._evaluations, dict(zip(keys, values.values(), strict=True)), self.by_output)
+            return regimes_of(evaluations, problem, values, self.validation)
+        keys = evaluations.keys(points_from_keys(values, problem.d))
+        return FormulaFit(evaluations, dict(zip(keys, values.values(), strict=True)), self.by_output)
 
     def _check_magnitudes(self, values: Mapping[bytes, float]) -> None:
         """Raise if the usual values of f, or the threshold, are too large for a fit. A huge penalty value is not."""
