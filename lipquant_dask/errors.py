@@ -53,7 +53,7 @@ def as_responses(values: Mapping[str, float]) -> Responses:
 
 @dataclass(frozen=True)
 class Failure:
-    """A call of f that gave no finite value, with its point and its cause. docs/journal.md lists the causes."""
+    """A call of f that gave no finite value, with its point and a cause from docs/reference/failed-calls.md."""
 
     point: tuple[float, ...]
     cause: str

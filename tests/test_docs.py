@@ -7,6 +7,7 @@ says `slurm` or `kubernetes` is run by the tests of that system.
 import doctest
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -19,18 +20,19 @@ import lipquant_dask as lq
 from benchmarks.hard import HARD
 from benchmarks.simulators import SIMULATORS
 from lipquant_dask import api
-from lipquant_dask.common.options import DECLARED
 from lipquant_dask.laws import named
 from lipquant_dask.laws.families import FAMILIES
 from lipquant_dask.methods.stopping import REASONS
 
 from .conftest import ROOT, blocks_in, need, package
 
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+PAGES = {str(path.relative_to(ROOT)): path for path in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))}
 
 
 def blocks(page):
-    return [x for x in blocks_in(page) if x[0] != "text" and x[1] not in ("elsewhere", "slurm", "kubernetes")]
+    return [
+        x for x in blocks_in(page) if x[0] not in ("text", "pycon") and x[1] not in ("elsewhere", "slurm", "kubernetes")
+    ]
 
 
 def python(*arguments, cwd):
@@ -57,20 +59,37 @@ def test_the_code_of_a_page_runs(tmp_path, monkeypatch, request, name):
         else:
             assert language == "python"
             script += code
-    output = python("-c", script, cwd=tmp_path)
+    (tmp_path / "page.py").write_text(script)
+    output = python("page.py", cwd=tmp_path)
     for shown in re.findall(r"^```text output\n((?s:.*?))^```", text, re.MULTILINE):
         assert re.sub(r"[\d.]+", "#", " ".join(shown.split())) in re.sub(r"[\d.]+", "#", " ".join(output.split()))
 
 
-@pytest.mark.parametrize("name", PAGES)
-def test_links_lead_somewhere(name):
-    targets = re.findall(r"\]\((?!https:)([^)#]+)", PAGES[name].read_text())
-    assert all((PAGES[name].parent / target).exists() for target in targets)
+def test_the_readmes_links_lead_somewhere():
+    """Building the site checks the links of all the other pages."""
+    for path, anchor in re.findall(r"\]\((?!https:)([^)#]+)#?([^)]*)", PAGES["README.md"].read_text()):
+        assert (ROOT / path).exists()
+        headings = re.findall(r"(?m)^#+ (.*)", (ROOT / path).read_text()) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
 
 
-def test_the_reference_names_every_option_status_and_law():
-    assert all(f"`{word}`" in PAGES["api.md"].read_text() for word in [*DECLARED, *REASONS])
-    assert all(f"`{word}`" in PAGES["laws.md"].read_text() for word in FAMILIES)
+def test_the_generated_reference_is_up_to_date():
+    for path, text in runpy.run_path(ROOT / "docs/tools/reference.py")["pages"]().items():
+        assert path.read_text() == text, "Run python docs/tools/reference.py."
+
+
+def test_the_reference_names_every_status_and_distribution():
+    assert all(f"`{word}`" in PAGES["docs/reference/results.md"].read_text() for word in REASONS)
+    assert all(f"`{word}`" in PAGES["docs/reference/distributions.md"].read_text() for word in FAMILIES)
+
+
+@pytest.mark.slow
+def test_the_script_draws_every_figure(tmp_path):
+    shutil.copytree(ROOT / "docs/tools", tmp_path / "tools")
+    (tmp_path / "figures").mkdir()
+    python("tools/figures.py", cwd=tmp_path)
+    shown = set(re.findall(r"figures/(\w+\.png)", "".join(page.read_text() for page in PAGES.values())))
+    assert shown == set(os.listdir(tmp_path / "figures")) == set(os.listdir(ROOT / "docs/figures"))
 
 
 def test_docstrings():
@@ -170,5 +189,5 @@ def test_the_papers_figures(tmp_path):
     lines = python(ROOT / "examples" / "paper_figures.py", cwd=tmp_path).splitlines()
     assert (tmp_path / "paper_figures.png").stat().st_size > 10_000
     for line in lines:
-        assert re.search(r"(?:rho|slope) (\S+)", line)[1] in PAGES["benchmarks.md"].read_text()
+        assert re.search(r"(?:rho|slope) (\S+)", line)[1] in PAGES["docs/benchmarks.md"].read_text()
     assert len(lines) == 4

@@ -80,7 +80,7 @@ class CallChecks:
             if fault := self.ambiguous_fault(failure):
                 raise self._error(Failure(failure.point, *fault), "The run stops, whatever on_error says.")
         for failure in self.that_stop_the_run(unchecked):
-            advice = "Remove that cause" if failure.cause == SYSTEM else "Mend f"
+            advice = "Remove that cause" if failure.cause == SYSTEM else "Fix f"
             raise self._error(failure, f"{advice}. Or, in a run, {self._on_error_advice}")
         if len(new_failures) < give_up_after or self._table.any_value:
             return
@@ -92,7 +92,7 @@ class CallChecks:
         """Raise if the method stopped because too many calls failed, and the option `on_error` is "raise"."""
         failures, inquiry = self._table.failures, self._inquiry
         if inquiry.method.status == "failures" and inquiry.options.on_error == "raise" and failures:
-            advice = "f fails on enough of the law to change the answer. Mend f, and give retry_failed=True. Or "
+            advice = "f fails on enough of the law to change the answer. Fix f, and give retry_failed=True. Or "
             raise self._error(next(iter(failures.values())), advice + self._on_error_advice)
 
     def that_stop_the_run(self, failures: list[Failure]) -> list[Failure]:

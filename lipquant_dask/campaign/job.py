@@ -438,7 +438,7 @@ def _count_model_changes(stored: CallTable) -> int:
 def _say_where_the_calls_are(error: BaseException, journal: str | bool | None) -> None:
     """Add notes to an error that has ended a run, which say how to keep its finished calls."""
     if journal and hasattr(error, "partial"):
-        when = "Run" if isinstance(error, KeyboardInterrupt) else "Once that is mended, run"
+        when = "Run" if isinstance(error, KeyboardInterrupt) else "Once that is fixed, run"
         error.add_note(f"Finished calls are kept in {journal}. {when} again to resume.")
         if isinstance(error, EvaluationError | GradientError):
             error.add_note("If you edit f, and its values at those calls stay, add same_model=True (--same-model).")

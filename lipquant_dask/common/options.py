@@ -118,11 +118,15 @@ class Options:
     """The validated options of a run. `lipschitz` and `known` are validated later, against the input distribution."""
 
     budget: int | None = _option(
-        None, COUNT, "Use at most this many points, stored and failed ones included.", flag=int
+        None,
+        COUNT,
+        "Use at most this many points, stored and failed ones included. With none, the level method stops at "
+        "10,000,000, kriging at 1,000 and the others at 100,000.",
+        flag=int,
     )
     tol: float | None = _option(None, POSITIVE, "Stop once upper - lower is at most this.", flag=float)
     rtol: float | None = _option(
-        None, POSITIVE, "Stop once upper - lower is at most this part of the size of the value.", flag=float
+        None, POSITIVE, "Stop once upper - lower is at most this fraction of the size of the value.", flag=float
     )
     at_most: float | None = _option(
         None,
@@ -131,35 +135,42 @@ class Options:
         flag=float,
     )
     at_least: float | None = _option(
-        None, _check_finite, "The same, for an answer that must be at least this.", flag=float
+        None, _check_finite, "Give a verdict on whether the answer is at least this.", flag=float
     )
     lipschitz: Any = _option(
         None,
         None,
-        "One number (Euclidean, in the inputs' own units), d bounds on the size of df/dxj, or d pairs "
-        "(the range of each df/dxj). An entry may be increasing or decreasing. Entries may be a dict by name. "
+        "A Euclidean Lipschitz constant, in the inputs' own units. Or a list, or a dict by name, with an entry for "
+        "each input: a bound on the size of df/dxj, its range as a pair, or the word increasing or decreasing. "
         "For several responses, give a dict of these by response.",
     )
     method: str | None = _option(
         None,
         _check_name,
-        "levels (the paper's), envelope (far fewer calls), sampling, or kriging (an estimate of a rare tail). "
-        "By default levels; but sampling with confidence or a limit alone, and envelope with a formula, signs, "
-        "discrete or a table.",
+        "One of levels (the paper's), envelope (far fewer calls), sampling and kriging (an estimate of a rare tail). "
+        "The default is levels. But it is sampling with confidence or with only a limit, and envelope with a formula, "
+        "a shortfall, signs, discrete or a table.",
         flag=str,
     )
     confidence: float | None = _option(
         None, _check_probability, "Give bounds that hold with this probability, such as 0.95, for any f.", flag=float
     )
     side: str = _option(
-        "both", _choice_check("both", "upper", "lower"), "With confidence: spend all the risk on this bound.", flag=str
+        "both",
+        _choice_check("both", "upper", "lower"),
+        "With confidence: upper or lower gives that bound alone.",
+        flag=str,
     )
     seed: int = _option(0, _number_check(0, whole=True), "With confidence or kriging: the seed of the draws.", flag=int)
     batch: int | None = _option(
-        None, COUNT, "Points in each round, but for the level method. By default it fills the cluster.", flag=int
+        None,
+        COUNT,
+        "The number of points in each round, which then waits for the last, so that runs repeat exactly on any "
+        "cluster. By default the rounds grow, and fill the cluster. The level method refuses it.",
+        flag=int,
     )
     first_candidate: float | None = _option(
-        None, POSITIVE, "The level method's first guess at an unknown constant. By default, the first slope seen."
+        None, POSITIVE, "The level method's first guess at a Lipschitz constant. By default, the first slope seen."
     )
     known: Any = _option(
         None,
@@ -168,7 +179,7 @@ class Options:
         study=False,
     )
     known_drawn: bool = _option(
-        False, _check_boolean, "With confidence: the rows of known are independent draws from the law, none left out."
+        False, _check_boolean, "With confidence: the rows of known are independent draws of the inputs, none left out."
     )
     f_error: float | dict[str, float] | None = _option(
         None,
@@ -176,12 +187,12 @@ class Options:
         "The values of f are right to within this, or a dict by response. By default, to the digits that they show.",
     )
     tail_mass: float | None = _option(
-        None, POSITIVE, "The mass of an unbounded law to leave outside the box, where f counts as unknown."
+        None, POSITIVE, "The probability of unbounded inputs to leave outside the box, where f is unknown."
     )
     response: str | None = _option(
         None,
         _check_name,
-        "Which of f's outputs to bound, a formula of them, or a list. The journal keeps all.",
+        "The output of f to bound, or a formula of its outputs, or a list. The journal keeps all outputs.",
         flag=str,
     )
     discrete: bool = _option(
@@ -210,7 +221,7 @@ class Options:
     workers: int | None = _option(None, COUNT, "Start this many local worker processes for the run.", flag=int)
     resources: dict[str, float] | None = _option(None, _check_resources, "Dask worker resources that each call needs.")
     reconnect: float = _option(
-        600.0, _number_check(0), "Wait up to this many seconds for a scheduler that has ceased to answer.", flag=float
+        600.0, _number_check(0), "Wait up to this many seconds for a scheduler that has stopped answering.", flag=float
     )
     journal: str | Literal[False] | None = _option(
         None,
@@ -229,7 +240,7 @@ class Options:
     on_error: str = _option(
         "raise",
         _choice_check("raise", "skip", "count"),
-        "raise (stop at a failed call), skip (bound around it) or count (take it as in the tail).",
+        "What a failed call does: raise (stop the run), skip (leave f unknown there) or count (lie in the tail).",
         flag=str,
     )
     count_timeouts: bool = _option(
@@ -242,7 +253,8 @@ class Options:
     progress: Any = _option(
         None,
         _check_progress,
-        "False is silent. A function is given each round, and stops the run if it returns True.",
+        "By default a bar is shown, or in a log a line for each round. False is silent. A function is given each "
+        "round, and stops the run if it returns True.",
         False,
     )
 

@@ -29,7 +29,7 @@ class Custom(Law):
         if abs(left + right - whole) > 3 * self._error + 1e-12:
             raise ValueError(
                 f"law.mass does not add up: the box has {whole:.17g}, its two parts {left + right:.17g}. "
-                "Mend it, or state its error as law.mass_error."
+                "Fix it, or state its error as law.mass_error."
             )
         self.outside = max(1 - float(least[0]), 0.0)
 

@@ -199,7 +199,7 @@ class UMBridge:
     def _no_answer_error(self, reason: str) -> ServerError:
         """Return the error for a server that has not answered within `patience` seconds."""
         return ServerError(
-            f"Nothing has answered at {self._address} for {self._patience:g} s ({reason}). Start the server, mend the "
+            f"Nothing has answered at {self._address} for {self._patience:g} s ({reason}). Start the server, fix the "
             "url, or raise patience."
         )
 

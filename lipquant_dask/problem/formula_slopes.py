@@ -1,6 +1,6 @@
 """Derive bounds on the gradient of a formula, by the chain rule, from the bounds stated for its subexpressions.
 
-docs/guarantee.md has the rules and their proof.
+docs/explanation/proofs.md has the rules and their proof.
 """
 
 from collections.abc import Mapping

@@ -19,7 +19,7 @@ from ..common.arrays import Floats, points_from_keys
 from ..errors import Failure, Fault, Gradients, Responses
 from .formulas.formula import THE_NUMBER, Formula, Wanted, entry_of
 
-#: Each record is a dict that JSON can hold. Its entry "kind" is one of these, which docs/journal.md describes.
+#: Each record is a dict that JSON can hold. Its entry "kind" is one of these: see docs/reference/file-formats.md.
 RecordKind = Literal[
     "block",
     "given",

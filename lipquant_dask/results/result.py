@@ -56,17 +56,29 @@ class Result(Record):
     calls, new_calls : int
         The number of points used, including failed calls, and the number of those at which this run called f.
     points, values : (n, d) and (n,) arrays
-        The evaluations that succeeded. `inputs(point)` returns a point as a dict by input name. The calls that gave no
-        finite value are in `failures`.
+        The evaluations that succeeded. `inputs(point)` returns a point as a dict by input name. A text is a code in
+        `points`, and stands as itself in that dict.
+    failures : tuple
+        The calls that gave no finite value. Each has a `point`, a `cause`, a `message`, and the `side` on which the
+        bounds take it: 1 above, -1 below, or 0 if it is skipped.
+    counted, failed_share, if_counted
+        The causes for which a failed call counts as in the tail, which `counts(failure)` tests; an estimate of the
+        fraction of the tail that is due to such calls; and one of the answer if the other failed calls counted too.
+    alpha, threshold, below, shortfall, f_range, slopes_everywhere
+        The question that was asked. A shortfall's level is in `alpha` too.
+    is_exact : bool
+        Whether the answer for a table is certain, and its bounds have met.
     response : str or None
         Which of f's responses is bounded. `responses` then has every response's values at `points`, by name.
     gradients : dict or None
         With `gradient`, each response's gradients at `points`. A model's one number has the name "f".
     event, formula : str or None
         With a formula, `values` are the formula's values, with each of `formula_inputs` at its median. For an event,
-        the values are positive exactly where the event occurs.
+        the values are positive exactly where the event occurs. `lipschitz` and `f_error` are then dicts, and `law`
+        and `box` end with the formula's inputs.
     history : tuple of Round
-        The estimate and the bounds after each batch of calls.
+        The state after each round, or while calls overlap after each tenth more calls. A round has `calls`, `value`,
+        `lower`, `upper`, `lipschitz`, `failures`, `seconds`, `level`, `candidates` and `saved`.
     lipschitz
         The Lipschitz constant, stated or assumed. It has to hold on `box`.
     box : (2, d) array
@@ -79,7 +91,19 @@ class Result(Record):
     samples : int or None
         The number of rows, if the bounds are for the distribution of a table of samples.
     next_budget : int or None
-        The least budget with which the level method could complete another refinement of its grid.
+        The least budget with which the level method could complete another refinement of its grid. For samples or a
+        distribution of your own, it may be larger than is needed.
+    scored, repeats, known_drawn : int
+        With `confidence`: the number of calls that were drawn, of draws that took the value of an earlier one, and of
+        rows of `known` that the interval rests on.
+    checked, unchecked_value
+        With kriging: the number of calls that checked the estimate, and the surrogate's own estimate.
+    searched : float or None
+        With kriging: the least probability of another region of failure that its search was likely to find.
+    draws : int or None
+        With kriging: the number of plain Monte Carlo draws on which the estimate rests, if it rests on such draws.
+    coarse_calls : int
+        The number of calls of a coarse model.
     seconds : float
         The time spent in f, summed over the calls and over resumed runs.
     """

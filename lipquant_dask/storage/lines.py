@@ -1,4 +1,4 @@
-"""This module writes and parses the lines of a journal, which docs/journal.md describes.
+"""This module writes and parses the lines of a journal, which docs/reference/file-formats.md describes.
 
 A journal is the file that stores a run's calls, with one JSON object on each line. After the header, a line holds a
 call, a new description of the model, or a *record*, which is any other fact about the run. An `Outcome` is what a call

@@ -1,6 +1,6 @@
 """The conversion of journals and saved results of earlier releases. No other module knows their formats.
 
-A file is converted as it is read, and is never rewritten. docs/journal.md lists how each version differs.
+A file is converted as it is read, and is never rewritten. docs/reference/file-formats.md lists the differences.
 
 A *record* is a stored fact about a run other than a call, and older formats call every record a *plan*. A *block* is a
 batch of the sampling method's random draws, and its *stream* identifies their distribution and seed. A *failure* is a

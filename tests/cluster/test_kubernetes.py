@@ -24,7 +24,9 @@ SCHEDULER = "--scheduler", "kubernetes://lipquant/lipquant-scheduler"
 WORKERS = "--selector", "lipquant-worker-of=lipquant-scheduler"
 #: Six pods of this size fit on two cores.
 SMALL = f"image={IMAGE},workers.count=2,workers.cpu=100m,workers.memory=600Mi,scheduler.cpu=100m"
-(MANUAL,) = (code.splitlines() for _, note, code in blocks_in(ROOT / "docs/clusters.md") if note == "kubernetes")
+(MANUAL,) = (
+    code.splitlines() for _, note, code in blocks_in(ROOT / "docs/how-to/kubernetes.md") if note == "kubernetes"
+)
 LIMITS = """
 import json, sys
 from lipquant_dask.cluster.clients import connected
@@ -234,7 +236,7 @@ def test_a_call_that_runs_out_of_memory_says_where_to_raise_the_limit(cluster, s
     study = study_on(also='hoard = b"x" * (2**30 if a + b < 0.4 else 1)', gated=False)
     study.submit("hungry")
     said = study.lipquant("result", "hungry", *SCHEDULER, "--wait", code=3).stderr
-    assert "memory ran out, at the limit of 0.586 GiB" in said and "workers.memory" in said and "Mend f" not in said
+    assert "memory ran out, at the limit of 0.586 GiB" in said and "workers.memory" in said and "Fix f" not in said
     helm(cluster, "workers.count=1", "workers.memory=2Gi")
     wait_for_workers(cluster, 1, 2**31)
     study.submit("fed")

@@ -123,12 +123,11 @@ def with_markup():
 
 def test_users_text_stays_text_in_the_report(with_markup):
     model = {"function": f"function {MARKUP}", f"file {MARKUP}": "0"}
-    page = report.page(
-        with_markup, f"title {MARKUP}", model, dict.fromkeys(with_markup.names, f"law {MARKUP}"), [f"account {MARKUP}"]
-    )
+    laws, digests = dict.fromkeys(with_markup.names, f"law {MARKUP}"), {f"journal {MARKUP}": "0"}
+    page = report.page(with_markup, f"title {MARKUP}", model, laws, [f"account {MARKUP}"], digests)
     assert page.startswith(OPENING) and re.match(REPORT.opening, page.encode())
     assert "<i>" not in page
-    for place in ("title", "name", "note", "message", "function", "file", "law", "account"):
+    for place in ("title", "name", "note", "message", "function", "file", "law", "account", "journal"):
         assert f"{place} {MARKUP}" in unescape(page)
     assert '<section class="long"><h2>Failed calls' in page and "<p>And 2 more.</p>" in page
     assert '<section class="short"><h2>The run' in page
@@ -141,7 +140,7 @@ def test_users_text_stays_text_in_a_notebook(with_markup):
 
 def test_a_report_with_no_successful_call_says_so(with_markup):
     result = replace(with_markup, points=with_markup.points[:0], values=with_markup.values[:0])
-    page = report.page(result, "", {}, dict.fromkeys(result.names, "uniform"), [])
+    page = report.page(result, "", {}, dict.fromkeys(result.names, "uniform"), [], {})
     assert "<p>Too few calls have succeeded.</p>" in page and "<img" not in page
     assert page.count("<p>The calls so far do not show it") == 2
 

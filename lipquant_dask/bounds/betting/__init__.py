@@ -5,7 +5,7 @@ draw, called the *wealth* of a bet against the claim. If the claim is true, the 
 supermartingale, so a large wealth refutes the claim. The *stake* sets how strongly one draw changes the wealth. Draws
 are made in batches, called *blocks*. The bets follow Waudby-Smith and Ramdas, "Estimating means of bounded random
 variables by betting" (2024). The estimator is that of Zrnic and Candès, "Active statistical inference" (2024).
-docs/guarantee.md has the proof.
+docs/explanation/proofs.md has the proof.
 
 The guarantee depends on every module here but `stakes.py`, of which the proof needs only that a block's stakes do not
 depend on anything drawn in that block.

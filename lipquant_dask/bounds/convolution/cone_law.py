@@ -1,4 +1,4 @@
-"""Bound the distribution of a Lipschitz cone's height on a box. docs/guarantee.md has the proof.
+"""Bound the distribution of a Lipschitz cone's height on a box. docs/explanation/proofs.md has the proof.
 
 A cone bounds ``sign * f`` from above, given one evaluation at its apex. Its rise from the apex is a sum of one term for
 each axis, or the square root of such a sum. If the inputs are independent, so are the terms on any box. Each term is

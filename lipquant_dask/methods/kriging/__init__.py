@@ -1,6 +1,6 @@
 """Active-learning kriging, which estimates a rare tail with a likely range and no guarantee.
 
-docs/kriging.md describes the steps. These terms are used throughout the package:
+docs/explanation/kriging.md describes the steps. These terms are used throughout the package:
 
 - The level is the value of f that decides the answer: a probability's threshold, or the quantile itself.
 - The tail is the region of the inputs where f is on the rarer side of the level. The limit state is its boundary.

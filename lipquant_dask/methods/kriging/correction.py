@@ -1,6 +1,6 @@
 """The estimate that real calls have checked, by importance sampling on f with the surrogate as a control variate.
 
-`checking.py` defines y, the level and the total. docs/kriging.md has the derivation.
+`checking.py` defines y, the level and the total. docs/explanation/kriging.md has the derivation.
 """
 
 from __future__ import annotations

@@ -1,8 +1,8 @@
 """The proposal distribution for importance sampling on f, whose calls correct the surrogate's estimate.
 
 *Particles* are weighted draws of the inputs, from a rare-event simulation of the surrogate. A *rank* is minus the
-logarithm of the probability that the surrogate puts further into the tail than a particle. docs/kriging.md has the
-derivation.
+logarithm of the probability that the surrogate puts further into the tail than a particle. The derivation is in
+docs/explanation/kriging.md.
 """
 
 import math

@@ -91,11 +91,11 @@ def inputs_among(f: Any, labels: Sequence[str]) -> tuple[str, ...] | None:
     return tuple(names) or None
 
 
-def not_taken(f: Any, labels: Sequence[str], mentioned: Collection[str], mend: str) -> tuple[str, ...]:
+def not_taken(f: Any, labels: Sequence[str], mentioned: Collection[str], advice: str) -> tuple[str, ...]:
     """Return the names in `labels` that a formula uses (`mentioned`) and that f does not take as inputs.
 
-    Raise if f takes one array, since nothing then shows which inputs the array should hold. `mend` is the fix that the
-    error message suggests.
+    Raise if f takes one array, since nothing then shows which inputs the array should hold. `advice` is the fix that
+    the error message suggests.
     """
     if not any(label in mentioned for label in labels) or (takes_any_keyword(f) and inputs_among(f, labels)):
         return ()
@@ -106,7 +106,7 @@ def not_taken(f: Any, labels: Sequence[str], mentioned: Collection[str], mend: s
     if own and not inputs_among(f, others) and not takes_the_other:
         raise ValueError(
             f"f takes one array, so nothing says whether that is to hold {own[0]}, which the formula names. "
-            f"Have f take its inputs by name, or {mend}."
+            f"Have f take its inputs by name, or {advice}."
         )
     return own
 

@@ -229,7 +229,7 @@ class WithConfidence(Certain):
         elif not is_open or result.status in ("unfinished", "exhausted"):
             return
         elif sum(not each.side for each in result.failures) > tail * result.calls / 2:
-            yield "A failed call counts as the worst case, and these leave the interval open. Mend the model there."
+            yield "A failed call counts as the worst case, and these leave the interval open. Fix the model there."
             return
         elif result.lipschitz is not None:
             yield "The tail is rarer than the draws can see. Narrower ranges in lipschitz would help too."

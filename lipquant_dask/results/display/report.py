@@ -30,17 +30,23 @@ MOST_FAILURES, MOST_INPUTS, MOST_SCENARIOS, MOST_SCENARIO_INPUTS = 50, 60, 25, 6
 DISTANCE = "Standard deviations from the median, in normal space"
 
 
-def page(answers: Answers, title: str, model: dict[str, str], laws: Mapping[str, str], account: Sequence[str]) -> str:
+def page(
+    answers: Answers,
+    title: str,
+    model: dict[str, str],
+    laws: Mapping[str, str],
+    account: Sequence[str],
+    digests: Mapping[str, str],
+) -> str:
     """Return the report as HTML. With several answers, the details of the tail are those of the rarest.
 
     `model` has the entries that identify the model, such as its command and the digests of its files. `laws` gives each
     input's distribution as the study file states it, and `account` says how the study's tables were read.
+    `digests` has the SHA-256 digests of the study and its journal, by the names of their files.
     """
     result = min(
         each_of(answers), key=lambda x: (x.shortfall is None, np.nan_to_num(x.question.tail_at(x.value), nan=1))
     )
-    versions = [f"lipquant-dask {__version__}", f"Python {platform.python_version()}"]
-    versions += [f"{name} {version(name)}" for name in ("numpy", "scipy", "dask", "matplotlib")]
     if designs.is_about_designs(answers):
         own = _of_designs(answers)
     else:
@@ -58,7 +64,7 @@ def page(answers: Answers, title: str, model: dict[str, str], laws: Mapping[str,
         unlisted_failures=len(result.failures) - len(failures.rows),
         run=Table(list(_run_rows(result))),
         model=Table(list(_model_rows(model))),
-        versions=versions,
+        trace=Table(list(_trace_rows(digests))),
     )
 
 
@@ -152,7 +158,7 @@ def _run_in_brief(result: Record) -> str:
 def _inputs_table(result: Record, laws: Sequence[str]) -> Table:
     """Return a table of each input's distribution, range and stated bounds on the slope."""
     ranges = numbers.spans(result.box, result.choices)
-    inputs = {"Input": result.all_names, "Law": _with_correlations(result, laws), "Range": ranges}
+    inputs = {"Input": result.all_names, "Distribution": _with_correlations(result, laws), "Range": ranges}
     if isinstance(result.lipschitz, tuple):
         inputs["Slope"] = guarantee_of(result).slopes()
     for part, slopes in result.lipschitz.items() if isinstance(result.lipschitz, dict) else ():
@@ -174,6 +180,13 @@ def _run_rows(result: Record) -> Iterator[tuple[str, Any]]:
     yield "Calls", result.calls
     yield "Failed calls", len(result.failures)
     yield "Time in f, over all calls in the journal", numbers.duration(result.seconds)
+
+
+def _trace_rows(digests: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+    """Yield the rows with which a checker can find the same files, and install the same packages."""
+    yield from ((f"SHA-256 of {name}", digest) for name, digest in digests.items())
+    yield from {"lipquant-dask": __version__, "Python": platform.python_version()}.items()
+    yield from ((name, version(name)) for name in ("numpy", "scipy", "dask", "distributed", "matplotlib"))
 
 
 def _model_rows(fingerprint: dict[str, str]) -> Iterator[tuple[str, str]]:

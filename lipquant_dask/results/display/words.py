@@ -180,7 +180,7 @@ def sentences_on_the_status(result: Record, interface: Python) -> list[str]:
         sentences.append(exact if result.rounding else "To narrow them, compute f more exactly, and lower f_error.")
     elif status == "failures":
         sentences.append(
-            f"Mend the model there. With a journal, run again with {interface.option('retry_failed', True)}."
+            f"Fix the model there. With a journal, run again with {interface.option('retry_failed', True)}."
         )
     elif status in ("precision", "tail_mass") and result.formats:
         sentences.append("The deck's fields may keep them apart too: give those more digits.")

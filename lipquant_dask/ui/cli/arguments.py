@@ -22,8 +22,8 @@ from ...errors import ClusterError, EvaluationError, LipschitzError, PendingErro
 EXIT_CODES: list[tuple[type[BaseException] | tuple[type[BaseException], ...], int, str]] = [
     ((ValueError, TypeError), 2, "bad input"),
     (EvaluationError, 3, "the model failed"),
-    (LipschitzError, 4, "the values refute the constant"),
-    ((TimeoutError, PendingError), 6, "no result yet"),
+    (LipschitzError, 4, "the values refute the Lipschitz constant"),
+    ((TimeoutError, PendingError), 6, "no result or no point yet"),
     ((ClusterError, OSError, MemoryError), 5, "trouble with the cluster, the disk or the memory"),
     (KeyboardInterrupt, 130, "interrupted"),
 ]
@@ -50,22 +50,28 @@ POINT_SELECTION_OPTIONS = (
     "response",
     "discrete",
 )
-SCHEDULER_HELP = "a Dask scheduler: its connection file, its address, or kubernetes://NAMESPACE/SERVICE"
+STUDY_HELP = "The study file. The default is study.toml."
+SCHEDULER_HELP = "A Dask scheduler: its connection file, its address, or kubernetes://NAMESPACE/SERVICE."
 #: The values of these flags may begin with a minus sign, as -2e-4 and -gain do.
 FLAGS_WITH_SIGNED_VALUES = ("--at-most", "--at-least", "--event", "--response")
 #: This matches one or more of the levels of --alpha.
 LEVELS = re.compile(r"[\d.,][\d.,eE+-]*")
 
 
+def exit_codes() -> dict[int, str]:
+    """Return the meaning of each exit code, in their order."""
+    meanings = {0: "done", 129: "ended by SIGHUP", 143: "ended by SIGTERM"} | {code: x for _, code, x in EXIT_CODES}
+    meanings |= {code: f'the verdict is "{verdict}"' for verdict, code in VERDICT_CODES.items()}
+    return dict(sorted(meanings.items()))
+
+
 def parser() -> argparse.ArgumentParser:
     """Build the argument parser of the `lipquant` command, with all its subcommands."""
-    meanings = {code: meaning for _, code, meaning in EXIT_CODES}
-    meanings |= {code: f'the verdict is "{verdict}"' for verdict, code in VERDICT_CODES.items()}
-    codes = ", ".join(f"{code} {meaning}" for code, meaning in sorted(meanings.items()))
+    codes = ", ".join(f"{code} {meaning}" for code, meaning in exit_codes().items())
     top = argparse.ArgumentParser(
         prog="lipquant",
         description="Guaranteed bounds on a quantile of a costly model. To begin: lipquant init",
-        epilog=f"Exit codes: 0 done, {codes}.",
+        epilog=f"Exit codes: {codes}.",
     )
     top.add_argument("--version", action="version", version=__version__)
     commands = top.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
@@ -79,7 +85,7 @@ def parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         command.set_defaults(module=module, json=False, scheduler=None)
         if study is not None:
-            command.add_argument("study", nargs="?", default="study.toml", type=Path, help="default: study.toml")
+            command.add_argument("study", nargs="?", default="study.toml", type=Path, help=STUDY_HELP)
             _add_options(command, study)
         return command
 
@@ -90,15 +96,15 @@ def parser() -> argparse.ArgumentParser:
     of_a_survey = [x for x in every if x not in (*LIMITS, "tol", "rtol", "method", "confidence", "side", "seed")]
     text = "Measure the model's slopes along each input, and try to refute those that the study states."
     slopes = add("slopes", "local", text, study=of_a_survey)
-    text = "widen each measured range by this fraction of its steepest slope. Default: 0.1"
+    text = "Widen each measured range by this fraction of its steepest slope. The default is 0.1."
     slopes.add_argument("--margin", type=float, default=argparse.SUPPRESS, help=text)
     by_hand = [*POINT_SELECTION_OPTIONS, "batch", "on_error", "same_model"]
     ask = add("ask", "by_hand", "Write the next points as CSV, for calls that you make yourself.", study=by_hand)
-    tell = add("tell", "by_hand", "Read that file back, with the responses filled in.", study=by_hand)
-    ask.add_argument("-n", "--count", type=int, default=16, help="at most so many points. Default: 16")
-    ask.add_argument("-o", "--output", type=_output_path, help="default: a new file beside the study")
-    ask.add_argument("--pending", action="store_true", help="write the pending points again, and no new ones")
-    tell.add_argument("table", type=Path, help="the CSV file")
+    tell = add("tell", "by_hand", "Read back the file that ask wrote, with the responses filled in.", study=by_hand)
+    ask.add_argument("-n", "--count", type=int, default=16, help="Write at most this many points. The default is 16.")
+    ask.add_argument("-o", "--output", type=_output_path, help="The CSV file. By default, a new one beside the study.")
+    ask.add_argument("--pending", action="store_true", help="Write the pending points again, and no new ones.")
+    tell.add_argument("table", type=Path, help="The CSV file that ask wrote, with the responses.")
     export = add("export", "local", "Write a study's evaluations as CSV.", study=["journal"])
     report = add("report", "local", "Write one HTML page from a study's journal.", study=POINT_SELECTION_OPTIONS)
     salvage = add("salvage", "local", "Keep the sound lines of a damaged journal.")
@@ -111,14 +117,21 @@ def parser() -> argparse.ArgumentParser:
     forget = add("forget", "remote", "Free a submitted run that has ended from the scheduler's memory.")
     cluster = add("cluster", "lasting", "Start a lasting cluster that admits only the holders of its connection file.")
     worker = add("worker", "lasting", "Add a worker to a lasting cluster.")
-    cluster.add_argument("--file", type=_output_path, default="scheduler.json", help="default: scheduler.json")
-    cluster.add_argument("--workers", type=int, help="local worker processes. Default: one for each core")
-    cluster.add_argument("--interface", help="listen on this network, such as ib0. Default: loopback")
-    cluster.add_argument("--host", help="or listen at this address")
-    cluster.add_argument("--port", type=int, default=0, help="default: a free one")
-    cluster.add_argument("--dashboard", type=int, metavar="PORT", help="serve Dask's dashboard on loopback")
-    worker.add_argument("--slots", type=int, default=1, help="calls at once. Default: 1")
-    forget.add_argument("--force", action="store_true", help="even if its calls have not been saved")
+    cluster.add_argument(
+        "--file",
+        type=_output_path,
+        default="scheduler.json",
+        help="The connection file. The default is scheduler.json.",
+    )
+    cluster.add_argument(
+        "--workers", type=int, help="The number of local workers, or 0. By default, one for each core."
+    )
+    cluster.add_argument("--interface", help="Listen on this network, such as ib0. By default, on loopback.")
+    cluster.add_argument("--host", help="Listen at this address, in place of --interface.")
+    cluster.add_argument("--port", type=int, default=0, help="The port. By default, a free one.")
+    cluster.add_argument("--dashboard", type=int, metavar="PORT", help="Serve Dask's dashboard on loopback.")
+    worker.add_argument("--slots", type=int, default=1, help="The number of calls at once. The default is 1.")
+    forget.add_argument("--force", action="store_true", help="Forget it even if its calls have not been saved.")
     for command in (check, run, slopes, ask, tell, report, submit, status):
         text = "Ask for the probability of this event, in place of the study's question."
         (question := command.add_mutually_exclusive_group()).add_argument(
@@ -135,33 +148,35 @@ def parser() -> argparse.ArgumentParser:
     _add_options(demo, ["workers"])
     _add_options(status, POINT_SELECTION_OPTIONS)
     _add_options(result, ["reconnect"])
-    init.add_argument("folder", nargs="?", default=".", type=Path)
+    init.add_argument("folder", nargs="?", default=".", type=Path, help="The folder. By default, this one.")
     kinds = "; ".join(f"{name}: {text}" for name, text in STARTERS.items())
-    init.add_argument("--starter", choices=STARTERS, default="slopes", help=f"{kinds}. Default: slopes")
-    salvage.add_argument("path", type=Path, help="the journal")
-    export.add_argument("-o", "--output", type=_output_path, help="default: standard output")
-    report.add_argument("-o", "--output", type=_output_path, help="default: beside the study, as .html")
-    report.add_argument("--open", action="store_true", help="show it in a browser")
-    submit.add_argument("--name", help="default: made up")
-    status.add_argument("name", nargs="?", help="a run (default: all), or with no --scheduler a study file")
-    result.add_argument("--wait", action="store_true", help="wait until the run ends")
+    init.add_argument(
+        "--starter", choices=STARTERS, default="slopes", help=f"The example to write ({kinds}). The default is slopes."
+    )
+    salvage.add_argument("path", type=Path, help="The damaged journal.")
+    export.add_argument("-o", "--output", type=_output_path, help="The CSV file. By default, standard output.")
+    report.add_argument("-o", "--output", type=_output_path, help="The page. By default, NAME.html beside the study.")
+    report.add_argument("--open", action="store_true", help="Show the page in a browser.")
+    submit.add_argument("--name", help="The name of the run. By default, one is made up.")
+    status.add_argument("name", nargs="?", help="A submitted run, by default all. With no --scheduler, a study file.")
+    result.add_argument("--wait", action="store_true", help="Wait until the run ends.")
     result.add_argument(
-        "--into", type=_output_path, metavar="JOURNAL", help="save its calls here. Default: the study's journal"
+        "--into", type=_output_path, metavar="JOURNAL", help="Save the calls here. By default, in the study's journal."
     )
     for command in (result, cancel, forget):
-        command.add_argument("name")
+        command.add_argument("name", help="The name of the submitted run.")
     for command in (run, result):
-        command.add_argument("--save", type=_output_path, metavar="FILE", help="also write the whole result as JSON")
+        command.add_argument("--save", type=_output_path, metavar="FILE", help="Also write the whole result as JSON.")
     for command in (run, submit, status, result):
-        command.add_argument("--json", action="store_true", help="print one JSON object, and all else on stderr")
+        command.add_argument("--json", action="store_true", help="Print one JSON object, and all else on stderr.")
     for command in (check, run, slopes, submit, status, result, cancel, forget, worker):
         needed = command in (submit, result, cancel, forget, worker)
         command.add_argument("--scheduler", metavar="ADDRESS_OR_FILE", required=needed, help=SCHEDULER_HELP)
         command.add_argument(
-            "--connect", type=float, default=0, metavar="SECONDS", help="wait so long for it to appear"
+            "--connect", type=float, default=0, metavar="SECONDS", help="Wait this long for the scheduler to appear."
         )
         for flag in ("--tls-ca-file", "--tls-cert", "--tls-key"):
-            command.add_argument(flag, metavar="FILE", help="for a tls:// scheduler")
+            command.add_argument(flag, metavar="FILE", help="This TLS file is for a scheduler of your own.")
     return top
 
 

@@ -4,6 +4,7 @@ A *study* is the TOML file that describes a run, and its *journal* is the file t
 """
 
 import contextlib
+import hashlib
 import itertools
 import json
 import math
@@ -255,6 +256,8 @@ def report(args: Namespace, out: TextIO) -> None:
     study = study_of(args)
     target = args.output or args.study.with_suffix(".html")
     _check_output(target, REPORT, args.study, study.job.options.journal)
+    files = [args.study, Path(study.job.options.journal or "")]
+    digests = {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in files if path.is_file()}
     result, inputs = as_result(study.job.replay()), study.inputs
     if is_about_designs(result):  # The report reads the correlations from one design's distribution.
         result = with_fields(result, law=inputs.in_order(each_of(result)[0].all_names).law)
@@ -265,6 +268,7 @@ def report(args: Namespace, out: TextIO) -> None:
         study.job.f.fingerprint,
         dict(zip(inputs.names, inputs.written, strict=True)),
         inputs.account,
+        digests,
     )
     write_output(target, text, REPORT)
     print(f"Wrote {target}\n{claims(result)}", file=out)
