@@ -78,10 +78,14 @@ def _are_numbered(names: Sequence[str]) -> bool:
     return list(names) == [f"x{k + 1}" for k in range(len(names))]
 
 
+def coarse_journal_beside(journal: Path) -> Path:
+    return journal.with_suffix(f".coarse{journal.suffix}")
+
+
 def options_for_the_coarse_model(options: Options) -> Options:
     """Return the options with which kriging asks the coarse model the same question, to place its calls well."""
     tol, rtol = (each and each / PRECISION_FACTOR for each in (options.tol, options.rtol))
-    path, budget = Path(options.journal or ""), options.coarse_budget or 0
+    budget = options.coarse_budget or 0
     of_f = "lipschitz", "confidence", "known", "coarse", "coarse_budget", "side", "known_drawn", "gradient"
     return replace(
         options,
@@ -93,7 +97,7 @@ def options_for_the_coarse_model(options: Options) -> Options:
         rtol=rtol,
         on_error="skip",
         count_timeouts=False,
-        journal=options.journal and str(path.with_suffix(f".coarse{path.suffix}")),
+        journal=options.journal and str(coarse_journal_beside(Path(options.journal))),
     )
 
 

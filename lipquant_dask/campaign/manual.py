@@ -18,7 +18,7 @@ import numpy as np
 from ..bounds.betting.blocks import REPEAT_CHECK_CALLS
 from ..bounds.betting.stream import digest_of
 from ..common.arrays import Floats, points_from_keys, row_keys
-from ..errors import EvaluationError, JournalError, PendingError
+from ..errors import EvaluationError, Fault, JournalError, PendingError
 from ..models.calls.call import Outcome
 from ..problem.formulas.formula import name_of
 from ..storage.journal import Journal
@@ -168,8 +168,8 @@ class ManualDriver:
             keys, rounding = list(new), self._rounding_record(new)
             # A method can take in a new value, but not a change to what it has been told. After such a change the
             # campaign is rebuilt.
-            revises_failures = table.failures and (not table.any_value or table.failures.keys() & new.keys())
-            self._is_current = not (rounding or repeats or campaign.has_ended or revises_failures)
+            revises = (table.failures and not table.any_value) or table.values.keys() & new.keys()
+            self._is_current = not (rounding or repeats or campaign.has_ended or revises)
             self._retried, self._new_calls = self._retried - new.keys(), self._new_calls + len(new)
             recorder.store_records(*rounding, *repeats)
             campaign.forget_failures([key for key in keys if key in table.failures])
@@ -261,7 +261,9 @@ class ManualDriver:
         check_agreement(
             told, outcome, table.responses_at(key) if has_succeeded else table.responses.get(key, {}), has_succeeded
         )
-        return key not in table.values or (key in table.failures and not outcome.fault)
+        stored, given = table.responses.get(key, {}), outcome.responses[0] if outcome.responses else {}
+        numbers = [{name for name, x in each.items() if not isinstance(x, Fault)} for each in (given, stored)]
+        return key not in table.values or (key in table.failures and not outcome.fault) or bool(numbers[0] - numbers[1])
 
     def _rounding_record(self, new: dict[bytes, tuple[Told, Outcome]]) -> list[dict[str, Any]]:
         """Return a list with the record of how these calls were rounded, or an empty list if they were not."""

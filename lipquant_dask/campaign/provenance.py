@@ -40,7 +40,7 @@ class Provenance:
         #: This is the description of the model that the header of a journal records.
         self.model: dict[str, Any] = fingerprint(f) | {"reach": reach.record}
         self._root = str(f.folder if hasattr(f, "side_files") else folder)
-        self._file_names = reach.file_names
+        self._file_names = reach.file_names(self._root)
         self._variables = states_of((f"variable {word}" for word in os.environ.keys() & reach.words), self._root)
         #: This says whether the run has been submitted to a cluster, whose files and variables are not the user's.
         self.is_detached = False

@@ -24,6 +24,8 @@ from ..problem.table import CallTable
 #: Lipschitz bound cannot allow for any move, and so describes f at the rounded inputs. For such an interval the
 #: stricter limit COARSEST_FOR_SAMPLING applies.
 COARSEST_ROUNDING, COARSEST_FOR_SAMPLING = 0.05, 1e-3
+#: The answer for a table of samples may be called exact, so with no Lipschitz bound only this fraction is allowed.
+COARSEST_FOR_A_TABLE = 1e-8
 #: A value that is told again may differ from the stored one by the rounding of its table, up to this relative amount.
 COARSEST_REPETITION = 1e-4
 
@@ -63,7 +65,9 @@ def why_not_the_point(
     """
     moves, (low, high) = np.abs(told - asked), problem.box[:, : len(names)]
     may_move = (problem.law.numbers & holds_several_doubles(*problem.box))[: len(names)]
-    share = COARSEST_FOR_SAMPLING if is_sampled and problem.constant is None else COARSEST_ROUNDING
+    share = COARSEST_ROUNDING
+    if problem.constant is None:
+        share = COARSEST_FOR_A_TABLE if problem.law.samples else COARSEST_FOR_SAMPLING if is_sampled else share
     for k in np.flatnonzero(is_more_than_noise(moves, asked)):
         change = f"{names[k]} was asked for as {float(asked[k])!r}, and is {float(told[k])!r}"
         again = "If f was called at the point as asked, restore its digits. Otherwise make the call again."

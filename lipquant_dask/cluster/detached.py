@@ -7,6 +7,7 @@ run may exit.
 import logging
 import math
 import re
+import shutil
 import socket
 import sys
 import time
@@ -19,6 +20,7 @@ from typing import Any
 
 from distributed import Client, fire_and_forget
 
+from ..campaign.coarse import coarse_journal_beside
 from ..campaign.job import Job
 from ..common.options import Options
 from ..errors import JournalError, suggestion
@@ -137,18 +139,30 @@ class Run:
         result, record = getattr(outcome, "partial", outcome), self._metadata(STATUS)
         if not record:
             return None
+        collected: list[str] = []
         if not isinstance(result, Exception) and result.calls and (journal or not record.get("saved")):
-            journal = journal or new_file()
+            journal, names = journal or new_file(), list(record.get("journals", ()))
+            content, of_coarse = run_journals.fetch(self._client, names), list(record.get("coarse_journals", ()))
             for each in each_of(result):
-                merge(journal, self._metadata(MODELS), each)
+                merge(journal, self._metadata(MODELS), each, content)
+            collected = (names if content else []) + self._save_coarse_calls(of_coarse, journal)
             record["saved"] = f"{socket.gethostname()}:{journal.absolute()}"
         else:
             journal = None
         self._on_scheduler(registry.note_saved, record.get("saved"))
         # An unfinished run keeps its journals on the workers, so that it can resume.
-        if record["state"] == "finished" and record.get("journals"):
-            run_journals.remove(self._client, record["journals"])
+        if record["state"] == "finished" and collected:
+            run_journals.remove(self._client, collected)
         return journal
+
+    def _save_coarse_calls(self, names: list[str], journal: Path) -> list[str]:
+        """Copy a coarse model's journal beside f's, unless another is there. Return the `names` if it was copied."""
+        path, content = coarse_journal_beside(journal), run_journals.fetch(self._client, names)
+        if not content or path.exists():
+            return []
+        path.write_bytes(content)
+        shutil.copymode(journal, path)
+        return names
 
     @property
     def study(self) -> str | None:
@@ -169,7 +183,8 @@ class Run:
                 f"The calls of {self.name} have not been saved. Collect its result first, which saves them. To throw "
                 "them away, give force=True (--force)."
             )
-        if force and (journals := (self._metadata(STATUS) or {}).get("journals")):
+        record = self._metadata(STATUS) or {}
+        if force and (journals := [*(record.get("journals") or []), *record.get("coarse_journals", [])]):
             run_journals.remove(self._client, journals)
         self._on_scheduler(registry.free)
 

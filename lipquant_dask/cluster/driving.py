@@ -79,6 +79,10 @@ def _run(client: Client, reporter: "_Reporter", inherits: bool = True) -> AnyRes
             path.write_bytes(header_line(len(job.names), job.model(), job.names) + store.lines)
         job.options = replace(job.options, journal=str(path))
         reporter.note_journal(path, inherited)
+        if isinstance(coarse := job.coarse, Job):
+            own, copied = run_journals.begin(client, f"coarse{coarse.key()}", inherits)
+            coarse.options = replace(coarse.options, journal=str(own))
+            reporter.publish("running", coarse_journals=[*copied, own.name])
     elif not reporter.wait_for_the_journal(job.options.journal or None):
         return None
     reporter.publish("running")

@@ -29,6 +29,11 @@ def begin(client: Client, key: str, inherits: bool) -> tuple[Path, list[str]]:
     return path, [name] if content else []
 
 
+def fetch(client: Client, names: list[str]) -> bytes:
+    """Return the content of the longest of these journals on the workers that answer, or nothing if none has one."""
+    return max([b"", *ask_workers(client, _longest, names).values()], key=len) if names else b""
+
+
 def remove(client: Client, names: list[str]) -> None:
     """Remove these journals from the workers that answer."""
     ask_workers(client, _remove, names)
@@ -52,6 +57,11 @@ def _largest_idle_journal(key: str) -> tuple[str, bytes]:
     with contextlib.suppress(OSError, ValueError):
         return (path := max(idle, key=lambda path: path.stat().st_size)).name, path.read_bytes()
     return "", b""
+
+
+def _longest(names: list[str]) -> bytes:
+    paths = (state_folder(PURPOSE) / Path(name).name for name in names)
+    return max([b"", *(path.read_bytes() for path in paths if path.is_file())], key=len)
 
 
 def _remove(names: list[str]) -> None:

@@ -97,6 +97,8 @@ class Digest:
         self.attributes: dict[str, str] = {}
         #: Whether some object could not be inspected, so that the digests may miss a change.
         self.is_opaque = False
+        #: Whether a cached function of the user's holds results already. No call will be seen to read their sources.
+        self.has_warm_cache = False
         try:
             self._add_all(things)
             self._add_module_attributes()
@@ -257,6 +259,8 @@ class Digest:
         if "py_func" in dir(thing):  # A function compiled by Numba keeps its Python original here.
             return [thing.py_func]
         if "__wrapped__" in dir(thing):
+            if "cache_info" in dir(thing) and not imports.version_of(thing.__module__):
+                self.has_warm_cache |= thing.cache_info().currsize > 0
             return [type(thing), thing.__wrapped__, *_attributes(type(thing), getattr(thing, "__dict__", {}))]
         if isinstance(recipe := thing.__reduce_ex__(4), str):
             return [type(thing), recipe]

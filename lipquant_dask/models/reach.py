@@ -1,5 +1,6 @@
 """The record of a model's code and values that a journal stores, and the tests of whether they have changed since."""
 
+import os
 import re
 import sys
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from .resources import ABSENT, States, is_loose, states_agree
 FILE_NAME = re.compile(r"[\w ./~+-]{0,300}[^\W\d][\w ./~+-]{0,100}\.[^\W\d]\w{0,7}")
 #: At most this many possible file names are taken from a model's strings, to bound the cost of checking them.
 MAX_FILE_NAMES = 200
-OPAQUE = "it uses an object, a program or a server that cannot be seen into from here"
+OPAQUE = "it uses an object, a cache, a program or a server that cannot be seen into from here"
 EARLIER_RELEASE = "an earlier release recorded less of it"
 
 
@@ -56,15 +57,17 @@ class Reach(NamedTuple):
             part for part, name in walk.attributes.items() if not (walk.may_read(name) or name in words)
         ]
         python = "" if isinstance(f, ByHand) else "{}.{}".format(*sys.version_info)
-        record |= {"python": python, "is_opaque": walk.is_opaque, "given": given}
+        record |= {"python": python, "is_opaque": walk.is_opaque or walk.has_warm_cache, "given": given}
         record |= {"syntax": f.syntax} if is_from_study else {}
         texts = [*walk.texts, *(f.types.file_names() if isinstance(f, Command | Function) else ())]
         return cls(record, texts + (f.words() if isinstance(f, Command) else []))
 
-    @property
-    def file_names(self) -> list[str]:
-        """The strings in the model that look like names of files."""
-        return [word for word in self.words if len(word) < 400 and FILE_NAME.fullmatch(word)][:MAX_FILE_NAMES]
+    def file_names(self, root: str) -> list[str]:
+        """Return the strings in the model that look like names of files, alone and within each folder that it names."""
+        words = [word for word in self.words if 0 < len(word) < 400]
+        names = list(filter(FILE_NAME.fullmatch, words))[:MAX_FILE_NAMES]
+        folders = [word for word in words if word.strip("./") and os.path.isdir(os.path.join(root, word))]
+        return names + [os.path.join(folder, name) for name in names for folder in folders][:MAX_FILE_NAMES]
 
 
 def change_between(old: dict[str, Any] | None, new: dict[str, Any]) -> Change | None:

@@ -57,11 +57,20 @@ class FailedCall:
         low, high = enclosure_of(node, self._leaves)
         gaps = [fault for output in node.outputs for fault in self._unknown_by_faults[output]]
         if question.level_is_unknown:  # A quantile is not known in advance, so only an infinite value has a side.
-            side = 0 if gaps else int(high == np.inf) - int(low == -np.inf)
+            # A value is infinite if even the near end of its range grows with the stand-in for an infinite response.
+            lesser_low, lesser_high = enclosure_of(node, {x: _lesser(each) for x, each in self._leaves.items()})
+            is_up, is_down = high == np.inf and low > lesser_low, low == -np.inf and high < lesser_high
+            side = 0 if gaps else int(is_up or low == np.inf) - int(is_down or high == -np.inf)
         else:
             side = int(low > question.level(np.nan)) - int(high <= question.level(np.nan))
         counts = bool(gaps) and all(fault.confirmed and fault.cause in self._counted for fault in gaps)
         return side or question.failing_side * counts
+
+
+def _lesser(interval: Interval) -> Interval:
+    """Return the interval with a smaller stand-in for infinity, if it is the range of an infinite response."""
+    low, high = interval
+    return Interval(LARGEST**0.25 if low >= LARGEST else low, -(LARGEST**0.25) if high <= -LARGEST else high)
 
 
 def _interval_of(entry: float | Fault, error: float) -> Interval:

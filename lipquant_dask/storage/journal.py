@@ -191,10 +191,15 @@ class Journal:
         return table
 
 
-def merge(path: Path, model: dict[str, Any], result: Record) -> None:
-    """Add to a journal the calls and the records of `result` that the journal lacks."""
+def merge(path: Path, model: dict[str, Any], result: Record, its_journal: bytes = b"") -> None:
+    """Add to a journal the calls and the records of `result` that the journal lacks.
+
+    `its_journal` is the content of the journal of the result's own run, which may hold calls that it did not use.
+    """
     with contextlib.closing(Journal(path, model, result.names, False, result.wanted)) as journal:
         old, new = journal.table, result.table()
+        if contents := parse(its_journal, path, result.wanted):
+            new.update(contents.table)
         _check_merge(journal, model, new)
         # The rows of the option `known` are left out. They may have been rounded, and a journal cannot mark them so.
         keys = [

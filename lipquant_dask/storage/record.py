@@ -349,8 +349,7 @@ class Record(Designs, Draws, RunDetails, Calls, Statement, Answer):
     @property
     def is_exact(self) -> bool:
         """Return whether the inputs are a table, and certain bounds have met but for floating-point rounding."""
-        size = np.abs([self.value, *(self.values if self.shortfall else ())]).max()  # A shortfall is a sum of values.
-        is_closed = bool(self.upper - self.lower <= EXACT_WIDTH * size + sys.float_info.min < math.inf)
+        is_closed = bool(self.upper - self.lower <= EXACT_WIDTH * abs(self.value) + sys.float_info.min < math.inf)
         return self.certified and self.samples is not None and is_closed
 
     @property

@@ -388,3 +388,37 @@ def test_the_commands_as_typed(tmp_path):
     assert "The run has ended" in lipquant("ask", cwd=tmp_path).stdout
     assert json.loads(lipquant("status", "--json", cwd=tmp_path).stdout)["state"] == "finished"
     assert "Certified" in lipquant("report", cwd=tmp_path).stdout
+
+
+def test_a_response_that_is_told_later_is_kept_and_withdraws_a_failure():
+    campaign = lq.Campaign(SQUARE, event="s > 2 and t > 0.5", confidence=0.95, budget=40, on_error="count")
+    while points := campaign.ask(10):
+        campaign.tell(points, [None if x["a"] > 0.7 else {"s": x["a"], "t": x["a"]} for x in points])
+        campaign.tell(points, [{"s": x["a"], "t": np.nan if x["a"] > 0.7 else x["a"], "u": x["b"]} for x in points])
+    result = campaign.result()
+    assert result.lower == 0 and result.responses["u"] == pytest.approx(result.points[:, 1])
+
+
+def test_a_table_that_may_be_exact_takes_no_rounded_input():
+    table = {"a": np.random.default_rng(0).uniform(1, 9, 20)}
+    campaign = lq.Campaign(table, threshold=7, budget=20)
+    (point,) = campaign.ask()
+    with pytest.raises(ValueError, match="never asked for"):
+        campaign.tell([{"a": round(point["a"], 2)}], [point["a"]])
+    campaign.tell([{"a": round(point["a"], 9)}], [point["a"]])
+
+
+def test_zeros_with_decimal_places_are_rounded(tmp_path):
+    desk = Desk(tmp_path, "threshold = 0.001\nlipschitz = [0.004, 0]\nbudget = 30")
+    while rows := desk.ask():
+        desk.tell([row | {"value": f"{0.004 * float(row['a']):.2f}"} for row in rows])
+    assert desk.result().lower <= 0.75 <= desk.result().upper
+
+
+@pytest.mark.slow
+def test_an_export_of_rounded_calls_is_refused_as_known(tmp_path):
+    desk = Desk(tmp_path, 'threshold = 1\nmethod = "envelope"\nlipschitz = [[1, 1], [1, 1]]\nbudget = 4')
+    desk.tell([solved(row, 2) for row in desk.ask()])
+    lipquant("export", "-o", "calls.csv", cwd=tmp_path)
+    (tmp_path / "later.toml").write_text('known = "calls.csv"\n' + (tmp_path / "study.toml").read_text())
+    assert "told with rounded inputs" in lipquant("ask", "later.toml", cwd=tmp_path, code=2).stderr

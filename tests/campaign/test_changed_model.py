@@ -419,3 +419,40 @@ def test_a_child_runs_a_module_as_it_is_in_memory(run, tmp_path, monkeypatch, so
     result = run(module.f, timeout=60, budget=3)
     del sys.modules["edited"]
     assert result.values.tolist() == (2 * result.points[:, 0]).tolist()
+
+
+@pytest.mark.parametrize("name", ["MATERIAL_PATH", "TEMP", "TERM", "TMP_MAX", "LC_1", "POD_MODES"])
+def test_a_variable_counts_though_its_name_is_like_one_of_the_systems(run, monkeypatch, name):
+    monkeypatch.setenv(name, "1")
+    run(f := lambda x: float(os.environ[name]) * x[0])
+    monkeypatch.setenv(name, "2")
+    with pytest.raises(JournalError, match=name):
+        run(f)
+
+
+def behind_a_warm_cache(k):
+    Path("gain").write_text(str(k))
+    (gain := functools.cache(lambda: float(Path("gain").read_text())))()
+    return lambda x: gain() * x[0]
+
+
+def overridden_in_a_folder(k):
+    Path("settings").mkdir(exist_ok=True)
+    if k != 1:
+        Path("settings", "k.txt").write_text(str(k))
+    return lambda x: (float(own.read_text()) if (own := Path("settings") / "k.txt").exists() else 1) * x[0]
+
+
+def among_the_users_settings(k):
+    (path := Path.home() / ".config" / "beam" / "gain").parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(str(k))
+    return lambda x: float((Path.home() / ".config" / "beam" / "gain").read_text()) * x[0]
+
+
+@pytest.mark.parametrize("model", [behind_a_warm_cache, overridden_in_a_folder, among_the_users_settings])
+def test_a_file_that_is_hard_to_see(run, monkeypatch, tmp_path, model):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    run(model(1))
+    assert run(model(1)).new_calls == 0
+    with pytest.raises(JournalError):
+        run(model(2))

@@ -17,6 +17,7 @@ import lipquant_dask as lq
 from lipquant_dask.cluster import queries
 from lipquant_dask.errors import ClusterError
 from lipquant_dask.models.calls.parcel import Parcel
+from lipquant_dask.storage import journal
 
 from ..conftest import ROOT, is_gone, lines_of, lipquant, strict_json, wait_for
 
@@ -302,3 +303,24 @@ def test_a_command_that_is_terminated_cleans_up_as_after_ctrl_c(processes, tmp_p
     assert "Waiting for a worker" in waiting.stderr.readline()
     waiting.terminate()
     assert "Interrupted" in waiting.communicate()[1] and waiting.returncode == 143
+
+
+@pytest.mark.slow
+def test_collecting_saves_the_calls_that_the_result_did_not_use(client):
+    def f(x):
+        return np.sin(3 * x[0]) + x[1]
+
+    options = {"law": [stats.uniform()] * 2, "alpha": 0.9, "lipschitz": 4, "client": client}
+    first = lq.submit(f, budget=100, **options).outcome(60)  # This leaves the journal on its worker.
+    second = lq.submit(f, budget=9, **options)
+    assert second.result(timeout=60).calls == 9 < first.calls
+    assert len(journal.read(Path(second.status().saved.partition(":")[2])).table.values) == first.calls
+
+
+@pytest.mark.slow
+def test_collecting_saves_the_calls_of_a_coarse_model(client):
+    options = {"method": "kriging", "rtol": 0.4, "coarse": lambda x: x[0] + 0.1, "coarse_budget": 40, "client": client}
+    run = lq.submit(lambda x: x[0] + x[1] / 9, [stats.norm()] * 2, threshold=3, **options)
+    result = run.result(timeout=120)
+    path = Path(run.status().saved.partition(":")[2]).with_suffix(".coarse.jsonl")
+    assert len(journal.read(path).table.values) == result.coarse_calls > 0

@@ -258,3 +258,14 @@ def test_advice_about_failures_can_be_followed():
 def test_a_model_that_has_one_value_or_fails_ends_the_run_too():
     with pytest.raises(lq.EvaluationError, match="no convergence"):
         lq.probability(lambda x: 0 * collapsing(1)(x), LAW, 3, **KRIGING)
+
+
+@pytest.mark.parametrize(
+    ("response", "side"),
+    [("max(drift * z, sag)", 0), ("drift**z", 0), ("log(drift) + z", 1), ("z - sqrt(drift) / 1e9", -1)],
+)
+def test_an_infinite_response_has_a_side_only_if_it_makes_the_formula_infinite(response, side):
+    law = {"a": stats.uniform(), "z": stats.uniform(-1, 1.1)}
+    options = {"response": response, "confidence": 0.9, "budget": 30, "on_error": "skip", "progress": False}
+    result = lq.quantile(lambda a: {"drift": math.inf if a > 0.7 else a, "sag": a / 2}, law, 0.6, **options)
+    assert {each.side for each in result.failures} == {side}

@@ -323,3 +323,14 @@ def test_the_end_of_an_openturns_range_is_trusted_only_where_it_is_the_laws():
         assert shortfall(first, law, lipschitz=1).upper < np.inf
     far = shortfall(lambda x: x[0] + 1e18 * (x[0] > 23.5), ot.Poisson(3), lipschitz=1, f_range=(0, 2e18))
     assert far.lower <= 1029431.67 <= far.upper < np.inf
+
+
+@pytest.mark.slow
+def test_a_few_values_beyond_a_kink_do_not_suggest_a_pole():
+    def f(x):
+        smooth = x.sum(-1) / 2 + 0.3 * (np.sin(5 * x[..., 0] * x[..., 1]) + np.sin(5 * x[..., 2] * x[..., 3]))
+        return smooth + 20 * np.maximum(smooth - 3.6, 0)
+
+    truth = np.sort(f(np.random.default_rng(0).normal(size=(2_000_000, 4))))[-20_000:].mean()
+    result = lq.shortfall(f, [stats.norm()] * 4, 0.99, method="kriging", rtol=0.3, budget=80, seed=3, progress=False)
+    assert result.lower <= truth <= result.upper < 100

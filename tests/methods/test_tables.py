@@ -249,3 +249,25 @@ def test_infinite_estimates_are_saved(tmp_path, on_error):
     loaded = lq.Result.load(tmp_path / "result.json")
     assert math.inf in (result.value, result.if_counted)
     assert (loaded.value, loaded.lower, loaded.if_counted) == (result.value, result.lower, result.if_counted)
+
+
+LOADS = np.random.default_rng(0).normal([200, 1.25], [40, 0.1], (500, 2))
+
+
+def life(x):
+    """Below the endurance limit, the life is a huge number that lies far outside the tail."""
+    return 1e20 if x[0] * x[1] < 240 else 1e6 * (240 / (x[0] * x[1])) ** 8
+
+
+@pytest.mark.parametrize("budget", [20, 500])
+def test_a_huge_value_outside_the_tail_neither_ends_the_run_nor_makes_it_exact(budget):
+    result = lq.shortfall(life, LOADS, 0.05, lipschitz="decreasing", budget=budget, progress=False)
+    truth = np.sort([life(x) for x in LOADS])[:25].mean()
+    assert result.lower <= truth <= result.upper and result.is_exact == (budget == 500)
+    assert not result.is_exact or result.value == pytest.approx(truth, rel=1e-10)
+
+
+def test_estimated_contributions_agree_with_the_shortfall_where_the_interpolant_is_poor():
+    options = {"lipschitz": "decreasing", "budget": 30, "progress": False}
+    result = lq.shortfall(lambda x: 1e6 * (240 / (x[0] * x[1])) ** 12, LOADS, 0.05, **options)
+    assert not (means := result.contributions()).exact and means["f"] == pytest.approx(result.value)

@@ -59,16 +59,18 @@ class Forecast(ABC):
         self.hazard, self.predictor = Hazard(cones.z, failed, axis_weights(self.law, self.bound)), predictor
         self.z, self.mass, self.low, self.high = self._draw(count)
         self.guess = np.clip(self.predict(self.z), self.low, self.high)
+        self.reached = self.bracket.bounds(self.low, self.high, self.mass)
         # Estimate the errors at the draws, since the points called may lie where the numbers are far larger.
         places = self.law.to_inputs(self.z) if len(self.z) else evidence.points
         values = self.guess if len(self.z) else evidence.values
+        if partition.question.level_is_unknown:  # A huge value elsewhere can spoil the guesses near the answer.
+            values = values.clip(min(self.reached), max(self.reached))
         places = places[:: len(places) // 200 + 1]
         position_errors = factor * evidence.position_errors(places)
         self.rounding = float(np.median(arithmetic_errors(values)) + np.median(position_errors))
         allowed = evidence.allowance.errors_of_new_values(evidence.values_near(float(np.median(values))))
         self.error = self.rounding + float(allowed.max(initial=0))
         self.error += factor * float(np.median(evidence.input_rounding_errors(places)))
-        self.reached = self.bracket.bounds(self.low, self.high, self.mass)
 
     @abstractmethod
     def _draw(self, count: int) -> tuple[Floats, Floats, Floats, Floats]:

@@ -20,6 +20,8 @@ RESTART_GROWTH = 1.3
 #: Each nonzero coefficient of the kernel's linear combinations costs this much log likelihood, as in Akaike's
 #: criterion. In many inputs they could otherwise fit anything.
 COEFFICIENT_PENALTY = 1.0
+#: A reciprocal scale predicts a pole, beyond which f is as good as infinite. Fewer values could favour it by chance.
+MIN_VALUES_FOR_A_POLE = 10
 
 
 class _Fit(NamedTuple):
@@ -120,5 +122,6 @@ def value_scales(values: Floats, level: float) -> dict[int, Scale]:
         1: ArcsinhScale(level, np.quantile(gaps[gaps > 0], 0.4)),
     }
     if LogScale(np.append(values, level)).columns:
-        scales |= {2: LogScale(np.append(values, level)), 3: ReciprocalScale(np.append(values, level))}
+        scales[2] = LogScale(np.append(values, level))
+        scales |= {3: ReciprocalScale(np.append(values, level))} if len(values) >= MIN_VALUES_FOR_A_POLE else {}
     return scales

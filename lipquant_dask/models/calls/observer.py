@@ -25,14 +25,18 @@ from ..scripts import mentions_of
 #: Matches the environment variables that are ignored, because they differ between logins, machines and jobs and do not
 #: change what a model computes.
 IGNORED_VARIABLES = re.compile(
-    r"_|PWD|OLDPWD|SHLVL|TMP\w*|TEMP|HOME|USER|LOGNAME|HOSTNAME|SHELL|TERM|DISPLAY|LANG|\w*PATH|JOB_ID|\w+_NUM_THREADS"
-    r"|\w+_VISIBLE_DEVICES|(?:SLURM|PBS|LSB|SGE|OAR|_CONDOR|KUBERNETES|POD|SSH|XDG|DASK|LC|PYTEST|LIPQUANT_STATE)_\w+"
+    r"_|PWD|OLDPWD|SHLVL|TMP|TMPDIR|HOME|USER|LOGNAME|HOSTNAME|SHELL|DISPLAY|LANG|JOB_ID|\w+_NUM_THREADS"
+    r"|(?:|PYTHON|MAN|INFO|MODULE|CLASS|(?:\w*LD_\w*)?LIBRARY_)PATH|\w+_VISIBLE_DEVICES|POD_(?:NAME|NAMESPACE|IP|UID)"
+    r"|LC_(?:ALL|COLLATE|CTYPE|MESSAGES|MONETARY|NUMERIC|TIME)"
+    r"|(?:SLURM|PBS|LSB|SGE|OAR|_CONDOR|KUBERNETES|SSH|XDG|DASK|PYTEST|LIPQUANT_STATE)_\w+"
 )
 #: The modules that only forward an access to an environment variable or a folder. The access is attributed to the
 #: user's code if only these modules lie between them on the stack.
 FORWARDING_MODULES = {"os", "posixpath", "ntpath", "collections.abc", "_collections_abc", "glob", "pathlib", __name__}
 #: The number of seconds by which the timestamps of files may lag behind `time.time`.
 FILE_TIME_LAG_SECONDS = 0.01
+#: Packages keep their caches and settings in these folders, within the user's home.
+SETTINGS_OF_PACKAGES = ".cache", ".matplotlib", ".config/matplotlib", ".config/dask", ".config/fontconfig"
 PACKAGE = os.path.join(Path(__file__).parents[2], "")
 
 
@@ -261,7 +265,7 @@ class Observer:
 @functools.lru_cache(maxsize=4096)
 def _is_system_or_package_path(path: str) -> bool:
     """Return whether this path belongs to the system or an installed package, or to their caches and settings."""
-    hidden = tuple(os.path.join(os.path.expanduser("~"), each) for each in (".cache", ".config", ".matplotlib"))
+    hidden = tuple(os.path.join(os.path.expanduser("~"), each) for each in SETTINGS_OF_PACKAGES)
     is_the_systems = path.startswith((*INSTALLED, *hidden, "/proc/", "/sys/", "/dev/", PACKAGE))
     return is_the_systems or "__pycache__" in path or is_in_a_library(Path(path))
 

@@ -22,6 +22,8 @@ from .order import law_in_order
 #: These name the columns that `export` adds: for a response with no name, and for the cause and the message of a call
 #: that failed.
 VALUE, FAILURE, MESSAGE = "value", "failure", "message"
+#: `export` begins the message with this if the call was made by hand, and its inputs came back rounded.
+ROUNDED_INPUTS = "The inputs were told rounded."
 #: This matches the suffix, such as ".1", that pandas adds to a repeated column label.
 DUPLICATE_SUFFIX = re.compile(r"\.\d+$")
 
@@ -151,6 +153,11 @@ def _from_table(table: Labelled, model: Model) -> Known:
     last = {labels[k]: k for k in others}
     if {FAILURE, MESSAGE} <= last.keys():
         reasons = list(zip(_texts(parts[last[FAILURE]]), _texts(parts[last[MESSAGE]]), strict=True))
+        if any(message.startswith(ROUNDED_INPUTS) for _, message in reasons):
+            raise ValueError(
+                "Some calls in known were told with rounded inputs, and a table cannot say by how much. Use the "
+                "journal from which it was exported, which allows for that, or delete the rows whose message says so."
+            )
         others = [k for k in others if k not in (last[FAILURE], last[MESSAGE])]
     outputs = Labelled(tuple(labels[k] for k in others), [parts[k] for k in others])
     return Known(points, _response_columns(outputs, model), reasons)

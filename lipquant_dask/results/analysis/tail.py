@@ -79,6 +79,8 @@ class _Tail(NamedTuple):
     rows: Ints
     points: Floats
     values: Floats
+    #: This is f as the `responses` give it. Unlike `values`, it is not moved to within the bounds at a table's row.
+    interpolated: Floats
     masses: Floats
     shares: Floats
     responses: dict[str, Floats]
@@ -91,10 +93,10 @@ def contributions_of(result: Record) -> Contributions:
     tail = _tail_of(result)
     if not len(tail.points):
         raise ValueError("No point was found in the event, so the responses have no mean there.")
-    deviations, weights = tail.values - tail.shares @ tail.values, tail.shares
+    deviations, weights = tail.interpolated - tail.shares @ tail.interpolated, tail.shares
     if result.shortfall and not tail.is_exact and np.isfinite(result.value) and (spread := weights @ deviations**2):
         # This is the regression estimator, with f as the auxiliary variable whose mean is known.
-        weights = weights * (1 + deviations * (result.value - weights @ tail.values) / spread)
+        weights = weights * (1 + deviations * (result.value - weights @ tail.interpolated) / spread)
     means = Contributions({name: float(weights @ column) for name, column in tail.responses.items()})
     means.exact = tail.is_exact and not np.isnan(list(means.values())).any()
     return means
@@ -221,7 +223,10 @@ def _tail_of(result: Record) -> _Tail:
     table = np.column_stack(list(columns.values()))
     at_points = np.where(calls[:, None] >= 0, table[calls], interpolant(points[rows], table))
     responses = dict(zip(columns, at_points.T, strict=True))
-    return _Tail(rows, points[rows], values[rows], masses[rows], shares[rows], responses, calls >= 0, is_exact)
+    interpolated = np.where(calls >= 0, values[rows], predicted(points[rows]))
+    return _Tail(
+        rows, points[rows], values[rows], interpolated, masses[rows], shares[rows], responses, calls >= 0, is_exact
+    )
 
 
 def _entries_of(output: Node, responses: dict[str, Floats]) -> tuple[list[str], Floats]:

@@ -47,6 +47,8 @@ class Filled(NamedTuple):
     responses: dict[str, Floats]
     #: This has the reason why each call failed, or "" if it did not.
     failures: list[str]
+    #: This has, for each response, the last place of its zeros, or 0 unless they are written as 0.00 is.
+    places_of_zeros: dict[str, float]
 
 
 def as_csv(layout: Layout, rows: Iterable[Sequence[Any]]) -> str:
@@ -61,13 +63,14 @@ def as_csv(layout: Layout, rows: Iterable[Sequence[Any]]) -> str:
 def read_filled(path: Path, layout: Layout, decimal: str | None) -> Filled:
     """Read the table of asked points that the user has filled in. Columns that `layout` does not name are ignored."""
     key, reasons, doubtful = layout.heading("id"), [""], list[str]()
+    zeros: dict[str, list[float]] = {}
     with opened(path, text_of(path), [key], decimal) as file:
         labels = file.header.names
         names = [key, *layout.inputs, *layout.responses, layout.heading(FAILURE)]
         found = {name: labels[k] for name, k in zip(names, places_of(names, labels), strict=True) if k is not None}
         responses = [name for name in found if name in layout.responses]
         readers: dict[str, Callable[[str], float | None]] = {
-            found[name]: partial(_response, doubtful) for name in responses
+            found[name]: partial(_response, doubtful, zeros.setdefault(name, [])) for name in responses
         }
         readers |= {
             found[x]: ChoiceCodes(own, True)
@@ -86,15 +89,23 @@ def read_filled(path: Path, layout: Layout, decimal: str | None) -> Filled:
     failures = [reasons[int(k)] for k in columns.get(layout.heading(FAILURE), 0 * table.lines)]
     inputs = {name: columns[name] for name in layout.inputs if name in columns}
     return Filled(
-        table.lines.tolist(), columns[key].tolist(), inputs, {name: columns[name] for name in responses}, failures
+        table.lines.tolist(),
+        columns[key].tolist(),
+        inputs,
+        {name: columns[name] for name in responses},
+        failures,
+        {name: max(own, default=0.0) for name, own in zeros.items()},
     )
 
 
-def _response(doubtful: list[str], cell: str) -> float | None:
+def _response(doubtful: list[str], zeros: list[float], cell: str) -> float | None:
     """Return NaN for an empty cell, or None for a number, which the table's reader then parses.
 
-    A number whose value depends on the decimal mark, such as 1,234, is added to `doubtful`.
+    A number whose value depends on the decimal mark, such as 1,234, is added to `doubtful`. The last place of a
+    rounded zero is added to `zeros`. Programs write an exact zero as 0 or 0.0, so only further places show rounding.
     """
+    if zero := re.fullmatch(r"\D?0?[.,](00+)", cell):
+        zeros.append(10.0 ** -len(zero[1]))
     if len(set(readings(cell, None).values())) > 1:
         doubtful.append(cell)
     if cell and not is_number(cell):

@@ -123,9 +123,11 @@ def _calls_in(filled: Filled, job: Job, path: Path) -> Iterator[Told]:
         raise ValueError(f"{path} has no column {name!r}. Put the values under the heading that ask wrote.")
     columns = [filled.inputs.get(name, np.full(len(filled.lines), box[1, k])) for k, name in enumerate(job.names)]
     points = np.column_stack(columns)
-    # The digits of a column of zeros say nothing about its precision, so it is given no rounding error.
+    # The values in a column of zeros show no digits, so its precision is that of their text.
     errors = {
-        name: known_errors(True, points, column) * np.nan_to_num(column).any()
+        name: known_errors(True, points, column)
+        if np.nan_to_num(column).any()
+        else np.full(len(column), filled.places_of_zeros[name])
         for name, column in filled.responses.items()
     }
     for row, (line, number, reason) in enumerate(zip(filled.lines, filled.ids, filled.failures, strict=True)):

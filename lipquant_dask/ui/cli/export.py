@@ -5,13 +5,16 @@ import io
 from collections import defaultdict
 from typing import Any
 
+import numpy as np
+
+from ...bounds.known_points import is_more_than_noise
 from ...campaign.job import Job
 from ...common.arrays import points_from_keys, row_keys
 from ...common.codes import decoded
 from ...common.text import as_cell
 from ...errors import Fault
 from ...laws.scenarios import Scenarios
-from ...problem.matching.known import FAILURE, MESSAGE, VALUE, derivative_label
+from ...problem.matching.known import FAILURE, MESSAGE, ROUNDED_INPUTS, VALUE, derivative_label
 from ...problem.table import CallTable
 from ...storage.journal import Contents
 
@@ -52,14 +55,25 @@ def as_csv(contents: Contents, labels: dict[str, dict[bytes, str]]) -> str:
         MESSAGE,
     ]
     writer.writerow(map(as_cell, headings))
+    moved = _moved_points(evaluations)
     for key, point in zip(evaluations.keys, points_from_keys(evaluations.keys, evaluations.d).tolist(), strict=True):
         inputs = [as_cell(x) if isinstance(x, str) else x for x in decoded(point, evaluations.texts)]
         *values, cause, message = _output_cells(evaluations, key, columns)
+        message = f"{ROUNDED_INPUTS} {message}".strip() if key in moved else message
         own = (evaluations.gradients.get(key, {}).get(name, "") for name in differentiated)
         derivatives = [x for each in own for x in ([""] * evaluations.d if isinstance(each, str) else each)]
         texts = (as_cell(each.get(key, "")) for each in labels.values())
         writer.writerow([*texts, *inputs, *values, *derivatives, cause, message])
     return table.getvalue()
+
+
+def _moved_points(table: CallTable) -> set[bytes]:
+    """Return the keys of the calls that were made by hand, and were told with rounded inputs."""
+    moved = set[bytes]()
+    for record in table.records_of("rounding"):
+        points = np.array(record["points"])
+        moved.update(row_keys(points[is_more_than_noise(np.array(record["moves"]), points).any(axis=1)]))
+    return moved
 
 
 def _output_cells(evaluations: CallTable, key: bytes, columns: list[str | None]) -> list[Any]:

@@ -8,10 +8,11 @@ import contextlib
 import logging
 from typing import Any
 
-from ...common.text import match
+from ...common.text import are_two_symbols, match
 from ...errors import FormulaError
 from ...problem.formulas.formula import Formula
 from ...problem.matching.parts import is_by_response
+from ...problem.questions import listed
 from .inputs import lipschitz_of
 from .section import Section
 
@@ -30,6 +31,21 @@ def names_in_formulas(*texts: Any) -> set[str]:
     return names
 
 
+def table_for(top: Section, response: str) -> str | None:
+    """Return the NAME of the table [responses.NAME] that belongs to this response, or None if it has none.
+
+    The names may differ in case, unless that could make them two responses: as for T and t, or if the study's own
+    question uses the table's spelling.
+    """
+    written = list(top.child("responses").names)
+    if (place := match(response, written)) is None:
+        return None
+    stated = {key: top.entries.get(key) for key in ("event", "response")}
+    asked = [x for key, own in stated.items() for x in listed(key, own) or [own]]
+    is_anothers = are_two_symbols(response, name := written[place]) or name in (*asked, *names_in_formulas(*asked))
+    return name if name == response.strip() or not is_anothers else None
+
+
 def options_for_formula(
     top: Section, formula: Formula, is_as_written: bool, names: tuple[str, ...], own: tuple[str, ...]
 ) -> dict[str, Any]:
@@ -40,16 +56,18 @@ def options_for_formula(
     and `own` are the inputs that only the formula uses.
     """
     tables, responses = top.child("responses"), [name for name in formula.responses if name not in names + own]
-    spelt = {
-        name if (k := match(name, responses)) is None else responses[k]: tables.child(name) for name in tables.names
-    }
+    owners = {table_for(top, name): name for name in responses}
+    spelt = {name if name in responses else owners.get(name, name): tables.child(name) for name in tables.names}
     slopes = {x: lipschitz_of(top, table, names, own) for x, table in spelt.items() if "lipschitz" in table.entries}
     if is_by_response(stated := top.entries.get("lipschitz"), names + own, responses):
         parts = top.child("lipschitz")
         at_the_top = {x: lipschitz_of(top, parts.as_the_key(x, "lipschitz"), names, own) for x in parts.names}
     else:
         stated = lipschitz_of(top, tables.child(""), names, own)
-        whose = "" if is_as_written else _response_of_the_files_question(top, names + own)
+        whose = _response_of_the_files_question(top, names + own)
+        if is_as_written and stated is not None and whose is None and isinstance(top.entries.get("event"), list):
+            raise top.error("The events have several responses. State lipschitz under [responses.NAME].", "lipschitz")
+        whose = "" if is_as_written else whose
         at_the_top = {} if stated is None or whose is None else {whose: stated}
         if stated is not None and whose is None:
             log.warning(

@@ -29,7 +29,7 @@ from ...problem.matching.parts import is_by_response
 from ...problem.questions import ASKING, OF_A_SHORTFALL, Question, listed, questions_of
 from ...storage.tables.known import read_known
 from .designs import DesignKeys
-from .formulas import names_in_formulas, options_for_formula
+from .formulas import names_in_formulas, options_for_formula, table_for
 from .inputs import Inputs, lipschitz_of, missing_value_codes
 from .keys import OPTIONS, RESPONSE_KEYS, TOP_KEYS, portable_path
 from .model import coarse_of, model_of
@@ -104,9 +104,14 @@ class Questions:
 
     def _options_for(self, question: Question, response: str | None) -> dict[str, Any]:
         """Return the options that the file and the flags give one question, with only the limit that applies to it."""
-        own, limits = _read_options(self._table_of(response)), self._design.limits
+        table, limits = self._table_of(response), self._design.limits
+        top, own = self._options, _read_options(table)
+        if self._flags:  # The response's own limit, like the one at the top, is for a question that has been replaced.
+            top, own = top | {name: own[name] for name in own.keys() & LIMITS}, _without(own, LIMITS)
         own |= {"at_most": limits[event]} if (event := question.fields["event"]) in limits else {}
-        merged = _merge_options(self._options, own, self._overrides, self._is_as_written(response) and not self._flags)
+        has_its_own = table.entries.keys() & ASKING and self._top.entries.keys() & ASKING
+        is_the_tops = self._is_as_written(response) and not self._flags and not has_its_own
+        merged = _merge_options(top, own, self._overrides, is_the_tops)
         return merged | {name: self._overrides[name] for name in LIMITS if name in self._overrides}
 
     def _asked(self, question: Question, response: str | None, *as_stated: Any) -> Asked:
@@ -224,7 +229,9 @@ def _lipschitz_for_response(
     is_anothers = usual[0] not in (None, response) or "event" in top.entries
     if is_anothers and "lipschitz" not in own.entries and lipschitz is not None:
         whose = usual[0] or "the event"
-        log.warning("The study's lipschitz is %s's, and is not used. State one under [responses.%s].", whose, response)
+        log.warning(
+            "The study's lipschitz is %s's, and is not used. State one under [responses.%s].", whose, response or "NAME"
+        )
         return None
     return lipschitz
 
@@ -302,7 +309,7 @@ def _response_table(
         return tables.child("")
     if response is None and of_the_model and len(of_the_model) == 1:
         response = of_the_model[0]
-    place = match(response or "", written := list(tables.names))
-    if place is None and written and response is None:
+    own, written = table_for(top, response or ""), list(tables.names)
+    if own is None and written and response is None:
         raise top.error(f'Say which response to bound, as in response = "{written[0]}".', "responses")
-    return tables.child("" if place is None else written[place])
+    return tables.child(own or "")

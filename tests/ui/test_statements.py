@@ -1,0 +1,45 @@
+"""A slope or a limit that a study states for one response or question must never serve another."""
+
+import json
+
+import pytest
+
+from ..conftest import lipquant
+
+MODEL = 'def f(a): return {"T": 0.1 * a, "t": 1 + max(0, 10 * (a - 0.6)), "Sag": 0.1 * a, "sag": 1 + 9 * a**9}\n'
+HEAD = 'model = "m.py:f"\nbudget = 30\n'
+INPUT = '[inputs.a]\nlaw = "uniform"\nlow = 0\nhigh = 1\n'
+
+
+def run(folder, study, *flags, code=0):
+    (folder / "m.py").write_text(MODEL)
+    (folder / "study.toml").write_text(HEAD + study)
+    return lipquant("run", "--json", *flags, cwd=folder, code=code)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("stated", "asked"), [("T", "t"), ("Sag", "sag")])
+def test_slopes_do_not_pass_to_a_response_that_differs_in_case(tmp_path, stated, asked):
+    study = f'response = "{stated}"\nthreshold = 1.2\n{INPUT}[responses.{stated}]\nlipschitz = [0.1]\n'
+    assert not json.loads(run(tmp_path, study, "--response", asked).stdout)["certified"]
+    assert f"no entry for {asked}" in run(tmp_path, study, "--event", f"{asked} > 1.2", code=2).stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("top", "own", "flags"),
+    [
+        ("", "threshold = 0.0995\nat_most = 0.01", ["--alpha", "0.9"]),
+        ("threshold = 1\nat_most = 0.01", "alpha = 0.9", []),
+    ],
+)
+def test_a_limit_on_a_probability_is_not_applied_to_a_quantile(tmp_path, top, own, flags):
+    found = run(tmp_path, f'response = "T"\n{top}\n{INPUT}[responses.T]\nlipschitz = [0.1]\n{own}\n', *flags)
+    result = json.loads(found.stdout)
+    assert result["verdict"] is None and result["lower"] <= 0.09 <= result["upper"] and "no verdict" in found.stderr
+
+
+@pytest.mark.slow
+def test_one_lipschitz_constant_does_not_serve_the_events_of_several_responses(tmp_path):
+    found = run(tmp_path, f'event = ["T > 0.05", "t > 1.2"]\n{INPUT}lipschitz = 0.1\n', code=2)
+    assert "several responses" in found.stdout + found.stderr
