@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,7 +39,7 @@ def _high_dust(x: np.ndarray) -> np.ndarray:
 
 
 TRAPS = {
-    "smooth": Trap(lambda x: x.sum(axis=1), 2 - 0.4**0.5),
+    "smooth": Trap(partial(np.sum, axis=1), 2 - 0.4**0.5),
     "hidden pocket": Trap(lambda x: x[:, 0] + (x < [0.25, 0.2]).all(axis=1), 0.85),
     "hole in the tail": Trap(lambda x: x[:, 0] - (x > [0.85, 0.7]).all(axis=1), 0.755),
     "dust": Trap(_high_dust, 0.8 / 0.92),

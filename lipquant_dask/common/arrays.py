@@ -1,6 +1,7 @@
 """Type aliases for arrays, and the few floating-point operations that every part of the package needs."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,6 +20,8 @@ LARGEST = 1e250
 #: The numbers and arrays of these packages have no units, so converting them to doubles keeps their meaning.
 PLAIN_PACKAGES = {"builtins", "array", "decimal", "fractions", "numpy", "mpmath", "sympy", "polars", "pyarrow"}
 PLAIN_PACKAGES |= {"openturns", "casadi", "torch", "jax", "jaxlib", "tensorflow", "dask", "lipquant_dask"}
+#: `in_blocks` takes this many entries of an array at a time.
+BLOCK_ENTRIES = 200_000
 
 
 def just_below(x: Any) -> Floats:
@@ -39,6 +42,12 @@ def hull(box: Floats, other: Floats) -> Floats:
 def nearest_among(values: Floats, x: Floats) -> Floats:
     """Return for each x the nearest of `values`, which must be sorted."""
     return values[np.searchsorted(values[1:] / 2 + values[:-1] / 2, x)]
+
+
+def in_blocks(function: Callable[[Floats], Floats], rows: Floats) -> Floats:
+    """Apply a function that treats each row by itself, to blocks whose temporary arrays fit the processor's cache."""
+    count = math.ceil(rows.size / BLOCK_ENTRIES)
+    return function(rows) if count <= 1 else np.concatenate(list(map(function, np.array_split(rows, count))))
 
 
 def row_keys(points: Floats) -> list[bytes]:

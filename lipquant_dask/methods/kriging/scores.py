@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ...common.arrays import Bools, Floats
+from ...common.arrays import Bools, Floats, in_blocks
 from ...laws.base import Law
 
 
 def inputs_at(law: Law, scores: Floats) -> Floats:
     """Return the model's inputs at these standard normal scores."""
-    return law.to_inputs(law.at_scores(scores))
+    return in_blocks(lambda u: law.to_inputs(law.at_scores(u)), scores)
 
 
 def active_scores(law: Law) -> Bools:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ...common.arrays import Floats
+from ...common.arrays import Floats, in_blocks
 from ...laws.base import Law
 from ...problem.questions import Probability, Question
 from ...problem.subset_simulation import LEAST_MASS, Tail, in_normal_scores
@@ -69,7 +69,8 @@ class Simulation:
 
     def _excess_at_scores(self, u: Floats) -> Floats:
         """Evaluate `excess` at rows that hold the inputs' normal scores followed by the errors."""
-        return self._excess(inputs_at(self._law, u[:, : -self._error_count]), u[:, -self._error_count :])
+        split = -self._error_count
+        return in_blocks(lambda rows: self._excess(inputs_at(self._law, rows[:, :split]), rows[:, split:]), u)
 
     def _in_normal_scores(self, count: int) -> Tail:
         """Draw a batch by subset simulation, or by importance sampling if that won the trial on the first batch."""
