@@ -71,6 +71,8 @@ def design_question(
         raise ValueError(f"A curve or an optimum takes {MOST_EVENTS} events at most. Join some with or.")
     for event in limits:
         Formula.of(event).check_kind(is_an_event=True)
+    if cost is not None and is_at_least:
+        raise ValueError("The limits of a cheapest design are greatest probabilities. Leave at_least out.")
     if cost is None and len(space.names) > 1:
         raise ValueError(f"A curve is over one parameter, not {len(space.names)}. Fix all but one.")
     nodes = np.unique(real_array([] if values is None else values, "at")).tolist()

@@ -24,7 +24,8 @@ from ..problem.table import CallTable
 #: Lipschitz bound cannot allow for any move, and so describes f at the rounded inputs. For such an interval the
 #: stricter limit COARSEST_FOR_SAMPLING applies.
 COARSEST_ROUNDING, COARSEST_FOR_SAMPLING = 0.05, 1e-3
-#: The answer for a table of samples may be called exact, so with no Lipschitz bound only this fraction is allowed.
+#: The answer for a table of samples may be called exact. So with no Lipschitz bound, an input may move only by this
+#: fraction of its own size, or of its column's usual size.
 COARSEST_FOR_A_TABLE = 1e-8
 #: A value that is told again may differ from the stored one by the rounding of its table, up to this relative amount.
 COARSEST_REPETITION = 1e-4
@@ -65,9 +66,10 @@ def why_not_the_point(
     """
     moves, (low, high) = np.abs(told - asked), problem.box[:, : len(names)]
     may_move = (problem.law.numbers & holds_several_doubles(*problem.box))[: len(names)]
-    share = COARSEST_ROUNDING
-    if problem.constant is None:
-        share = COARSEST_FOR_A_TABLE if problem.law.samples else COARSEST_FOR_SAMPLING if is_sampled else share
+    allowed = (high - low) * (COARSEST_FOR_SAMPLING if is_sampled and problem.constant is None else COARSEST_ROUNDING)
+    if problem.constant is None and problem.law.samples and moves.any():
+        usual = np.median(np.abs(problem.law.rows[:, : len(names)]), axis=0)
+        allowed = np.minimum(allowed, COARSEST_FOR_A_TABLE * np.maximum(np.abs(asked), usual))
     for k in np.flatnonzero(is_more_than_noise(moves, asked)):
         change = f"{names[k]} was asked for as {float(asked[k])!r}, and is {float(told[k])!r}"
         again = "If f was called at the point as asked, restore its digits. Otherwise make the call again."
@@ -78,7 +80,7 @@ def why_not_the_point(
         if problem.open_ended:
             return f"{change}. Signs of slopes cannot allow for a rounded input. {again}"
         is_outside = problem.constant is not None and not np.nextafter(low[k], -np.inf) <= told[k] <= high[k]
-        if not may_move[k] or is_outside or moves[k] > share * (high[k] - low[k]):
+        if not may_move[k] or is_outside or moves[k] > allowed[k]:
             return f"{change}. The bounds cannot allow for so coarse a rounding of that input. {again}"
     return None
 

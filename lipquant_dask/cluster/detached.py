@@ -7,7 +7,6 @@ run may exit.
 import logging
 import math
 import re
-import shutil
 import socket
 import sys
 import time
@@ -26,9 +25,10 @@ from ..common.options import Options
 from ..errors import JournalError, suggestion
 from ..models.calls.parcel import Parcel
 from ..models.calls.pickler import pickling_by_value, portably
+from ..problem.formulas.formula import Wanted
 from ..results.result import AnyResult
 from ..storage.access import why_unwritable
-from ..storage.journal import merge
+from ..storage.journal import merge, merge_journal
 from ..storage.record import Round
 from ..storage.results import round_of
 from ..storage.several import each_of, with_fields
@@ -145,7 +145,7 @@ class Run:
             content, of_coarse = run_journals.fetch(self._client, names), list(record.get("coarse_journals", ()))
             for each in each_of(result):
                 merge(journal, self._metadata(MODELS), each, content)
-            collected = (names if content else []) + self._save_coarse_calls(of_coarse, journal)
+            collected = (names if content else []) + self._save_coarse_calls(of_coarse, journal, each.wanted)
             record["saved"] = f"{socket.gethostname()}:{journal.absolute()}"
         else:
             journal = None
@@ -155,19 +155,26 @@ class Run:
             run_journals.remove(self._client, collected)
         return journal
 
-    def _save_coarse_calls(self, names: list[str], journal: Path) -> list[str]:
-        """Copy a coarse model's journal beside f's, unless another is there. Return the `names` if it was copied."""
-        path, content = coarse_journal_beside(journal), run_journals.fetch(self._client, names)
-        if not content or path.exists():
+    def _save_coarse_calls(self, names: list[str], journal: Path, wanted: Wanted) -> list[str]:
+        """Add a coarse model's calls to the journal beside f's. Return the `names` of its journals if that was done."""
+        if not (content := run_journals.fetch(self._client, names)):
             return []
-        path.write_bytes(content)
-        shutil.copymode(journal, path)
+        try:
+            merge_journal(coarse_journal_beside(journal), content, wanted)
+        except JournalError as error:
+            log.warning("The coarse model's calls stay on the worker, in %s. %s", names[-1], error)
+            return []
         return names
 
     @property
     def study(self) -> str | None:
         """The full path of the study file from which the run was submitted, or None if there was no such file."""
         return (self._metadata(STATUS) or {}).get("study")
+
+    @property
+    def advice(self) -> str | None:
+        """A line that the submitter left for whoever collects the run, or None."""
+        return (self._metadata(STATUS) or {}).get("advice")
 
     def cancel(self) -> None:
         """Stop the run and its calls in progress. The evaluations that have finished are kept."""
@@ -200,7 +207,7 @@ def run_names(client: Client) -> list[str]:
     return list(client.get_metadata([STATUS], {}))
 
 
-def start(job: Job, client: Client, name: str | None, study: Path | None = None) -> Run:
+def start(job: Job, client: Client, name: str | None, study: Path | None = None, advice: str | None = None) -> Run:
     """Submit the job as a detached run, and return a handle on it. A name is generated if none is given."""
     if name is None:
         stem = study.stem if study else "run"
@@ -223,7 +230,8 @@ def start(job: Job, client: Client, name: str | None, study: Path | None = None)
     client.register_plugin(Steward())
     client.set_metadata([MODELS, name], model)
     client.set_metadata([JOBS, name], _pack(job))
-    client.set_metadata([STATUS, name], record | {"journal": journal or None, "saved": journal or None})
+    record |= {"advice": advice, "journal": journal or None, "saved": journal or None}
+    client.set_metadata([STATUS, name], record)
     future = client.submit(drive, name, sys.version_info[:2], key=key, priority=100)
     fire_and_forget(future)
     # Submitting only queues a message, and this process may exit at once. So wait until the scheduler has the task.

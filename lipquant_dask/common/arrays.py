@@ -1,6 +1,5 @@
 """Type aliases for arrays, and the few floating-point operations that every part of the package needs."""
 
-import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
@@ -20,8 +19,8 @@ LARGEST = 1e250
 #: The numbers and arrays of these packages have no units, so converting them to doubles keeps their meaning.
 PLAIN_PACKAGES = {"builtins", "array", "decimal", "fractions", "numpy", "mpmath", "sympy", "polars", "pyarrow"}
 PLAIN_PACKAGES |= {"openturns", "casadi", "torch", "jax", "jaxlib", "tensorflow", "dask", "lipquant_dask"}
-#: `in_blocks` takes this many entries of an array at a time.
-BLOCK_ENTRIES = 200_000
+#: `in_blocks` cuts an array of more than the first number of entries into blocks of the second.
+LARGE_ENTRIES, BLOCK_ENTRIES = 4_000_000, 200_000
 
 
 def just_below(x: Any) -> Floats:
@@ -46,8 +45,9 @@ def nearest_among(values: Floats, x: Floats) -> Floats:
 
 def in_blocks(function: Callable[[Floats], Floats], rows: Floats) -> Floats:
     """Apply a function that treats each row by itself, to blocks whose temporary arrays fit the processor's cache."""
-    count = math.ceil(rows.size / BLOCK_ENTRIES)
-    return function(rows) if count <= 1 else np.concatenate(list(map(function, np.array_split(rows, count))))
+    if rows.size <= LARGE_ENTRIES:
+        return function(rows)
+    return np.concatenate(list(map(function, np.array_split(rows, min(rows.size // BLOCK_ENTRIES, len(rows))))))
 
 
 def row_keys(points: Floats) -> list[bytes]:

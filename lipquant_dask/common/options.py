@@ -15,6 +15,21 @@ from ..errors import OWN_CAUSES, suggestion
 Check = Callable[[str, Any], Any]
 #: These options state a limit on the answer, for which the run gives a verdict.
 LIMITS = ("at_most", "at_least")
+#: These options decide which points a run asks for, so they are also needed to rebuild its result from its stored
+#: calls.
+POINT_SELECTION_OPTIONS = (
+    "journal",
+    "budget",
+    "tol",
+    "rtol",
+    *LIMITS,
+    "method",
+    "confidence",
+    "side",
+    "seed",
+    "response",
+    "discrete",
+)
 
 
 def _number_check(least: float, whole: bool = False, strict: bool = False) -> Check:

@@ -16,7 +16,7 @@ STALL_FRACTION = 0.01
 REASONS = {
     "tol": "The bounds are within tol.",
     "rtol": "The bounds are within rtol.",
-    "verdict": "The verdict is known.",
+    "verdict": "The run stopped once the answer lay on one side of the limit.",
     "unproved": "Only a guessed Lipschitz constant would decide the limit, so there is no verdict.",
     "budget": "The budget is spent.",
     "size": "The next level has too many points to be held in memory.",

@@ -104,6 +104,8 @@ def gradient_readers(
     what = "gradient_key" if pattern is None else "gradient_pattern"
     if (stated := by_name(json_key if pattern is None else pattern, what)) is None:
         return {}
+    if any(each.pattern is None and each.json_key is None for each in of_values.values()):
+        raise ValueError(f"With {what}, give pattern or json_key too, so that no derivative is read as the value.")
     if not isinstance(stated, Mapping) and len(of_values) > 1:
         raise ValueError(f"The program has several responses, so {what} must be a table with a text for each.")
     texts: dict[Any, str] = dict(stated) if isinstance(stated, Mapping) else dict.fromkeys(of_values, stated)

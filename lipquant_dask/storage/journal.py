@@ -196,10 +196,21 @@ def merge(path: Path, model: dict[str, Any], result: Record, its_journal: bytes 
 
     `its_journal` is the content of the journal of the result's own run, which may hold calls that it did not use.
     """
-    with contextlib.closing(Journal(path, model, result.names, False, result.wanted)) as journal:
-        old, new = journal.table, result.table()
-        if contents := parse(its_journal, path, result.wanted):
-            new.update(contents.table)
+    new = result.table()
+    if contents := parse(its_journal, path, result.wanted):
+        new.update(contents.table)
+    _add_calls(path, model, result.names, new)
+
+
+def merge_journal(path: Path, content: bytes, wanted: Wanted) -> None:
+    """Add to a journal the calls and the records that it lacks of another journal, which has this `content`."""
+    if other := parse(content, path, wanted):
+        _add_calls(path, other.header["model"], tuple(other.header["inputs"]), other.table)
+
+
+def _add_calls(path: Path, model: dict[str, Any], names: tuple[str, ...], new: CallTable) -> None:
+    with contextlib.closing(Journal(path, model, names, False, new.wanted)) as journal:
+        old = journal.table
         _check_merge(journal, model, new)
         # The rows of the option `known` are left out. They may have been rounded, and a journal cannot mark them so.
         keys = [

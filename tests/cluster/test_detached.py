@@ -318,9 +318,13 @@ def test_collecting_saves_the_calls_that_the_result_did_not_use(client):
 
 
 @pytest.mark.slow
-def test_collecting_saves_the_calls_of_a_coarse_model(client):
+def test_collecting_saves_the_calls_of_a_coarse_model(client, tmp_path):
     options = {"method": "kriging", "rtol": 0.4, "coarse": lambda x: x[0] + 0.1, "coarse_budget": 40, "client": client}
     run = lq.submit(lambda x: x[0] + x[1] / 9, [stats.norm()] * 2, threshold=3, **options)
     result = run.result(timeout=120)
     path = Path(run.status().saved.partition(":")[2]).with_suffix(".coarse.jsonl")
     assert len(journal.read(path).table.values) == result.coarse_calls > 0
+    other = lq.submit(lambda x: x[0] + x[1] / 9, [stats.norm()] * 2, threshold=3, **options | {"seed": 1})
+    (saved := tmp_path / "j.coarse.jsonl").write_bytes(path.read_bytes())
+    other.save(outcome := other.outcome(120), None, tmp_path / "j.jsonl")
+    assert len(journal.read(saved).table.values) >= result.coarse_calls + outcome.coarse_calls - 2

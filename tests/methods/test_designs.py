@@ -323,3 +323,10 @@ def test_a_field_that_would_round_the_design_is_refused():
     program = lq.Command(["echo", "{{a:.1f}}", "{{b}}"], ["a", "b"])
     with pytest.raises(ValueError, match="field of a"):
         lq.curve(program, lambda a: {"a": a, "b": stats.norm()}, 1, over={"a": (1, 2)}, budget=20)
+
+
+@pytest.mark.slow
+def test_an_optimum_near_a_cost_of_zero():
+    options = {"cost": "-s", "over": {"s": (-3, 3)}, "progress": False}
+    best = lq.optimize(lambda x: x, lambda s: {"x": stats.norm(s)}, {"f > 3": 1e-3}, **options)
+    assert best.passes and -0.2 < best.parameters["s"] <= 3 - stats.norm.isf(1e-3)

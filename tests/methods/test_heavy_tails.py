@@ -40,3 +40,17 @@ def test_the_message_names_the_box_or_the_method():
     assert "Leave tail_mass out" in run(tail_mass=1e-6).message
     assert "try tail_mass=" in run(tail_mass=5e-3).message
     assert 'method="envelope"' in run().message and "tail_mass" not in run().message
+
+
+@pytest.mark.parametrize("method", ["levels", "envelope"])
+@pytest.mark.parametrize(
+    "law", [stats.beta(0.0175, 1.7325, 10, 10), stats.gamma(0.01, 10), stats.beta(1.7325, 0.0175, 5, 10)]
+)
+def test_a_distribution_whose_median_rounds_to_its_end(law, method):
+    options = {"lipschitz": 1, "budget": 50, "method": method, "progress": False}
+    found, level = (
+        lq.probability(lambda x: x[0], law, 11, **options),
+        lq.quantile(lambda x: x[0], law, 0.999, **options),
+    )
+    assert found.lower <= law.sf(11) <= found.upper < found.lower + 1e-3
+    assert level.lower <= law.ppf(0.999) <= level.upper < level.lower + 0.1

@@ -43,6 +43,8 @@ TAIL_DRAWS = 300
 #: A shortfall of 1 in the reliability index costs as much as this many times the cost's own size. So a design that
 #: meets the limits always wins, and otherwise the one with the least shortfall does.
 PENALTY = 100.0
+#: That size is at least the change of the cost within this fraction of each range.
+NEARBY = 0.05
 #: A design counts as meeting the limits if its reliability indices fall short by less than this.
 NEGLIGIBLE_SHORTFALL = 2e-3
 
@@ -132,7 +134,10 @@ class Sora:
     def _assess_at(self, design: Design) -> None:
         """Find new particles for each event at this design, and linearise all particles there."""
         law, position = self._laws.at(design), self._space.position_of(design)
-        self.cost_scale = float(np.clip(abs(self._cost(design)), 1e-4 * self._cost.spread, self._cost.spread))
+        # The cost's own size is no scale where it is near zero, so the costs of nearby designs count too.
+        around = (position + NEARBY * np.vstack([axes := np.eye(len(position)), -axes])).clip(0, 1)
+        costs = np.array([self._cost(design), *map(self._cost, self._space.values_at(around))])
+        self.cost_scale = float(np.clip(max(abs(costs[0]), np.ptp(costs)), 1e-4 * self._cost.spread, self._cost.spread))
         earlier, self._particles, self._tails = self._particles, [], []
         for event, margin in enumerate(self.margins):
             quantile, scores = self._simulate(event, law)

@@ -63,11 +63,11 @@ class Forecast(ABC):
         # Estimate the errors at the draws, since the points called may lie where the numbers are far larger.
         places = self.law.to_inputs(self.z) if len(self.z) else evidence.points
         values = self.guess if len(self.z) else evidence.values
-        if partition.question.level_is_unknown:  # A huge value elsewhere can spoil the guesses near the answer.
-            values = values.clip(min(self.reached), max(self.reached))
+        # A huge value elsewhere can spoil the guesses, so none is taken as larger than the bounds on the answer.
+        sizes = np.abs(values).clip(0, np.abs(self.reached).max() if partition.question.level_is_unknown else np.inf)
         places = places[:: len(places) // 200 + 1]
         position_errors = factor * evidence.position_errors(places)
-        self.rounding = float(np.median(arithmetic_errors(values)) + np.median(position_errors))
+        self.rounding = float(np.median(arithmetic_errors(sizes)) + np.median(position_errors))
         allowed = evidence.allowance.errors_of_new_values(evidence.values_near(float(np.median(values))))
         self.error = self.rounding + float(allowed.max(initial=0))
         self.error += factor * float(np.median(evidence.input_rounding_errors(places)))

@@ -31,7 +31,7 @@ REASONS = {
     "tol": "The range is within tol.",
     "rtol": "The range is within rtol.",
     "precision": "More calls cannot narrow the range: the tail lies beyond what the simulation can resolve.",
-    "resolved": "The answer is resolved.",
+    "resolved": "The precision that was asked for has been reached.",
     "exhausted": "f has been called at every point that could be found.",
     "rebound": "This estimate comes from earlier evaluations, with no new call.",
 }

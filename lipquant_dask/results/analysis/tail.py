@@ -280,9 +280,10 @@ class _Interpolant:
         self._calls = depth[np.unique((np.linspace(0, 1, MOST_CENTRES) ** 2 * (len(depth) - 1)).round().astype(int))]
         self._calls = depth if len(depth) <= MOST_CENTRES else self._calls
         centres = self._features(result.points[self._calls])
+        spans = np.ptp(centres, axis=0)  # Dividing by these keeps the squares of tiny inputs from underflowing.
         self._origin, self._scale = (
             centres.mean(axis=0),
-            np.where(np.ptp(centres, axis=0) > 0, centres.std(axis=0), np.inf),
+            np.where(spans > 0, (centres / np.where(spans > 0, spans, 1)).std(axis=0) * spans, np.inf),
         )
         self._centres = (centres - self._origin) / self._scale
 

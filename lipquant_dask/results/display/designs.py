@@ -111,9 +111,9 @@ def _on_the_limit(curve: ProbabilityCurve) -> Iterator[str]:
         sure = "somewhere" if curve.is_pointwise else "likely"
         about = numbers.rounded(value, digits, ROUND_HALF_EVEN)
         yield f"It crosses {curve.limit:g} at about {name} = {about}, and {sure} from {span(lower, upper, True)}."
-    for side, verb in (1, "is"), (-1, "is not"):
+    for side, claim in (1, requirement), (-1, f"{'under' if curve.is_at_least else 'over'} {curve.limit:g}"):
         if stretches := [span(x[first], x[last], False) for first, last in curve.stretches(side)]:
-            yield f"It {verb} {requirement} for {name} = {', '.join(stretches)}."
+            yield f"It is {claim} for {name} = {', '.join(stretches)}."
     if not curve.stretches(1):
         yield f"No value of {name} has been shown to make it {requirement}."
 

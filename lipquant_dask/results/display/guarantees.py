@@ -131,10 +131,11 @@ class Certain:
     def _slopes_and_region(self) -> str:
         """Return a clause that gives the slope bounds and where they hold. It omits inputs that do not vary."""
         result, count, varies = self.result, len(self.result.names), holds_several_doubles(*self.result.box)
-        if isinstance(result.lipschitz, dict):
-            return f"{'; '.join(itertools.starmap(self._slopes_of, result.lipschitz.items()))}, throughout the box"
-        sides = zip(result.names, *result.box.tolist(), strict=True)
+        sides = zip(result.all_names, *result.box.tolist(), strict=True)
         region = f"for {', '.join(itertools.starmap(numbers.side, sides))}"
+        if isinstance(result.lipschitz, dict):
+            slopes = "; ".join(itertools.starmap(self._slopes_of, result.lipschitz.items()))
+            return f"{slopes}, {region if len(result.all_names) <= FEW_INPUTS else 'throughout the box'}"
         if result.slopes_everywhere:
             region = "at all inputs"
         if not isinstance(result.lipschitz, tuple):
@@ -329,7 +330,7 @@ class Estimated(Uncertified):
                 f", and moved it by {result.value / own - 1:+.0%}" if own and math.isfinite(result.value / own) else ""
             )
             shown = numbers.rounded(own, 3, ROUND_HALF_EVEN)
-            yield f"{result.checked:,} calls checked the estimate{move}. The surrogate's own is {shown}."
+            yield f"{result.checked:,} calls checked the estimate{move}. The surrogate alone gave {shown}."
         elif result.lower < result.upper:
             yield "No calls have checked this estimate, so its range is only the surrogate's own. To check it, run on."
         if result.draws:
@@ -338,7 +339,7 @@ class Estimated(Uncertified):
         if result.searched:
             yield (
                 "The run also searched far out for other ways to fail. It had a 95% chance to find one whose "
-                f"boundary is flat and whose probability is {result.searched:.1g} or more."
+                f"boundary is flat and whose probability is {result.searched:.1g} or more. It can miss others."
             )
         elif result.draws is None and not result.samples and math.isfinite(result.value):
             yield "No search for unseen regions has been completed."

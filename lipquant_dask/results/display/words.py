@@ -7,6 +7,7 @@ or `at_least`. A *failed call* is a call of the model that gave no finite value.
 """
 
 import itertools
+import math
 import textwrap
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -120,10 +121,11 @@ def assumptions_on_the_calls(result: Record) -> Iterator[str]:
     values = result.outputs.ravel()
     has_guarantee = result.guarantee != "none"
     if result.rounding:
-        whose = "the formula's values" if formula else "those"
+        whose = "the compared quantities" if result.event else "the formula's values" if formula else "those"
         yield (
             f"The values show few digits, as printed ones do, so {whose} near the answer are taken as right to within "
-            f"{result.rounding:.2g}. If they are less accurate, or exact, state their error as f_error."
+            f"{result.rounding:.2g}. The bounds allow for that. If the model's error is larger, or is 0, state it as "
+            "f_error."
         )
     elif (
         has_guarantee and not result.f_error_stated and len(values) and all(digits_of(y) <= MOST_DIGITS for y in values)
@@ -275,9 +277,11 @@ def progress_line(now: Round, live: bool = True) -> str:
     `live` adds the level of grid refinement, if the method has one, the number of calls running, and the time left.
     """
     qualifier = f" at {percent(now.confidence)}" if now.confidence else "" if now.certified else " uncertified"
+    # A confidence bound often equals a limit such as 0.02, which rounding outwards would show as 0.020001.
+    inward = now.confidence and 0 < now.upper < math.inf
     parts = [
         f"{now.calls}/{now.budget} calls" if now.budget else f"{now.calls} calls",
-        interval(now.lower, now.upper) + qualifier,
+        interval(now.lower, math.nextafter(now.upper, 0) if inward else now.upper) + qualifier,
         f"{now.failures} failed",
     ]
     if live:

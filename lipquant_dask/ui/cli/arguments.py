@@ -15,7 +15,7 @@ from typing import Any, TextIO
 
 from ... import __version__
 from ...campaign.signals import signals_as_interrupts
-from ...common.options import DECLARED, LIMITS
+from ...common.options import DECLARED, LIMITS, POINT_SELECTION_OPTIONS
 from ...errors import ClusterError, EvaluationError, LipschitzError, PendingError
 
 #: Each entry gives exception types, their exit code and its meaning. The first entry that matches applies.
@@ -35,21 +35,6 @@ STARTERS = {
     "program": "an external program with an input file",
     "rare": "a rare failure, with nothing known of the model",
 }
-#: These options decide which points a run asks for, so they are also needed to rebuild its result from its stored
-#: calls.
-POINT_SELECTION_OPTIONS = (
-    "journal",
-    "budget",
-    "tol",
-    "rtol",
-    *LIMITS,
-    "method",
-    "confidence",
-    "side",
-    "seed",
-    "response",
-    "discrete",
-)
 STUDY_HELP = "The study file. The default is study.toml."
 SCHEDULER_HELP = "A Dask scheduler: its connection file, its address, or kubernetes://NAMESPACE/SERVICE."
 #: The values of these flags may begin with a minus sign, as -2e-4 and -gain do.

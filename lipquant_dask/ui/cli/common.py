@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import json
 import logging
+import shlex
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
-from ...common.options import DECLARED
+from ...common.options import DECLARED, POINT_SELECTION_OPTIONS
 from ...results.analysis.tail import entries_in_brief, parts_of_a_shortfall
 from ...results.display import designs, several, words
 from ...results.display.interfaces import COMMAND_LINE
@@ -140,3 +141,13 @@ def claims(result: Answers) -> str:
 def progress_file(journal: str) -> Path:
     """Return the path of the file in which a running study writes its progress for `lipquant status`."""
     return Path(f"{journal}.progress")
+
+
+def report_advice(args: Namespace, without: Collection[str] = ()) -> str | None:
+    """Return a line with the command that reports on this run, or None if no flag has changed the study's answer."""
+    given = {name: vars(args).get(name) for name in (*POINT_SELECTION_OPTIONS, "event", "curve") if name not in without}
+    given["alpha"] = ",".join(map(str, getattr(args, "alpha", ()))) or None
+    flags = [f"--{name.replace('_', '-')}" + f"={x}" * (x is not True) for name, x in given.items() if x is not None]
+    flags += [f"--set={name}={value}" for name, value in args.set or ()]
+    command = shlex.join(["lipquant", "report", str(args.study), *flags])
+    return f"lipquant: A report of this answer needs the same flags: {command}" if flags else None

@@ -41,7 +41,7 @@ from ...storage.results import RESULT, plain
 from ...storage.several import Answers, each_of, with_fields
 from ..study.study import Study, files_of, has_samples, journal_path_of, load_study
 from .arguments import STARTERS
-from .common import claims, connect_to_scheduler, progress_file, show, study_of
+from .common import claims, connect_to_scheduler, progress_file, report_advice, show, study_of
 from .export import as_csv, labels_by_point
 
 #: `check` lists at most this many inputs, so that its output stays readable.
@@ -111,7 +111,7 @@ def check(args: Namespace, out: TextIO) -> None:
             print(f"f will be called between the values of {names}. If it must not, set discrete = true.", file=out)
     if options.confidence is not None:
         level = numbers.percent(options.confidence)
-        print(f"The bounds will hold with {level} confidence. A rare draw may lie further out.", file=out)
+        print(f"The bounds will hold with {level} confidence. Rarely, a call lies outside those ranges.", file=out)
     elif method.caveat:
         print("The estimate will have no guarantee. Its calls reach far out, to find rare failures.", file=out)
         print("If inputs are dependent, a call may lie outside these ranges.", file=out)
@@ -205,6 +205,8 @@ def run(args: Namespace, out: TextIO) -> None:
         show(result := run_job(job, watchers), args, out)
     if args.save:
         result.save(args.save)
+    if job.options.journal and (advice := report_advice(args)):
+        print(advice, file=sys.stderr)
 
 
 @contextlib.contextmanager

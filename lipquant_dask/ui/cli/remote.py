@@ -24,7 +24,7 @@ from ...storage.outputs import check_replaceable
 from ...storage.results import RESULT, plain, round_of
 from ...storage.several import each_of
 from ..study.study import journal_path_of
-from .common import claims, connect_to_scheduler, progress_file, show, study_of
+from .common import claims, connect_to_scheduler, progress_file, report_advice, show, study_of
 
 
 def submit(args: Namespace, out: TextIO) -> None:
@@ -41,7 +41,7 @@ def submit(args: Namespace, out: TextIO) -> None:
             job.carried = contents
         job.options = replace(job.options, journal=None)
     with connect_to_scheduler(args) as client:
-        name = detached.start(job, client, args.name, args.study).name
+        name = detached.start(job, client, args.name, args.study, report_advice(args, ["journal"])).name
     print(
         json.dumps({"name": name, "journal": job.options.journal or None}) if args.json else f"Submitted {name}",
         file=out,
@@ -121,6 +121,8 @@ def result(args: Namespace, out: TextIO) -> None:
         finally:
             if saved := _save_the_calls(run, outcome, args.into):
                 print(f"lipquant: The run's calls are saved in {saved}", file=sys.stderr)
+            if saved and (advice := run.advice):
+                print(advice, file=sys.stderr)
             if args.save and isinstance(collected := getattr(outcome, "partial", outcome), AnyResult):
                 collected.save(args.save)
 

@@ -22,6 +22,8 @@ class DesignKeys(NamedTuple):
     cost: str | None
     #: This maps each event of the table [limits] to the greatest probability that it may have.
     limits: dict[str, float]
+    #: These are the events of that table, even if a flag has replaced them by another question.
+    events: list[str]
     #: This says whether the file asks for a curve or an optimum, even if a flag has replaced that by one design.
     is_about_designs: bool
 
@@ -50,4 +52,4 @@ def design_keys(top: Section, parameters: Parameters, flags: Mapping[str, Any]) 
     if cost is not None and not parameters.ranges:
         raise top.error("To seek the cheapest design, give a range to at least one table [parameters.NAME].", "cost")
     varied = (curve,) if curve is not None else () if cost is None else tuple(parameters.ranges)
-    return DesignKeys(varied, cost, {} if flags.keys() & ASKING else limits, is_about_designs)
+    return DesignKeys(varied, cost, {} if flags.keys() & ASKING else limits, list(limits), is_about_designs)

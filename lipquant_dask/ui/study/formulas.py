@@ -5,7 +5,9 @@ such as the model's responses.
 """
 
 import contextlib
+import json
 import logging
+from collections.abc import Iterable
 from typing import Any
 
 from ...common.text import are_two_symbols, match
@@ -76,6 +78,10 @@ def options_for_formula(
     if "" in at_the_top and slopes:
         raise top.error("lipschitz is given by response too, so say whose this is.", "lipschitz")
     errors = {name: table.entries["f_error"] for name, table in spelt.items() if "f_error" in table.entries}
+    for name in errors.keys() - set(responses):
+        if _arrays_in(names_in_formulas(name) or [name]) & _arrays_in(responses):
+            own_table = f"[responses.{json.dumps(responses[0])}]"
+            raise spelt[name].error(f"f_error belongs to a response as the formula names it: {own_table}.", "f_error")
     if errors and (common := top.entries.get("f_error")) is not None:
         errors = (common if isinstance(common, dict) else dict.fromkeys(responses, common)) | errors
     lipschitz = at_the_top[""] if "" in at_the_top else at_the_top | slopes or None
@@ -91,3 +97,8 @@ def _response_of_the_files_question(top: Section, inputs: tuple[str, ...]) -> st
     response = top.entries.get("response", "")
     response = response[0] if isinstance(response, list) and len(response) == 1 else response
     return None if isinstance(response, list) or names_in_formulas(response) else response
+
+
+def _arrays_in(responses: Iterable[str]) -> set[str]:
+    """Return the names of these responses, with an array's name in place of each of its entries."""
+    return {name.partition("[")[0] for name in responses}

@@ -130,6 +130,8 @@ class Questions:
         else:
             slopes = {"lipschitz": _lipschitz_for_response(top, self._table_of(response), usual, response, names)}
         options = self._options_for(stated_question, stated_response) | slopes | {"response": response}
+        if options.get("f_error") is None and responses_of(self.model) is None:
+            _warn_of_other_errors(top)
         chooses_a_method = any((options | self._overrides).get(x) for x in ("method", "confidence", "lipschitz"))
         if self._design.is_about_designs and not chooses_a_method:
             options["method"] = "kriging"
@@ -138,6 +140,13 @@ class Questions:
         varied, order = self._design.varied, names + others
         law = self._parameters.law_over(varied, order) if varied else inputs.in_order(order).law
         return Asked(self.model, law, question, checked_options, inputs.constants, others, inputs.names)
+
+
+def _warn_of_other_errors(top: Section) -> None:
+    """Warn that an `f_error` in the file is not used, since a misspelt response of a function cannot be noticed."""
+    tables = top.child("responses")
+    for name in (name for name in tables.names if "f_error" in tables.child(name).entries):
+        log.warning("The f_error under [responses.%s] is not used for this question. Check that name.", name)
 
 
 def _final_options(top: Section, inputs: Inputs, options: dict[str, Any], overrides: dict[str, Any]) -> Options:

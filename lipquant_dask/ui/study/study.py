@@ -75,7 +75,7 @@ def load_study(file: Path, overrides: dict[str, Any], needs_a_model: bool = True
     flags = {key: overrides.pop(key) for key in (*ASKING, "set", "curve") if key in overrides}
     parameters = Parameters(top, folder, flags.get("set", {}))
     design = design_keys(top, parameters, flags)
-    top = top.with_entry("event", list(design.limits)) if design.limits else top
+    top = top.with_entry("event", design.events) if design.events else top
     questions = Questions(top, parameters, design, {key: flags[key] for key in ASKING if key in flags}, overrides)
     if needs_a_model and isinstance(questions.model, ByHand):
         raise top.error(
