@@ -330,3 +330,12 @@ def test_an_optimum_near_a_cost_of_zero():
     options = {"cost": "-s", "over": {"s": (-3, 3)}, "progress": False}
     best = lq.optimize(lambda x: x, lambda s: {"x": stats.norm(s)}, {"f > 3": 1e-3}, **options)
     assert best.passes and -0.2 < best.parameters["s"] <= 3 - stats.norm.isf(1e-3)
+
+
+@pytest.mark.slow
+def test_a_curves_summary_agrees_with_its_verdicts_and_says_when_it_is_unfinished():
+    options = {"law": lambda s: {"x": stats.norm(s)}, "threshold": 3, "over": {"s": (-2, 4)}, "progress": False}
+    sampled = str(lq.curve(lambda x: x, at_most=0.05, confidence=0.95, at=[-2, 4], budget=200, **options))
+    assert "It is at most 0.05 for s = -2" in sampled and "0.0501" not in sampled
+    cut_short, whole = (str(lq.curve(lambda x: x, at_most=1e-3, budget=n, **options)) for n in (12, 100))
+    assert "UNFINISHED" in cut_short and "UNFINISHED" not in whole

@@ -23,15 +23,16 @@ def is_about_designs(answers: Answers) -> bool:
     return bool((first := each_of(answers)[0]).curves or first.chosen)
 
 
-def _cells(value: float, lower: float, upper: float, is_an_estimate: bool) -> list[str]:
-    """Format a probability and the ends of its range, which are rounded outwards."""
+def _cells(value: float, lower: float, upper: float, is_an_estimate: bool, limit: float | None = None) -> list[str]:
+    """Format a probability and the ends of its range, which are rounded outwards unless they equal the `limit`."""
     if is_an_estimate and upper <= NEGLIGIBLE:
         return [f"under {NEGLIGIBLE:g}", "", ""]
     if math.isnan(value):
         return ["unknown", f"{lower:g}", f"{upper:g}"]
     digits = 3 + (int(-math.log10(1 - lower)) if 0.9 < lower < 1 - 1e-6 else 0)
     ways = ROUND_HALF_EVEN, ROUND_FLOOR, ROUND_CEILING
-    return [numbers.rounded(x, digits, way) for x, way in zip((value, lower, upper), ways, strict=True)]
+    pairs = zip((value, lower, upper), ways, strict=True)
+    return [repr(limit) if x == limit else numbers.rounded(x, digits, way) for x, way in pairs]
 
 
 def _name(curve: ProbabilityCurve) -> str:
@@ -49,7 +50,9 @@ def table_of(result: Record) -> Table:
         return Table(rows, ("Event", "Limit", *ends, "Verdict", "Binds", "Checking calls"))
     curve = result.curves[0]
     columns = zip(curve.nodes, curve.probabilities, curve.checks, strict=True)
-    cells = [(f"{x:.10g}", *_cells(*found, not curve.is_pointwise), calls or "") for x, found, calls in columns]
+    cells = [
+        (f"{x:.10g}", *_cells(*found, not curve.is_pointwise, curve.limit), calls or "") for x, found, calls in columns
+    ]
     kept = 4 if curve.is_pointwise else 5
     return Table([row[:kept] for row in cells], (curve.parameter, *ends, "Checking calls")[:kept])
 
@@ -83,7 +86,9 @@ def findings(result: Record) -> list[str]:
     """Return the sentences that follow the table."""
     if result.chosen:
         return list(_on_the_ends(result.chosen))
-    return [*_on_the_limit(result.curves[0]), *_on_fragility(result.curves[0])]
+    is_unchecked = result.guarantee == "none" and result.status != "resolved" and result.lipschitz is None
+    warning = ["UNFINISHED: the run ended before real calls had fully checked this curve."] * is_unchecked
+    return [*warning, *_on_the_limit(result.curves[0]), *_on_fragility(result.curves[0])]
 
 
 def _on_the_ends(chosen: ChosenDesign) -> Iterator[str]:
@@ -166,7 +171,8 @@ def _on_the_guarantee(result: Record) -> Iterator[str]:
     curve = result.curves[0]
     if result.confidence:
         risk = len(curve.nodes) * (1 - result.confidence)
-        jointly = f" All of a curve's hold together with at least {numbers.percent(round(1 - risk, 10))}." * (risk < 1)
+        together = numbers.percent(round(max(1 - risk, 0), 10))
+        jointly = f" All of a curve's intervals hold together with at least {together} confidence." * (risk < 1)
         yield f"Each interval has its confidence by itself.{jointly}"
         yield "To confirm a value that you choose from them, run that design with another seed."
     else:
