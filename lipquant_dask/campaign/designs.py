@@ -5,6 +5,7 @@ at some values of the parameter, as separate questions that share their calls.
 """
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -41,6 +42,9 @@ def event_for(question: Question, response: str | None) -> str:
         raise ValueError("A curve or an optimum is about probabilities. Give an event or a threshold, and not a level.")
     if fields["event"] is not None and response is not None:
         raise ValueError("An event names its own responses. Leave response out.")
+    if response and re.fullmatch(r"\w+(?:[-+*/]\w+)+", response):
+        spaced = re.sub(r"[-+*/]", r" \g<0> ", response)
+        raise ValueError(f"The response {response!r} could be a name or a formula. Write `{response}`, or {spaced}.")
     name = THE_NUMBER if response is None else response if response.isidentifier() else f"({response})"
     return fields["event"] or f"{name} {'<=' if fields['below'] else '>'} {fields['threshold']!r}"
 

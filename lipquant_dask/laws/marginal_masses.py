@@ -37,6 +37,8 @@ class Marginal:
         self.lower, self.upper = self._open_lower_end(ends[0]), float(ends[1])
         if not np.isfinite(self.upper - self.lower):
             raise ValueError(f"No finite range leaves out only {tail_mass:g} of an input. Truncate its law.")
+        if self.lower >= self.upper:
+            raise ValueError(f"An input's range is lost in the rounding of {self.upper!r}. Give it as a constant.")
         # Half the mass may lie within an ulp of the lower end. `between` needs that end to lie under the median.
         self.median = max(self.median, np.nextafter(self.lower, self.upper))
         # SciPy rounds (x - loc) / scale, which moves x by a few ulps of numbers of this size.

@@ -9,6 +9,7 @@ import contextlib
 import functools
 import hashlib
 import os
+import re
 import shutil
 import stat
 import sys
@@ -32,6 +33,16 @@ ABSENT, OWN = "absent", "written by f"
 #: The special states of a file that changes in every call, as a solver's output does, and of one that has changed in
 #: some calls.
 CHANGING, UNSTEADY = "changing", f"{LOOSE}unsteady"
+#: Matches the environment variables that are ignored, because they differ between logins, machines and jobs and do not
+#: change what a model computes.
+IGNORED_VARIABLES = re.compile(
+    r"_|PWD|OLDPWD|SHLVL|TMP|TMPDIR|HOME|USER|LOGNAME|HOSTNAME|SHELL|DISPLAY|LANG|JOB_ID|\w+_NUM_THREADS"
+    r"|(?:|PYTHON|MAN|INFO|MODULE|CLASS|(?:\w*LD_\w*)?LIBRARY_)PATH|\w+_VISIBLE_DEVICES|POD_(?:NAME|NAMESPACE|IP|UID)"
+    r"|LC_(?:ALL|COLLATE|CTYPE|MESSAGES|MONETARY|NUMERIC|TIME)"
+    r"|(?:SLURM|PBS|LSB|SGE|OAR|_CONDOR|KUBERNETES|SSH|XDG|DASK|PYTEST|LIPQUANT_STATE)_\w+"
+)
+#: This key stands for all other variables, of which f may have read any from a copy of the environment.
+WHOLE_ENVIRONMENT = "environment that f copies"
 #: The special state of a file that f reads and then rewrites. It holds until the run ends and the content is hashed.
 UPDATED = f"{LOOSE}updated"
 #: The largest file, in bytes, whose content is hashed. For speed, a larger one is identified by its size and date.
@@ -82,6 +93,9 @@ def _state_of(key: str, root: str) -> str:
         # A variable that names a folder is marked `LOOSE`, since each machine and job has its own scratch folder. The
         # files that f reads there have their own keys.
         return ABSENT if value is None else LOOSE * os.path.isdir(value) + digest(os.fsencode(value))
+    if key == WHOLE_ENVIRONMENT:
+        variables = sorted(each for each in os.environ.items() if not IGNORED_VARIABLES.fullmatch(each[0]))
+        return LOOSE + digest(ascii(variables).encode())
     if kind == "folder":
         with contextlib.suppress(OSError):
             entries = (entry for entry in os.listdir(os.path.join(root, name)) if not entry.endswith(LOCK_SUFFIX))

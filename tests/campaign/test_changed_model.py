@@ -456,3 +456,44 @@ def test_a_file_that_is_hard_to_see(run, monkeypatch, tmp_path, model):
     assert run(model(1)).new_calls == 0
     with pytest.raises(JournalError):
         run(model(2))
+
+
+def dated_in_the_future(k):
+    if not Path("gain").exists() or k != 1:
+        Path("gain").write_text(str(k))
+        os.utime("gain", (time.time() + 3600 * (k == 1),) * 2)
+    return lambda x: float(Path("gain").read_text()) * x[0]
+
+
+def read_by(expression):
+    def model(k):
+        if not Path("gain").exists() or k != 1:
+            Path("gain").write_text(str(k))
+            with contextlib.closing(sqlite3.connect("base")) as database:
+                database.execute(f"pragma user_version = {k}")
+        os.environ.update(lipquant_gain=str(k))
+        return defined(f"import os, sqlite3, string\nf = lambda x: float({expression}) * x[0]")
+
+    return model
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.parametrize(
+    "model",
+    [
+        dated_in_the_future,
+        read_by("sqlite3.connect('file:base?mode=ro', uri=True).execute('pragma user_version').fetchone()[0]"),
+        read_by("os.pread((file := open('gain', 'a+')).fileno(), 9, 0)"),
+        read_by("os.read(os.open('gain', os.O_RDONLY), 9)"),
+        read_by("next(value for name, value in os.environ.items() if name.startswith('lipquant_'))"),
+        read_by("os.environ.copy()['lipquant_gain']"),
+        read_by("string.Template('$lipquant_gain').substitute(os.environ)"),
+        read_by("os.environb[b'lipquant_gain']"),
+    ],
+)
+def test_other_ways_to_read_a_file_or_a_variable(run, monkeypatch, model):
+    monkeypatch.setenv("lipquant_gain", "1")
+    run(model(1))
+    assert run(model(1)).new_calls == 0
+    with pytest.raises(JournalError):
+        run(model(2))

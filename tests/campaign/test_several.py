@@ -203,3 +203,15 @@ def test_a_study_with_lists(tmp_path):
     flagged = lipquant("run", "--response", "sum", "--alpha", "0.2", "0.3,0.4", "study.toml", "--json", cwd=tmp_path)
     assert [x["alpha"] for x in json.loads(flagged.stdout)["results"]] == [0.2, 0.3, 0.4]
     assert "between 0 and 1" in lipquant("run", "--alpha", "0,99", cwd=tmp_path, code=2).stderr
+
+
+def test_slopes_by_response_are_not_read_by_input_where_the_names_coincide():
+    def step(x, y):
+        return {"x": 10 * y, "y": 0.1 * x}
+
+    law = {"x": stats.uniform(), "y": stats.uniform()}
+    options = {"response": ["x", "y"], "budget": 30, "method": "envelope", "progress": False}
+    with pytest.raises(ValueError, match="both an input and a response"):
+        lq.probability(step, law, 8, lipschitz={"x": 10, "y": 0.1}, **options)
+    first, _ = lq.probability(step, law, 8, lipschitz={"x": {"x": 0, "y": 10}, "y": {"x": 0.1, "y": 0}}, **options)
+    assert first.certified and first.lower <= 0.2 <= first.upper < 0.3

@@ -339,3 +339,13 @@ def test_a_curves_summary_agrees_with_its_verdicts_and_says_when_it_is_unfinishe
     assert "It is at most 0.05 for s = -2" in sampled and "0.0501" not in sampled
     cut_short, whole = (str(lq.curve(lambda x: x, at_most=1e-3, budget=n, **options)) for n in (12, 100))
     assert "UNFINISHED" in cut_short and "UNFINISHED" not in whole
+
+
+def test_a_curves_response_that_could_be_a_name_or_a_formula():
+    def f(x):
+        return {"a": x, "b": x, "a-b": x + 9}
+
+    options = {"over": {"s": (0, 1)}, "at": [0, 1], "confidence": 0.9, "budget": 20, "progress": False}
+    with pytest.raises(ValueError, match="Write `a-b`, or a - b"):
+        lq.curve(f, lambda s: {"x": stats.norm(s)}, 1, response="a-b", **options)
+    assert lq.curve(f, lambda s: {"x": stats.norm(s)}, 1, response="`a-b`", **options).at(0).upper == 1

@@ -54,3 +54,9 @@ def test_a_distribution_whose_median_rounds_to_its_end(law, method):
     )
     assert found.lower <= law.sf(11) <= found.upper < found.lower + 1e-3
     assert level.lower <= law.ppf(0.999) <= level.upper < level.lower + 0.1
+
+
+@pytest.mark.parametrize("law", [stats.uniform(210e9, 2e-6), stats.expon(1e9, 1e-9), stats.pareto(1e18)])
+def test_a_range_that_is_lost_in_rounding_is_refused(law):
+    with pytest.raises(ValueError, match="as a constant"):
+        lq.probability(lambda x: x[0], [stats.uniform(), law], 0.5, lipschitz=1, budget=9)

@@ -7,7 +7,6 @@ code opens by itself.
 import functools
 import importlib.util
 import os
-import re
 import socket
 import sys
 import threading
@@ -17,22 +16,30 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from types import FrameType
 from typing import Any, NamedTuple
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 from ..imports import is_in_a_library, version_of
-from ..resources import ABSENT, CHANGING, INSTALLED, UPDATED, Stamp, States, key_of, loosely, stamp_of, states_of
+from ..resources import (
+    ABSENT,
+    CHANGING,
+    IGNORED_VARIABLES,
+    INSTALLED,
+    UPDATED,
+    WHOLE_ENVIRONMENT,
+    Stamp,
+    States,
+    key_of,
+    loosely,
+    stamp_of,
+    states_of,
+)
 from ..scripts import mentions_of
 
-#: Matches the environment variables that are ignored, because they differ between logins, machines and jobs and do not
-#: change what a model computes.
-IGNORED_VARIABLES = re.compile(
-    r"_|PWD|OLDPWD|SHLVL|TMP|TMPDIR|HOME|USER|LOGNAME|HOSTNAME|SHELL|DISPLAY|LANG|JOB_ID|\w+_NUM_THREADS"
-    r"|(?:|PYTHON|MAN|INFO|MODULE|CLASS|(?:\w*LD_\w*)?LIBRARY_)PATH|\w+_VISIBLE_DEVICES|POD_(?:NAME|NAMESPACE|IP|UID)"
-    r"|LC_(?:ALL|COLLATE|CTYPE|MESSAGES|MONETARY|NUMERIC|TIME)"
-    r"|(?:SLURM|PBS|LSB|SGE|OAR|_CONDOR|KUBERNETES|SSH|XDG|DASK|PYTEST|LIPQUANT_STATE)_\w+"
-)
 #: The modules that only forward an access to an environment variable or a folder. The access is attributed to the
 #: user's code if only these modules lie between them on the stack.
 FORWARDING_MODULES = {"os", "posixpath", "ntpath", "collections.abc", "_collections_abc", "glob", "pathlib", __name__}
+FORWARDING_MODULES |= {"string", "collections"}
 #: The number of seconds by which the timestamps of files may lag behind `time.time`.
 FILE_TIME_LAG_SECONDS = 0.01
 #: Packages keep their caches and settings in these folders, within the user's home.
@@ -77,6 +84,8 @@ class _CallLog:
         self.databases: set[str] = set()
         self.possible_outputs: set[str] = set()
         self.appended: set[str] = set()
+        #: This has the metadata of the files that were opened for both appending and reading.
+        self.appendable: dict[str, Stamp] = {}
         self.rewritten: set[str] = set()
         self.folders: set[str] = set()
         #: The keys of the environment variables and programs used, and the keys of the variables that the call set.
@@ -84,19 +93,22 @@ class _CallLog:
         self.assigned: set[str] = set()
         #: The variables that are about to be read only because the whole environment is being copied.
         self.copying: set[str] = set()
-        self.has_started_program = False
+        self.has_started_program = self.has_copied_environment = False
 
     def open(self, name: Any, mode: str | None, flags: int) -> None:
         """Record that a file was opened for reading, for appending or for rewriting, according to `flags`."""
-        if isinstance(name, int) or (mode is None and not flags & (os.O_WRONLY | os.O_RDWR)):
-            return  # The name given to `os.open` may be relative to another folder, as it is in `rmtree`.
+        is_low_level = mode is None and not flags & (os.O_WRONLY | os.O_RDWR)
+        if isinstance(name, int) or (is_low_level and not _calling_user_frame()):
+            return  # The name that a library gives to `os.open` may be relative to another folder, as in `rmtree`.
         if (path := _absolute_path(name)).endswith(".pyc"):
             path = importlib.util.source_from_cache(path)
         elif path.endswith(".py") and _is_for_a_traceback():
             return
         if flags & os.O_APPEND:
             self.appended.add(path)
-            self.read |= {path} if flags & os.O_RDWR else set()
+            if flags & os.O_RDWR:
+                self.read.add(path)
+                self.appendable.setdefault(path, stamp_of(path))
         elif flags & (os.O_WRONLY | os.O_TRUNC | os.O_CREAT):
             self.rewritten.add(path)
         elif path not in self.rewritten:
@@ -106,6 +118,8 @@ class _CallLog:
 
     def connect(self, database: Any) -> None:
         """Record that an SQLite database was opened, which counts as opening its file for reading and writing."""
+        if (name := os.fsdecode(database)).startswith("file:"):
+            database = url2pathname(urlsplit(name).path)
         self.databases.add(_absolute_path(database))
         self.open(database, "r+", os.O_RDWR)
 
@@ -147,6 +161,7 @@ class _CallLog:
         """
         self.copying = set(names)
         constants = frame.f_code.co_consts if (frame := _calling_user_frame()) else ()
+        self.has_copied_environment |= frame is not None
         named = (text for text in constants if isinstance(text, str) and text.isidentifier() and text.isupper())
         self.others |= {f"variable {name}" for name in named if not IGNORED_VARIABLES.fullmatch(name)}
 
@@ -217,9 +232,13 @@ class Observer:
             return {key_of(kind, path, self._root) for path in paths if self._is_user_file(path, call)}
 
         def has_changed(path: str, before: Stamp) -> bool:
-            is_new = before is not None and before[2] > max(call.began - FILE_TIME_LAG_SECONDS, self._created) * 1e9
+            # A date may have been set by hand or by another clock, so both of the file's times must lie in the call.
+            start, end = max(call.began - FILE_TIME_LAG_SECONDS, self._created), time.time() + FILE_TIME_LAG_SECONDS
+            is_new = before is not None and all(start < each / 1e9 < end for each in before[2:])
             return is_new or ((call.has_started_program or path in call.changeable) and stamp_of(path) != before)
 
+        only_read = {path: before for path, before in call.appendable.items() if before and stamp_of(path) == before}
+        call.opened, call.appended = only_read | call.opened, call.appended - only_read.keys()
         made = {path for path, before in (call.mentioned | call.opened).items() if has_changed(path, before)}
         made |= {path for path in call.possible_outputs if stamp_of(path)}
         rewritten = call.rewritten | (made & call.changeable)
@@ -232,6 +251,8 @@ class Observer:
             return unchanged | {key: changing[key] for key in resources & changing.keys()}
 
         read = states(keys("file", call.opened) | keys("folder", call.folders) | call.others) | earlier
+        if call.has_copied_environment and not call.has_started_program:  # The copy was not made for a program.
+            read |= states({WHOLE_ENVIRONMENT})
         mentioned = states(keys("file", call.mentioned) - read.keys())
         mentioned = {key: loosely(state) if state == ABSENT else state for key, state in mentioned.items()}
         scratch = self._scratch(call, made | rewritten)
@@ -305,12 +326,12 @@ def _dispatch_event(event: str, arguments: tuple[Any, ...]) -> None:
 class _ObservedEnvironment(os._Environ):  # type: ignore[type-arg]
     """A class for `os.environ` that reports each read of a variable, for which Python has no audit event."""
 
-    def __getitem__(self, name: str) -> Any:
-        _dispatch_event("read the environment", (name,))
+    def __getitem__(self, name: Any) -> Any:
+        _dispatch_event("read the environment", (os.fsdecode(name) if isinstance(name, bytes) else name,))
         return super().__getitem__(name)
 
     def __iter__(self) -> Iterator[str]:
-        _dispatch_event("copy the environment", (list(super().__iter__()),))
+        _dispatch_event("copy the environment", (list(map(os.fsdecode, super().__iter__())),))
         return super().__iter__()
 
 
@@ -318,4 +339,5 @@ class _ObservedEnvironment(os._Environ):  # type: ignore[type-arg]
 def _install_hooks() -> None:
     """Install the audit hook and start reporting reads of `os.environ`, once for each process."""
     sys.addaudithook(_dispatch_event)
-    os.environ.__class__ = _ObservedEnvironment
+    for environment in os.environ, getattr(os, "environb", os.environ):
+        environment.__class__ = _ObservedEnvironment

@@ -25,7 +25,8 @@ def is_by_response(lipschitz: Any, inputs: Sequence[str], responses: Sequence[st
         return False
     keys = list(map(str, lipschitz))
     inputs = inputs or default_names(len(keys))
-    return any(key in responses and key not in inputs for key in keys) or not shares_a_name(keys, inputs)
+    is_nested = any(isinstance(each, Mapping) for each in lipschitz.values())
+    return is_nested or any(x in responses and x not in inputs for x in keys) or not shares_a_name(keys, inputs)
 
 
 def lipschitz_for_response(
@@ -38,6 +39,11 @@ def lipschitz_for_response(
             lipschitz = lipschitz[name]
         elif not set(responses).isdisjoint(lipschitz):
             raise ValueError(f"lipschitz is given by response, and has no entry for {name!r}. Give it one.")
+    elif isinstance(lipschitz, Mapping) and response in lipschitz and len(inputs) > 1:
+        raise ValueError(
+            f"{response!r} names both an input and a response, so lipschitz could be by either. Give each response a "
+            f"dict by input, as in {{{response!r}: {{{inputs[0]!r}: ..., {inputs[1]!r}: ...}}}}."
+        )
     return slopes_in_order(lipschitz, inputs)
 
 
