@@ -15,6 +15,7 @@ import numpy as np
 
 from ..common.arrays import real_array
 from ..common.options import LIMITS, Options
+from ..laws.conversion import private_copy
 from ..laws.parametric import DesignSpace, Parametric
 from ..methods.design.curve import first_nodes
 from ..methods.design.interpolation import ProbabilityCurve
@@ -173,7 +174,8 @@ def _pointwise_job(
         changes: dict[str, Any] = dict.fromkeys(LIMITS)
         changes[LIMITS[question.is_at_least]] = limit if stops_at_a_verdict else None
         asked = asked.with_options(**changes, **({} if is_guaranteed else {"method": "kriging"}))
-        every += [asked._replace(law=asked.law.stated_at((x,))) for x in nodes]
+        # The user's function may update one object for each design, and return that each time.
+        every += [asked._replace(law=private_copy(asked.law.stated_at((x,)))) for x in nodes]
     return shared_job(every, partial(_joined, question, space.names[0], nodes, is_a_list))
 
 

@@ -84,23 +84,27 @@ def descriptions(source: Any) -> list[str | None] | None:
 def _names_of_inputs(law: Any) -> list[str | None]:
     """Return the input names of one OpenTURNS object. A distribution that is written in Python may have none."""
     return (
-        _user_given_names(law.getDescription()) if hasattr(law, "getDescription") else [None] * int(law.getDimension())
+        _user_given_names(law.getDescription(), True)
+        if hasattr(law, "getDescription")
+        else [None] * int(law.getDimension())
     )
 
 
 def input_names(f: Any) -> tuple[str, ...] | None:
     """Return the input names of an OpenTURNS function, or None unless f is one whose inputs the user all named."""
-    names = _user_given_names(f.getInputDescription()) if hasattr(f, "getInputDescription") else [None]
+    names = _user_given_names(f.getInputDescription(), False) if hasattr(f, "getInputDescription") else [None]
     return None if None in names else tuple(filter(None, names))
 
 
-def _user_given_names(description: Any) -> list[str | None]:
+def _user_given_names(description: Any, is_of_a_distribution: bool) -> list[str | None]:
     """Return the names in an OpenTURNS description, with None for each that OpenTURNS generated itself.
 
-    A generated name is a letter and an index that starts at 0. So X1 is a user's name unless there is also an X0.
+    It numbers all the inputs in order, from X0, x0 or v0. So a v0 beside other names is the user's, as an initial speed
+    is. Only a distribution also gets X0, X1 and so on for those of its marginals that have no name, in any places.
     """
     names = list(description)
-    made_up = {f"{letter}{k}" for letter in "Xxv" if f"{letter}0" in names for k in range(len(names))}
+    numbered = [[f"{letter}{k}" for k in range(len(names))] for letter in "Xxv"]
+    made_up = names if names in numbered else numbered[0] if is_of_a_distribution and "X0" in names else []
     return [None if not name or name in made_up else name for name in names]
 
 

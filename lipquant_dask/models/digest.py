@@ -256,6 +256,10 @@ class Digest:
             return [thing.func]
         if isinstance(thing, types.MethodType):
             return [thing.__func__, thing.__self__]
+        if type(thing).__module__.startswith("openturns.") and hasattr(thing, "getInputDescription"):
+            # A function's pickled state differs from call to call. Its text does not, but shows only a formula whole.
+            self.is_opaque |= type(thing).__name__ != "SymbolicFunction"
+            return [type(thing), repr(thing).encode(), *thing.getParameter()]
         if "py_func" in dir(thing):  # A function compiled by Numba keeps its Python original here.
             return [thing.py_func]
         if "__wrapped__" in dir(thing):

@@ -22,7 +22,7 @@ import lipquant_dask as lq
 from lipquant_dask.errors import JournalError
 from lipquant_dask.models import imports
 
-from ..conftest import ROOT, lines_of, lipquant, unseen
+from ..conftest import ROOT, lines_of, lipquant, package, unseen
 
 
 @pytest.fixture
@@ -497,3 +497,21 @@ def test_other_ways_to_read_a_file_or_a_variable(run, monkeypatch, model):
     assert run(model(1)).new_calls == 0
     with pytest.raises(JournalError):
         run(model(2))
+
+
+@pytest.mark.slow
+def test_an_openturns_formula_is_the_same_model_until_it_is_edited(run):
+    ot = package("openturns")
+    run(ot.SymbolicFunction(["a"], ["a"]))
+    again = run(ot.SymbolicFunction(["a"], ["a"]))
+    assert (again.new_calls, again.notes) == (0, ())
+    with pytest.raises(JournalError):
+        run(ot.SymbolicFunction(["a"], ["a + max(0, 1e-3 - abs(a - 0.3))"]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("names", [("v0", "theta"), ("x1", "x0")])
+def test_an_openturns_input_whose_name_looks_generated_is_matched_by_name(names):
+    f = package("openturns").SymbolicFunction(list(names), ["{} + 0.1 * {}".format(*names)])
+    law = {names[1]: stats.uniform(), names[0]: stats.uniform(10)}
+    assert lq.probability(f, law, 5, lipschitz=2, budget=9, progress=False).lower > 0.99

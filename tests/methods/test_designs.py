@@ -349,3 +349,14 @@ def test_a_curves_response_that_could_be_a_name_or_a_formula():
     with pytest.raises(ValueError, match="Write `a-b`, or a - b"):
         lq.curve(f, lambda s: {"x": stats.norm(s)}, 1, response="a-b", **options)
     assert lq.curve(f, lambda s: {"x": stats.norm(s)}, 1, response="`a-b`", **options).at(0).upper == 1
+
+
+def test_a_function_that_updates_one_dict_for_each_design():
+    inputs = {}
+
+    def law(size):
+        inputs["x"] = stats.uniform(size, 1)
+        return inputs
+
+    curve = lq.curve(lambda x: x, law, 1, over={"size": (0, 1)}, at=[0, 0.5, 1], lipschitz=1, tol=0.01, progress=False)
+    assert all(curve.at(size).lower <= size <= curve.at(size).upper < size + 0.02 for size in (0, 0.5, 1))
