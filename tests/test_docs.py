@@ -166,6 +166,7 @@ def test_the_fragility_example(tmp_path):
     for name in "frame.py", "fragility.py":
         shutil.copy(ROOT / "examples" / name, tmp_path)
     source = (tmp_path / "fragility.py").read_text().replace("0.5), 2_000", "0.5), 2")
+    source = source.replace("budget=400", "budget=400, batch=50")
     (tmp_path / "fragility.py").write_text(source)
     output = python("fragility.py", "--brute-force", cwd=tmp_path)
     ranges = np.array(re.findall(r"in \[(\S+), (\S+)\]; brute", output), float)
@@ -179,7 +180,7 @@ def test_the_fragility_example(tmp_path):
 def test_the_seepage_example(tmp_path):
     package("skfem")
     output = " ".join(python(ROOT / "examples" / "seepage.py", cwd=tmp_path).split())
-    ranges = np.array(re.findall(r"\[([\d.]+e-\d+), ([\d.]+e-\d+)\]", output), float)
+    ranges = np.array(intervals(output))
     assert len(ranges) == 2 and (ranges[:, 0] <= HARD["seepage"].probability).all()
     assert (HARD["seepage"].probability <= ranges[:, 1]).all() and "2,000 calls of a coarse model" in output
 

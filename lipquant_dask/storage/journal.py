@@ -198,7 +198,9 @@ def merge(path: Path, model: dict[str, Any], result: Record, its_journal: bytes 
     """
     new = result.table()
     if contents := parse(its_journal, path, result.wanted):
+        own = contents.table.records  # These keep their order, since a later record may replace an earlier one.
         new.update(contents.table)
+        new.records = own + [each for each in new.records if each not in own]
     _add_calls(path, model, result.names, new)
 
 

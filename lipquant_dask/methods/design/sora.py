@@ -43,8 +43,9 @@ TAIL_DRAWS = 300
 #: A shortfall of 1 in the reliability index costs as much as this many times the cost's own size. So a design that
 #: meets the limits always wins, and otherwise the one with the least shortfall does.
 PENALTY = 100.0
-#: That size is at least the change of the cost within this fraction of each range.
-NEARBY = 0.05
+#: That fails where the cost is near zero. So if a descent ends short of the limits, it goes on with the cost weighted
+#: by this.
+LESSER_WEIGHT = 1e-3
 #: A design counts as meeting the limits if its reliability indices fall short by less than this.
 NEGLIGIBLE_SHORTFALL = 2e-3
 
@@ -134,10 +135,7 @@ class Sora:
     def _assess_at(self, design: Design) -> None:
         """Find new particles for each event at this design, and linearise all particles there."""
         law, position = self._laws.at(design), self._space.position_of(design)
-        # The cost's own size is no scale where it is near zero, so the costs of nearby designs count too.
-        around = (position + NEARBY * np.vstack([axes := np.eye(len(position)), -axes])).clip(0, 1)
-        costs = np.array([self._cost(design), *map(self._cost, self._space.values_at(around))])
-        self.cost_scale = float(np.clip(max(abs(costs[0]), np.ptp(costs)), 1e-4 * self._cost.spread, self._cost.spread))
+        self.cost_scale = float(np.clip(abs(self._cost(design)), 1e-4 * self._cost.spread, self._cost.spread))
         earlier, self._particles, self._tails = self._particles, [], []
         for event, margin in enumerate(self.margins):
             quantile, scores = self._simulate(event, law)
@@ -252,7 +250,7 @@ class Sora:
             near, far, passing = (near, position, passing) if middle.worst else (position, far, middle)
         return passing
 
-    def _descend(self, start: Floats, hope: float) -> Floats:
+    def _descend(self, start: Floats, hope: float, weight: float = 1.0) -> Floats:
         """Run SLSQP from one position. Its last variable is the greatest shortfall, which the penalty multiplies."""
 
         def with_steps(x: Floats) -> tuple[Floats, Floats]:
@@ -261,7 +259,7 @@ class Sora:
 
         def objective(x: Floats) -> tuple[float, Floats]:
             positions, steps = with_steps(x)
-            costs = self._costs(positions)
+            costs = weight * self._costs(positions)
             return costs[0] + x[-1], np.append((costs[1:] - costs[0]) / steps, 1.0)
 
         def slack(x: Floats) -> Floats:
@@ -281,7 +279,8 @@ class Sora:
             constraints={"type": "ineq", "fun": slack, "jac": slopes_of_slack},
             options={"maxiter": 40, "ftol": 1e-5},
         )
-        return found.x[:-1].clip(*self.bounds)
+        end, falls_short = found.x[:-1].clip(*self.bounds), found.x[-1] > PENALTY * NEGLIGIBLE_SHORTFALL
+        return self._descend(end, hope, LESSER_WEIGHT) if falls_short and weight == 1 else end
 
     def particles_at(self, event: int, design: Design) -> Floats:
         """Return the inputs that the event's latest particles have at this design."""
