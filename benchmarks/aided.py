@@ -15,7 +15,7 @@ import lipquant_dask as lq
 from .hard import HARD, flow_by_cell, seepage, strips, table
 from .tables import header, main, row
 
-SEEDS = range(4_000, 4_010)
+SEEDS = range(5_000, 5_010)
 #: The runs stop on rtol=0.4, unless they first spend this budget.
 BUDGET = 400
 

@@ -19,7 +19,7 @@ from .coverage import most_misses
 from .tables import header, row
 from .traps import CONFIDENCE, LAW, TRAPS
 
-#: The check must fail if each bound is moved towards the estimate by this fraction of their distance.
+#: To show how sensitive the check is, each bound is also moved this fraction of the way to the estimate.
 NARROWING = 0.1
 NOISE, SMOOTH = TRAPS["noise"], TRAPS["smooth"]
 
