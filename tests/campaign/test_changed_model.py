@@ -421,7 +421,7 @@ def test_a_child_runs_a_module_as_it_is_in_memory(run, tmp_path, monkeypatch, so
     assert result.values.tolist() == (2 * result.points[:, 0]).tolist()
 
 
-@pytest.mark.parametrize("name", ["MATERIAL_PATH", "TEMP", "TERM", "TMP_MAX", "LC_1", "POD_MODES"])
+@pytest.mark.parametrize("name", ["MATERIAL_PATH", "WELD_LIBRARY_PATH", "TEMP", "TERM", "TMP_MAX", "LC_1", "POD_MODES"])
 def test_a_variable_counts_though_its_name_is_like_one_of_the_systems(run, monkeypatch, name):
     monkeypatch.setenv(name, "1")
     run(f := lambda x: float(os.environ[name]) * x[0])
