@@ -156,7 +156,10 @@ class Run:
         return journal
 
     def _save_coarse_calls(self, names: list[str], journal: Path, wanted: Wanted) -> list[str]:
-        """Add a coarse model's calls to the journal beside f's. Return the `names` of its journals if that was done."""
+        """Copy a coarse model's calls from the workers' journals `names` to the coarse journal beside `journal`.
+
+        Return the names of the workers' journals that may now be removed, which are none if nothing was copied.
+        """
         if not (content := run_journals.fetch(self._client, names)):
             return []
         try:

@@ -97,7 +97,8 @@ class Digest:
         self.attributes: dict[str, str] = {}
         #: Whether some object could not be inspected, so that the digests may miss a change.
         self.is_opaque = False
-        #: Whether a cached function of the user's holds results already. No call will be seen to read their sources.
+        #: This is true if one of the user's functions has cached results. The files that it read for those will not be
+        #: opened again, and so cannot be tracked.
         self.has_warm_cache = False
         try:
             self._add_all(things)
@@ -257,7 +258,8 @@ class Digest:
         if isinstance(thing, types.MethodType):
             return [thing.__func__, thing.__self__]
         if type(thing).__module__.startswith("openturns.") and hasattr(thing, "getInputDescription"):
-            # A function's pickled state differs from call to call. Its text does not, but shows only a formula whole.
+            # Pickling an OpenTURNS function gives other bytes each time, so its repr is hashed instead. That repr
+            # defines the function completely only if it is symbolic.
             self.is_opaque |= type(thing).__name__ != "SymbolicFunction"
             return [type(thing), repr(thing).encode(), *thing.getParameter()]
         if "py_func" in dir(thing):  # A function compiled by Numba keeps its Python original here.

@@ -66,7 +66,7 @@ class Reach(NamedTuple):
         """Return the strings in the model that look like names of files, alone and within each folder that it names."""
         words = [word for word in self.words if 0 < len(word) < 400]
         names = list(filter(FILE_NAME.fullmatch, words))[:MAX_FILE_NAMES]
-        folders = [word for word in words if word.strip("./") and os.path.isdir(os.path.join(root, word))]
+        folders = [word for word in words if names and word.strip("./") and os.path.isdir(os.path.join(root, word))]
         return names + [os.path.join(folder, name) for name in names for folder in folders][:MAX_FILE_NAMES]
 
 

@@ -57,7 +57,8 @@ class FailedCall:
         low, high = enclosure_of(node, self._leaves)
         gaps = [fault for output in node.outputs for fault in self._unknown_by_faults[output]]
         if question.level_is_unknown:  # A quantile is not known in advance, so only an infinite value has a side.
-            # A value is infinite if even the near end of its range grows with the stand-in for an infinite response.
+            # An infinite response is represented by a huge number. The formula is infinite only if its whole range
+            # moves outwards as that number grows.
             lesser_low, lesser_high = enclosure_of(node, {x: _lesser(each) for x, each in self._leaves.items()})
             is_up, is_down = high == np.inf and low > lesser_low, low == -np.inf and high < lesser_high
             side = 0 if gaps else int(is_up or low == np.inf) - int(is_down or high == -np.inf)

@@ -43,8 +43,8 @@ TAIL_DRAWS = 300
 #: A shortfall of 1 in the reliability index costs as much as this many times the cost's own size. So a design that
 #: meets the limits always wins, and otherwise the one with the least shortfall does.
 PENALTY = 100.0
-#: That fails where the cost is near zero. So if a descent ends short of the limits, it goes on with the cost weighted
-#: by this.
+#: Where the cost is near zero, `PENALTY` is too weak. So if SLSQP ends at a design that misses a limit, it runs again
+#: with the cost multiplied by this factor.
 LESSER_WEIGHT = 1e-3
 #: A design counts as meeting the limits if its reliability indices fall short by less than this.
 NEGLIGIBLE_SHORTFALL = 2e-3

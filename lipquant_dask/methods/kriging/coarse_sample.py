@@ -3,7 +3,7 @@
 A surrogate of the coarse model has an error of its own, which is often far larger than the discrepancy between the two
 models. At these draws the coarse model's real values are known. So while f is called only there, the discrepancy alone
 has to be learnt, at the price of the sample's own error. This is multifidelity importance sampling with a control
-variate, after Peherstorfer, Willcox and Gunzburger, "Survey of multifidelity methods" (2018).
+variate.
 """
 
 from collections.abc import Mapping, Sequence
@@ -56,8 +56,8 @@ def _pooled(rounds: list[CheckRound]) -> dict[str, tuple[float, ...]]:
     if not (rounds := current_rounds(same_side, last.summary, last.surrogate_error, None, False)):
         return {}
     shares = shares_of(np.array([len(x.weights) for x in rounds]), np.array([x.variances.sum() for x in rounds]))
-    # A round was drawn from one batch of particles, but its summary comes from many. Scaling the weights to reproduce
-    # the summaries' tail probability removes most of that batch's error.
+    # The surrogate's tail probability is known twice: precisely from a long simulation, and roughly from these draws.
+    # The weights are multiplied by the ratio of the two, which makes the surrogate a control variate.
     simulated = shares @ [each.summary.mass_above(each.level) for each in rounds]
     drawn = shares @ [each.weights @ (each.predicted > each.level) for each in rounds]
     weights = np.concatenate([share * each.weights for share, each in zip(shares, rounds, strict=True)])

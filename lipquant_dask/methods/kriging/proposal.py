@@ -103,10 +103,8 @@ class Proposal:
 
         `aim` is the relative standard error that the simulation need not go below. `key` identifies the question.
         """
-        summary, bandwidth = (
-            self.summary(),
-            0.0 if (self._is_finite and not self._is_resampled) or self._is_a_shortfall else bandwidth,
-        )
+        has_atoms = self._is_finite and not self._is_resampled
+        summary, bandwidth = self.summary(), 0.0 if has_atoms or self._is_a_shortfall else bandwidth
         particles = self._particles(summary).thinned(max(PARTICLES, PARTICLES_PER_CALL * count), self._rng)
         squares = self._squared_errors(particles, partial(summary.score, self._level, bandwidth, self._is_a_shortfall))
         optimal, defensive = particles.mass * np.sqrt(squares.sum(axis=0)), particles.defensive_sizes

@@ -123,7 +123,7 @@ def _calls_in(filled: Filled, job: Job, path: Path) -> Iterator[Told]:
         raise ValueError(f"{path} has no column {name!r}. Put the values under the heading that ask wrote.")
     columns = [filled.inputs.get(name, np.full(len(filled.lines), box[1, k])) for k, name in enumerate(job.names)]
     points = np.column_stack(columns)
-    # The values in a column of zeros show no digits, so its precision is that of their text.
+    # Zeros have no significant digits, so a column of zeros takes its precision from how it is written, as 0.00.
     errors = {
         name: known_errors(True, points, column)
         if np.nan_to_num(column).any()
