@@ -24,7 +24,7 @@ if __name__ == "__main__":
     names, ways, _ = zip(*itertools.product(TRAPS, WAYS, range(each)), strict=True)
     with ProcessPoolExecutor(2) as pool:
         missed = np.reshape(
-            list(pool.map(misses, names, ways, itertools.count(), chunksize=10)), (len(TRAPS), -1, each)
+            list(pool.map(misses, names, ways, itertools.count(5_000), chunksize=10)), (len(TRAPS), -1, each)
         )
     groups = {**dict(zip(TRAPS, missed, strict=True)), **dict(zip(WAYS, missed.swapaxes(0, 1), strict=True))}
     groups["all"] = missed

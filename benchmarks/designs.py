@@ -18,7 +18,7 @@ import lipquant_dask as lq
 from .tables import header, main, row
 
 STATED = json.loads(Path(__file__).with_name("designs.json").read_text())
-SEEDS = range(1_000, 1_005)
+SEEDS = range(5_000, 5_005)
 OPTIONS: dict[str, Any] = {"budget": 400, "vectorized": True, "progress": False}
 NUMPY = {name: getattr(np, name) for name in ("sqrt", "maximum")}
 

@@ -21,7 +21,7 @@ from .ignition import IGNITION
 from .simulators import SIMULATORS
 from .tables import header, main, row
 
-SEEDS = range(900, 910)
+SEEDS = range(5_000, 5_010)
 _CENTRES = (np.indices((8, 8)).reshape(2, -1).T + 0.5) / 8
 FIELD = stats.multivariate_normal(np.zeros(64), np.exp(-cdist(_CENTRES, _CENTRES) / 0.3))
 
@@ -133,7 +133,7 @@ def _summary(runs: list[list[float]], factor: float) -> list[Any]:
 
 def small() -> None:
     """With rtol=0.4 and a budget of 400."""
-    table(HARD.values(), 1.5, range(1_000, 1_010), budget=400)
+    table(HARD.values(), 1.5, budget=400)
 
 
 def large() -> None:

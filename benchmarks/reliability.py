@@ -18,7 +18,7 @@ from .hard_failures import HARD_FAILURES
 from .tables import header, main, row
 
 OPTIONS: dict[str, Any] = {"method": "kriging", "budget": 300, "vectorized": True, "progress": False}
-SEEDS, FEWER_SEEDS = range(900, 905), range(900, 903)
+SEEDS, FEWER_SEEDS = range(5_000, 5_005), range(5_000, 5_003)
 
 
 def _run(problem: Any, seed: int, options: dict[str, Any]) -> tuple[float, bool, int, bool, float]:

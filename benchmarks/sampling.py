@@ -24,7 +24,7 @@ from .cost import alone, gigabytes
 from .tables import header, main, row
 
 #: The seeds. The settings were tried on seeds below 100.
-FIRST_SEED = 100
+FIRST_SEED = 5_000
 
 
 def run(name: str, seed: int, **options: Any) -> lq.Result:

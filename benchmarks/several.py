@@ -16,7 +16,7 @@ import lipquant_dask as lq
 
 from .tables import header, main, row
 
-LEVELS, SEEDS = [0.5, 0.9, 0.99], range(100, 106)
+LEVELS, SEEDS = [0.5, 0.9, 0.99], range(5_000, 5_006)
 NORMALS, SLOPES = [stats.norm()] * 3, [(0.5, 1.5), (-1, 1), (-0.5, 0.5)]
 
 

@@ -49,7 +49,7 @@ def kriging() -> None:
     for d in 4, 10:
         for seed in SEEDS:
             book = Book(d, seed=seed)
-            result = book.run(method="kriging", budget=100, seed=900 + seed)
+            result = book.run(method="kriging", budget=100, seed=5_000 + seed)
             value, lower, upper = np.array([result.value, result.lower, result.upper]) / book.truth
             print(f"| {d} | {seed} | {value - 1:+.2%} | [{lower:.3f}, {upper:.3f}] |", flush=True)
 

@@ -77,7 +77,7 @@ def sampled() -> None:
     rng = np.random.default_rng(0)
     with ProcessPoolExecutor(2) as pool:
         for name in THRESHOLDS:
-            calls, holds = zip(*pool.map(_sampled, [name] * 10, range(10)), strict=True)
+            calls, holds = zip(*pool.map(_sampled, [name] * 10, range(5_000, 5_010)), strict=True)
             limit = 2 * (1 - PROBLEMS[name].alpha)
             wald = np.median([_wald(limit, rng) for _ in range(500)])
             row(name, limit, float(np.median(calls)), max(calls), f"{sum(holds)} of 10", float(wald))
