@@ -20,6 +20,7 @@ import types
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -257,11 +258,11 @@ class Digest:
             return [thing.func]
         if isinstance(thing, types.MethodType):
             return [thing.__func__, thing.__self__]
-        if type(thing).__module__.startswith("openturns.") and hasattr(thing, "getInputDescription"):
+        if type(thing).__module__.startswith("openturns.") and {"getInputDescription", "this"} <= set(dir(thing)):
             # Pickling an OpenTURNS function gives other bytes each time, so its repr is hashed instead. That repr
             # defines the function completely only if it is symbolic.
             self.is_opaque |= type(thing).__name__ != "SymbolicFunction"
-            return [type(thing), repr(thing).encode(), *thing.getParameter()]
+            return [type(thing), repr(thing).encode(), *thing.getParameter(), *_python_functions_in(thing)]
         if "py_func" in dir(thing):  # A function compiled by Numba keeps its Python original here.
             return [thing.py_func]
         if "__wrapped__" in dir(thing):
@@ -277,6 +278,27 @@ class Digest:
             self.attributes |= {value(f"{type(thing).__name__}.{name}", None).name: str(name) for name in state}
             state = _attributes(type(thing), state)
         return [make, arguments, state, *(list(items or ()) for items in recipe[3:5])]
+
+
+def _python_functions_in(function: Any) -> list[Any]:
+    """Return the Python objects that an OpenTURNS function calls, as one made by `PythonFunction` does.
+
+    OpenTURNS has no accessor for them, but it pickles each when the function is pickled, so they are collected then.
+    """
+    found, thread = [], threading.get_ident()
+
+    def collect(instance: Any, protocol: int) -> Any:
+        if threading.get_ident() != thread:
+            return object.__reduce_ex__(instance, protocol)
+        found.append(instance)
+        return int, ()
+
+    with contextlib.ExitStack() as stack:
+        for name, base in vars(sys.modules["openturns"]).items():
+            if name.startswith("OpenTURNSPython"):
+                stack.enter_context(mock.patch.object(base, "__reduce_ex__", collect))
+        function.__getstate__()
+    return found
 
 
 def _is_recent_timestamp(number: float) -> bool:

@@ -408,10 +408,11 @@ def test_a_table_that_may_be_exact_takes_no_rounded_input():
     campaign.tell([{"a": round(point["a"], 9)}], [point["a"]])
 
 
-def test_zeros_with_decimal_places_are_rounded(tmp_path):
+@pytest.mark.parametrize("places", [0, 1, 2])
+def test_a_column_of_zeros_is_rounded(tmp_path, places):
     desk = Desk(tmp_path, "threshold = 0.001\nlipschitz = [0.004, 0]\nbudget = 30")
     while rows := desk.ask():
-        desk.tell([row | {"value": f"{0.004 * float(row['a']):.2f}"} for row in rows])
+        desk.tell([row | {"value": f"{0.004 * float(row['a']):.{places}f}"} for row in rows])
     assert desk.result().lower <= 0.75 <= desk.result().upper
 
 

@@ -510,6 +510,31 @@ def test_an_openturns_formula_is_the_same_model_until_it_is_edited(run):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("form", ["point", "sample", "composed", "subclass"])
+def test_a_small_edit_inside_an_openturns_python_function_is_seen(run, form):
+    ot = package("openturns")
+
+    def model(bump):
+        def g(x):
+            return [x[0] + bump * max(0, 1e-3 - abs(x[0] - 0.3))]
+
+        class Own(ot.OpenTURNSPythonFunction):
+            def _exec(self, x):
+                return g(x)
+
+        if form == "composed":
+            return ot.ComposedFunction(ot.SymbolicFunction(["a"], ["a"]), ot.PythonFunction(1, 1, g))
+        if form == "sample":
+            return ot.PythonFunction(1, 1, func_sample=lambda rows: [g(x) for x in rows])
+        return ot.Function(Own(1, 1)) if form == "subclass" else ot.PythonFunction(1, 1, g)
+
+    run(model(0))
+    assert run(model(0)).new_calls == 0
+    with pytest.raises(JournalError, match="the value of bump has changed"):
+        run(model(1))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [("v0", "theta"), ("x1", "x0")])
 def test_an_openturns_input_whose_name_looks_generated_is_matched_by_name(names):
     f = package("openturns").SymbolicFunction(list(names), ["{} + 0.1 * {}".format(*names)])

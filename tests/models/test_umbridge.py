@@ -6,6 +6,7 @@ import socket
 import sys
 import threading
 
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -27,6 +28,8 @@ class Plane(umbridge.Model):
     def supports_evaluate(self): return True
     def supports_gradient(self): return True
     def gradient(self, out_wrt, in_wrt, x, sens, config):
+        if x[0][0] > 0.8:
+            time.sleep(config.get("gradient_seconds", 0))
         return [sum(a * b for a, b in zip(sens, [[float(sys.argv[2]), 1], [1, 0]][in_wrt]))]
     def __call__(self, x, config):
         if x[0][0] > 0.8 and "far" in config:
@@ -69,6 +72,17 @@ def test_a_server_gives_the_gradient_of_each_response(server):
     server(slope=2)
     result = run(lq.UMBridge(server.url, "forward", config={"outputs": 2}, patience=60), response="y1", gradient=True)
     assert (result.gradients["y1"] == [2, 1]).all() and (result.gradients["y2"] == [1, 0]).all()
+
+
+def test_a_value_is_kept_if_its_gradient_times_out(server):
+    server()
+    model = lq.UMBridge(server.url, "forward", config={"gradient_seconds": 4}, patience=60)
+    model([0.5, 0.5])
+    result = run(model, gradient=True, timeout=3)
+    assert not result.failures and result.values == pytest.approx(result.points.sum(axis=1))
+    (gradients,) = result.gradients.values()
+    is_slow = result.points[:, 0] > 0.8
+    assert is_slow.any() and np.isnan(gradients[is_slow]).all() and (gradients[0] == 1).all()
 
 
 def test_errors_timeouts_and_a_changed_server(server, tmp_path, client):

@@ -73,3 +73,11 @@ def test_a_cheapest_design_takes_no_lower_limit(tmp_path):
     study = 'cost = "s"\n[limits]\n"t > 2" = 0.01\n[parameters.s]\nvalue = 1\nrange = [0.5, 1]\n'
     found = run(tmp_path, study + INPUT.replace("high = 1", 'high = "s"'), "--at-least", "0.1", code=2)
     assert "Leave at_least out" in found.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("question", ['response = "Sag"\nthreshold = 0.05', 'event = "Sag > 0.05"'])
+def test_an_error_under_a_misspelt_response_is_refused(tmp_path, question):
+    study = f"{question}\nlipschitz = 10\n{INPUT}[responses.Sga]\nf_error = 0.1\n"
+    assert "'Sga', so that name may be misspelt" in run(tmp_path, study, code=2).stderr
+    assert json.loads(run(tmp_path, study + "[responses.Sag]\nf_error = 0\n").stdout)["certified"]

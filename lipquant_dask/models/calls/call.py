@@ -86,18 +86,32 @@ class Outcome(NamedTuple):
 
 
 def call(
-    f: Callable[..., Any], points: Floats, vectorized: bool, response: Wanted, along: Differentiated | None = None
+    f: Callable[..., Any],
+    points: Floats,
+    vectorized: bool,
+    response: Wanted,
+    along: Differentiated | None = None,
+    keep: Callable[[Outcome], None] | None = None,
 ) -> Outcome:
     """Call f once, on the first point or, if `vectorized`, on all the points, and return the outcome.
 
     `response` selects the output to use as the value. An exception in f becomes the outcome's fault. The outcome's
-    `first_row` is 0. If f gives a gradient too, `along` describes its inputs.
+    `first_row` is 0. If f gives a gradient too, `along` describes its inputs. If the gradient needs a request of its
+    own, `keep` is first given the outcome without it, in case that request never ends.
     """
     start, nothing, token = time.perf_counter(), [math.nan] * len(points), in_a_run.set(True)
+
+    def outcome(gradient: Any) -> Outcome:
+        return _outcome_of(f, returned, gradient, len(points), vectorized, response, along, time.perf_counter() - start)
+
+    def keep_the_value() -> None:
+        if keep:
+            keep(outcome(ValueError("the request for the gradient timed out or crashed")))
+
     try:
-        returned = f(points.copy() if vectorized else points[0].copy())
+        returned, gradient = f(points.copy() if vectorized else points[0].copy()), None
         if along:
-            returned, gradient = value_and_gradient(f, returned, points if vectorized else points[0])
+            returned, gradient = value_and_gradient(f, returned, points if vectorized else points[0], keep_the_value)
     except ServerError as error:
         return Outcome(0, nothing, 0.0, Fault(NO_SERVER, str(error)))
     except (Exception, SystemExit) as error:
@@ -108,7 +122,21 @@ def call(
         return Outcome(0, nothing, time.perf_counter() - start, Fault(cause_of(error), message, trace))
     finally:
         in_a_run.reset(token)
-    seconds, count = time.perf_counter() - start, len(points)
+    return outcome(gradient)
+
+
+def _outcome_of(
+    f: Callable[..., Any],
+    returned: Any,
+    gradient: Any,
+    count: int,
+    vectorized: bool,
+    response: Wanted,
+    along: Differentiated | None,
+    seconds: float,
+) -> Outcome:
+    """Return the outcome of a call at `count` points, from the value that f `returned` and its `gradient`."""
+    nothing = [math.nan] * count
     if count > 1 and isinstance(returned, np.ndarray | list) and shape_of(returned) == (count, count):
         return Outcome(0, nothing, seconds, Fault(UNREADABLE, "f returned a square array, which has two readings"))
     if count > 1 and not is_in_the_order_of_the_points(returned):

@@ -100,11 +100,13 @@ class Child:
 
         Return None, and kill the child, if the model's files have been edited since the child loaded them.
         """
-        start = time.monotonic()
+        start, outcome, is_final = time.monotonic(), None, False
         try:
             self._channel.send(points)
-            self._wait(start + (timeout or math.inf), tick)
-            if (outcome := self._channel.recv()) is None:
+            while not is_final:  # A value may come first without its gradient.
+                self._wait(start + (timeout or math.inf), tick)
+                outcome, is_final = self._channel.recv()
+            if outcome is None:
                 self.kill()
             return outcome
         except TimeoutError:
@@ -115,7 +117,7 @@ class Child:
             cause = SYSTEM if self.exit_code in EXTERNAL_KILL_CODES else "crash"
             fault = Fault(cause, f"the process that ran f {describe_exit(self.exit_code or 0)}")
         self.kill()
-        return Outcome(0, [math.nan] * len(points), time.monotonic() - start, fault)
+        return outcome or Outcome(0, [math.nan] * len(points), time.monotonic() - start, fault)
 
     def kill(self) -> None:
         """Kill the child and every process that it started. Any thread may call this, more than once."""
@@ -161,10 +163,15 @@ def serve(descriptor: int, scratch: str) -> None:
         # For a study's model, the files read at import count as dependencies of every call. Any other model needs no
         # such record, since its global variables were compared with the driver's.
         at_import = imported.read if imported and parcel.is_from_study else {}
+
+        def send(outcome: Outcome | None, is_final: bool = False) -> None:
+            # Return no value from edited files: it would be stored in the journal as a value of the original model.
+            channel.send((outcome if unchanged() else None, is_final))
+
         while True:
             points, outcome = channel.recv(), None
-            # Return no value from edited files: it would be stored in the journal as a value of the original model.
             if unchanged():
-                outcome, trace = observer.observed(partial(call, f, points, vectorized, response, along), at_import)
+                one_call = partial(call, f, points, vectorized, response, along, send)
+                outcome, trace = observer.observed(one_call, at_import)
                 outcome = outcome._replace(copied_noise=generators.have_been_used(), trace=trace)
-            channel.send(outcome if unchanged() else None)
+            send(outcome, is_final=True)

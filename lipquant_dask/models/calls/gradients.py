@@ -1,7 +1,7 @@
 """Converting the gradient that a call of f gave into a tuple of derivatives for each response, in the inputs' order."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,10 +21,11 @@ class Differentiated(NamedTuple):
     varies: tuple[bool, ...]
 
 
-def value_and_gradient(f: Any, returned: Any, x: Floats) -> tuple[Any, Any]:
+def value_and_gradient(f: Any, returned: Any, x: Floats, before_asking: Callable[[], None]) -> tuple[Any, Any]:
     """Return the value and the gradient of a call at `x`. If there is no gradient, an exception that says why is given.
 
     A program's values carry their gradients, and a UM-Bridge server or an OpenTURNS function is asked for its own.
+    `before_asking` is called before such a request.
     """
     if isinstance(returned, tuple | list) and len(returned) == 2:
         return returned[0], returned[1]
@@ -34,6 +35,7 @@ def value_and_gradient(f: Any, returned: Any, x: Floats) -> tuple[Any, Any]:
         return returned, {name: y.gradient for name, y in read.items()}
     if not callable(ask := getattr(function_in(f), "gradient", None)):
         return returned, ValueError(f"f returned {returned!r:.100}, and not the pair (value, gradient)")
+    before_asking()
     try:
         by_point = np.array([np.transpose(ask(point)) for point in np.atleast_2d(x)])
     except Exception as error:  # The value has been computed, and must not be lost.

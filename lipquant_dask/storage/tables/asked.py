@@ -47,7 +47,7 @@ class Filled(NamedTuple):
     responses: dict[str, Floats]
     #: This has the reason why each call failed, or "" if it did not.
     failures: list[str]
-    #: This has, for each response, the last place of its zeros, or 0 unless they are written as 0.00 is.
+    #: This has, for each response, one unit in the last place of its zeros, or 0 if they have an exponent.
     places_of_zeros: dict[str, float]
 
 
@@ -101,10 +101,10 @@ def read_filled(path: Path, layout: Layout, decimal: str | None) -> Filled:
 def _response(doubtful: list[str], zeros: list[float], cell: str) -> float | None:
     """Return NaN for an empty cell, or None for a number, which the table's reader then parses.
 
-    A number whose value depends on the decimal mark, such as 1,234, is added to `doubtful`. The last place of a
-    rounded zero is added to `zeros`. Programs write an exact zero as 0 or 0.0, so only further places show rounding.
+    A number whose value depends on the decimal mark, such as 1,234, is added to `doubtful`. One unit in the last
+    place of a zero is added to `zeros`, since a spreadsheet shows 0.4 as 0 in a cell with no decimals.
     """
-    if zero := re.fullmatch(r"\D?0?[.,](00+)", cell):
+    if zero := re.fullmatch(r"\D?(?=[.,]?0)0*[.,]?(0*)", cell):
         zeros.append(10.0 ** -len(zero[1]))
     if len(set(readings(cell, None).values())) > 1:
         doubtful.append(cell)

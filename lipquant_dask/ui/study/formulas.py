@@ -33,6 +33,13 @@ def names_in_formulas(*texts: Any) -> set[str]:
     return names
 
 
+def names_asked_in(top: Section) -> list[str]:
+    """Return the study's own responses and events as they are written, and the names that appear in them."""
+    stated = {key: top.entries.get(key) for key in ("event", "response")}
+    asked = [x for key, own in stated.items() for x in listed(key, own) or [own] if isinstance(x, str)]
+    return [*asked, *sorted(names_in_formulas(*asked))]
+
+
 def table_for(top: Section, response: str) -> str | None:
     """Return the NAME of the table [responses.NAME] that belongs to this response, or None if it has none.
 
@@ -42,9 +49,7 @@ def table_for(top: Section, response: str) -> str | None:
     written = list(top.child("responses").names)
     if (place := match(response, written)) is None:
         return None
-    stated = {key: top.entries.get(key) for key in ("event", "response")}
-    asked = [x for key, own in stated.items() for x in listed(key, own) or [own]]
-    is_anothers = are_two_symbols(response, name := written[place]) or name in (*asked, *names_in_formulas(*asked))
+    is_anothers = are_two_symbols(response, name := written[place]) or name in names_asked_in(top)
     return name if name == response.strip() or not is_anothers else None
 
 

@@ -29,7 +29,7 @@ from ...problem.matching.parts import is_by_response
 from ...problem.questions import ASKING, OF_A_SHORTFALL, Question, listed, questions_of
 from ...storage.tables.known import read_known
 from .designs import DesignKeys
-from .formulas import names_in_formulas, options_for_formula, table_for
+from .formulas import names_asked_in, names_in_formulas, options_for_formula, table_for
 from .inputs import Inputs, lipschitz_of, missing_value_codes
 from .keys import OPTIONS, RESPONSE_KEYS, TOP_KEYS, portable_path
 from .model import coarse_of, model_of
@@ -131,7 +131,7 @@ class Questions:
             slopes = {"lipschitz": _lipschitz_for_response(top, self._table_of(response), usual, response, names)}
         options = self._options_for(stated_question, stated_response) | slopes | {"response": response}
         if options.get("f_error") is None and responses_of(self.model) is None:
-            _warn_of_other_errors(top)
+            _refuse_unconfirmed_errors(top)
         chooses_a_method = any((options | self._overrides).get(x) for x in ("method", "confidence", "lipschitz"))
         if self._design.is_about_designs and not chooses_a_method:
             options["method"] = "kriging"
@@ -142,11 +142,20 @@ class Questions:
         return Asked(self.model, law, question, checked_options, inputs.constants, others, inputs.names)
 
 
-def _warn_of_other_errors(top: Section) -> None:
-    """Warn that an `f_error` in the file is not used, since a misspelt response of a function cannot be noticed."""
-    tables = top.child("responses")
-    for name in (name for name in tables.names if "f_error" in tables.child(name).entries):
-        log.warning("The f_error under [responses.%s] is not used for this question. Check that name.", name)
+def _refuse_unconfirmed_errors(top: Section) -> None:
+    """Raise if an `f_error` stands under a name that none of the study's own questions uses.
+
+    This is for a question with no `f_error`, about a model that does not list its responses. The name may be a
+    misspelling of that question's response, whose values would then be taken as exact.
+    """
+    tables, asked = top.child("responses"), names_asked_in(top)
+    for name in tables.names:
+        if "f_error" in tables.child(name).entries and match(name, asked) is None:
+            raise tables.child(name).error(
+                f"No question of the study uses {name!r}, so that name may be misspelt. Correct it. Or state f_error "
+                "for the response that you ask about too, as 0 if its values are exact.",
+                "f_error",
+            )
 
 
 def _final_options(top: Section, inputs: Inputs, options: dict[str, Any], overrides: dict[str, Any]) -> Options:
