@@ -92,7 +92,9 @@ class CallChecks:
         """Raise if the method stopped because too many calls failed, and the option `on_error` is "raise"."""
         failures, inquiry = self._table.failures, self._inquiry
         if inquiry.method.status == "failures" and inquiry.options.on_error == "raise" and failures:
-            advice = "f fails on enough of the law to change the answer. Fix f, and give retry_failed=True. Or "
+            advice = (
+                "f fails on enough of the distribution to change the answer. Fix f, and give retry_failed=True. Or "
+            )
             raise self._error(next(iter(failures.values())), advice + self._on_error_advice)
 
     def that_stop_the_run(self, failures: list[Failure]) -> list[Failure]:

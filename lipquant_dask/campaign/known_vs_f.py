@@ -67,8 +67,8 @@ def check_known(
     usable = np.flatnonzero(np.isfinite(values) & (first.is_in_domain(known.points) | (not problem.law.has_masses)))
     if not len(usable):
         raise ValueError(
-            "No row of known has a value within the range of the law. Check the units and the order of its inputs, or "
-            "leave known out."
+            "No row of known has a value within the range of the distribution. Check the units and the order of its "
+            "inputs, or leave known out."
         )
     rows = _rows_to_check(known, values, usable, list(own) if len(outputs) > 1 else [], problem.question)
     points, names = first.lattice.written(known.points[rows]), list(known.columns)

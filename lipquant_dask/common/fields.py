@@ -105,6 +105,6 @@ def field(value: float | str, code: str, name: str) -> str:
     if len(text) > (_field_width(code) or len(text)):
         raise ValueError(
             f"{name} = {text.strip()} is too wide for its field {{{{{name}:{code}}}}}. Widen the field, give it "
-            "fewer decimals or an exponent, or narrow the law."
+            "fewer decimals or an exponent, or narrow the distribution."
         )
     return text

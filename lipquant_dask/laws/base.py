@@ -71,7 +71,7 @@ class Law(ABC):
         first, again, other = (np.sort(self.draw(np.random.default_rng(seed), 500), axis=0) for seed in (0, 0, 1))
         repeats_itself = (first == other).all(axis=0) & (np.count_nonzero(np.diff(first, axis=0), axis=0) > 2)
         if (first != again).any() or repeats_itself.any():
-            raise ValueError("The law's rvs must take all its randomness from random_state, a Generator.")
+            raise ValueError("The distribution's rvs must take all its randomness from random_state, a Generator.")
 
     def at_scores(self, u: Floats) -> Floats:
         """Apply the isoprobabilistic transformation: map standard normal rows u to points z with this distribution."""

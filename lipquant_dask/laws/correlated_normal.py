@@ -24,7 +24,7 @@ class Correlated(Independent):
         variances, vectors = np.linalg.eigh(covariance / self._scales / self._scales[:, None])
         kept = variances > 4 * len(mean) * EPS
         if not kept.any():
-            raise ValueError("The covariance of the law is zero: no input varies.")
+            raise ValueError("The covariance of the distribution is zero: no input varies.")
         factor = self._scales[:, None] * vectors[:, kept] * np.sqrt(variances[kept])
         # Rotating z does not change the distribution of z. This rotation makes the columns of `axes` orthogonal, so
         # that a Euclidean Lipschitz constant loses nothing when it is carried over to z.

@@ -81,7 +81,9 @@ def _weibull(mean: float, std: float, shift: float = 0) -> Any:
         return moments - math.log1p((std / mean) ** 2)
 
     if not residual(WEIBULL_SHAPE_RANGE[0]) > 0 > residual(WEIBULL_SHAPE_RANGE[1]):
-        raise ValueError("A Weibull law's std must be from 0.0002 to 400 times its mean. Give its shape and scale.")
+        raise ValueError(
+            "A Weibull distribution's std must be from 0.0002 to 400 times its mean. Give its shape and scale."
+        )
     shape = optimize.brentq(residual, *WEIBULL_SHAPE_RANGE, xtol=1e-15)
     return stats.weibull_min(shape, shift, mean / math.gamma(1 + 1 / shape))
 
@@ -122,7 +124,9 @@ def _integer(low: int, high: int) -> Any:
 def _unshifted_mean(mean: float, shift: float) -> float:
     """Return ``mean - shift``, and raise unless it is positive."""
     if not mean > shift:
-        raise ValueError(f"The mean or median of this law must be {'above its shift' if shift else 'positive'}.")
+        raise ValueError(
+            f"The mean or median of this distribution must be {'above its shift' if shift else 'positive'}."
+        )
     return mean - shift
 
 
@@ -145,7 +149,9 @@ def _shape_scale_fitter(family: Any) -> Callable[..., Any]:
     def build(fractiles: Fractiles, shift: float = 0) -> Any:
         levels, (first, last) = list(fractiles), fractiles.values()
         if not first > shift:
-            raise ValueError(f"The fractiles of this law must be {'above its shift' if shift else 'positive'}.")
+            raise ValueError(
+                f"The fractiles of this distribution must be {'above its shift' if shift else 'positive'}."
+            )
 
         def residual(log_shape: float) -> float:
             with np.errstate(all="ignore"):
@@ -153,7 +159,7 @@ def _shape_scale_fitter(family: Any) -> Callable[..., Any]:
             return min(ratio, 1e300) - math.log((last - shift) / (first - shift))
 
         if not np.sign(residual(-MAX_LOG_SHAPE)) * np.sign(residual(MAX_LOG_SHAPE)) < 0:
-            raise ValueError("No law of this family has these fractiles.")
+            raise ValueError("No distribution of this family has these fractiles.")
         shape = math.exp(optimize.brentq(residual, -MAX_LOG_SHAPE, MAX_LOG_SHAPE, xtol=1e-15))
         return family(shape, shift, (first - shift) / family.ppf(levels[0], shape))
 

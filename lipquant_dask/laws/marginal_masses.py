@@ -36,7 +36,7 @@ class Marginal:
         ends = self.support if np.isfinite(self.support).all() else [self._cutoff(s, tail_mass / 2) for s in (-1, 1)]
         self.lower, self.upper = self._open_lower_end(ends[0]), float(ends[1])
         if not np.isfinite(self.upper - self.lower):
-            raise ValueError(f"No finite range leaves out only {tail_mass:g} of an input. Truncate its law.")
+            raise ValueError(f"No finite range leaves out only {tail_mass:g} of an input. Truncate its distribution.")
         if self.lower >= self.upper:
             raise ValueError(f"An input's range is lost in the rounding of {self.upper!r}. Give it as a constant.")
         # Half the mass may lie within an ulp of the lower end. `between` needs that end to lie under the median.
@@ -177,7 +177,7 @@ class Marginal:
                 if derived := self.distribution.derived:
                     inherited[side & inside] = derived.tail_errors(x[side & inside], sign > 0)
         if not np.isfinite(tail).all():
-            raise ValueError(f"The law's cdf is not a number at {x[~np.isfinite(tail)][0]}.")
+            raise ValueError(f"The distribution's cdf is not a number at {x[~np.isfinite(tail)][0]}.")
         # A tail that was computed as 1 - p is a multiple of 2**-54, and its error is absolute, not relative.
         cancelled = np.ldexp(tail, 54) % 1 == 0
         relative, absolute = self._measured_errors

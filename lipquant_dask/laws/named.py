@@ -104,11 +104,11 @@ def law(name: str, /, **parameters: Any) -> Any:
     if len(keys) < len(parameters):
         raise ValueError("A parameter is given twice, under two names.")
     form = max(forms, key=lambda each: (len(keys.keys() & each.accepted), keys.keys() >= set(each.needed)))
-    takes = f"A {normal(name)} law takes {'; or '.join(map(str, forms))}."
+    takes = f"A {normal(name)} distribution takes {'; or '.join(map(str, forms))}."
     for key in (key for key in keys if key not in form.accepted):
         raise ParameterError(f"{_explain_rejected_key(key, form, forms, list(keys))} {takes}", keys[key])
     if missing := [key for key in form.needed if key not in keys and ALTERNATIVES.get(key) not in keys]:
-        raise ValueError(f"A {normal(name)} law needs {_in_words(missing)}. {takes}")
+        raise ValueError(f"A {normal(name)} distribution needs {_in_words(missing)}. {takes}")
     given = _convert_parameters({key: parameters[written] for key, written in keys.items()}, keys, form)
     low, high = given.get("low", -math.inf), given.get("high", math.inf)
     if not low < high:
@@ -118,7 +118,7 @@ def law(name: str, /, **parameters: Any) -> Any:
         if "loc" in form.optional and given.keys().isdisjoint(("loc", "scale")):
             _refuse_ambiguous_ends(built, low, high)
         built = Truncated(built, low, high)
-    as_marginal(built, 1e-3, "The law")
+    as_marginal(built, 1e-3, "The distribution")
     return built
 
 
@@ -132,15 +132,15 @@ def _refuse_ambiguous_ends(standard: Any, low: float, high: float) -> None:
         scale = (high - low) / (last - first)
         ends = f"loc = {low - first * scale:.15g} and scale = {scale:.15g}" if math.isfinite(scale) else "loc and scale"
         raise ValueError(
-            f"This law runs from {first:g} to {last:g}, so low and high could be new ends or a cut. For new ends, give "
-            f"{ends} in their place. For a cut, add loc = 0."
+            f"This distribution runs from {first:g} to {last:g}, so low and high could be new ends or a cut. For new "
+            f"ends, give {ends} in their place. For a cut, add loc = 0."
         )
 
 
 def forms_of(name: Any) -> list[Parameterization]:
     """Return every parameterization of the named family: this package's own first, and then SciPy's."""
     if not isinstance(name, str):
-        raise TypeError(f'The name of a law is text, such as "normal", not {name!r:.80}.')
+        raise TypeError(f'The name of a distribution is text, such as "normal", not {name!r:.80}.')
     own, forms = FAMILY_ALIASES.get(normal(name), normal(name)), []
     for build in FAMILIES.get(own, ()):
         parameters = inspect.signature(build).parameters.values()
@@ -154,7 +154,9 @@ def forms_of(name: Any) -> list[Parameterization]:
         shapes, is_continuous = (family.shapes or "").replace(",", " ").split(), isinstance(family, stats.rv_continuous)
         forms.append(Parameterization(family, shapes, ["loc", "scale"] if is_continuous else ["loc"], is_continuous))
     if not forms:
-        raise ValueError(f"Unknown law {name!r}. {suggestion(own, [*FAMILIES, *filter(scipy_family, vars(stats))])}")
+        raise ValueError(
+            f"Unknown distribution {name!r}. {suggestion(own, [*FAMILIES, *filter(scipy_family, vars(stats))])}"
+        )
     return forms
 
 
@@ -163,13 +165,14 @@ def _explain_rejected_key(key: str, form: Parameterization, forms: list[Paramete
     if any(key in each.accepted for each in forms):
         return f"{key} does not go with {_in_words([other for other in given if other in form.accepted])}."
     if key in ENDS:
-        return "low and high cut only a continuous law."
+        return "low and high cut only a continuous distribution."
     if key in ("nominal", "tolerance"):
-        return "nominal and tolerance go with a uniform, a triangular or a normal law."
+        return "nominal and tolerance go with a uniform, a triangular or a normal distribution."
     if any(each.build is FAMILIES["lognormal"][0] for each in forms):
         # No similar name is suggested, since a key such as meanlog does not mean the same as mean.
         return (
-            f"Unknown key {key!r}. These parameters are of the input itself. For those of its logarithm, use the law "
+            f"Unknown key {key!r}. These parameters are of the input itself. For those of its logarithm, use the "
+            "distribution "
             '"lognorm", with the standard deviation of the logarithm as s and the median as scale.'
         )
     unused = [other for each in forms for other in each.accepted if other not in given]
@@ -210,7 +213,7 @@ def _convert_parameters(given: dict[str, Any], keys: dict[str, str], form: Param
         except ValueError as error:
             raise ParameterError(str(error), keys[key]) from None
     if "median" in given and form.build is FAMILIES["beta"][1]:
-        raise ParameterError("A beta law takes its mean, and not its median.", keys["median"])
+        raise ParameterError("A beta distribution takes its mean, and not its median.", keys["median"])
     if "median" in given:
         given["mean"] = mean_from_median(given.pop("median"), form.build, given)
     if "cov" in given:

@@ -97,9 +97,9 @@ def _score_correlation(first: _Standardized, second: _Standardized, wanted: floa
         return root
     kind, other = ("Spearman's", 'kind="untied"') if first.of_ranks else ("Pearson's", "a rank correlation")
     raise ValueError(
-        f"With the laws of {first.name} and {second.name}, {kind} correlation can only lie from {integral(-1):.3f} "
-        f"to {integral(1):.3f}. It is given as {wanted:g}, and the nearest that can be reached is {reached:.6g}. "
-        f"Weaken it, or give {other}."
+        f"With the distributions of {first.name} and {second.name}, {kind} correlation can only lie from "
+        f"{integral(-1):.3f} to {integral(1):.3f}. It is given as {wanted:g}, and the nearest that can be reached is "
+        f"{reached:.6g}. Weaken it, or give {other}."
     )
 
 

@@ -212,7 +212,8 @@ def _convert_discrete(law: Any) -> Any:
     if (gap := np.abs(_apply_elementwise(law.computeCDF, atoms[rows]) - masses.cumsum()[rows]).max()) > 1e-4:
         raise ValueError(
             f"The masses of this {_class_name(law)} do not add up to its distribution function. OpenTURNS damages "
-            "some laws when they are copied or pickled. Make it anew, or give its atoms as lq.Choice(values, weights)."
+            "some distributions when they are copied or pickled. Make it anew, or give its atoms as lq.Choice(values, "
+            "weights)."
         )
     table = stats.rv_discrete(values=(atoms, masses / masses.sum()))
     cut_off = 0.0 if ends.getFiniteUpperBound()[0] else CUT_OFF_MASS

@@ -90,7 +90,7 @@ def mean_from_median(median: float, build: Callable[..., Any], others: dict[str,
         sign = math.copysign(1, median - shift)
         unit = float(build(mean=sign, **({"std": others["cov"]} if "cov" in others else {})).median()) * sign
         if not unit > 0:
-            raise ValueError("No law of this family has this median and so large a cov. Give std.")
+            raise ValueError("No distribution of this family has this median and so large a cov. Give std.")
         return shift + (median - shift) / unit
     std, spread = others["std"], {key: others[key] for key in others.keys() & {"std", "shift"}}
 

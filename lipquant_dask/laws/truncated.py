@@ -22,21 +22,21 @@ class Truncated(Derived, stats.rv_continuous):  # type: ignore[misc]
     """
 
     def __init__(self, whole: Any, low: float, high: float) -> None:
-        self.whole, self._marginal = whole, as_marginal(whole, 1e-3, "The law")
+        self.whole, self._marginal = whole, as_marginal(whole, 1e-3, "The distribution")
         least, most = self._marginal.support.tolist()
         stats.rv_continuous.__init__(self, a=max(low, least), b=min(high, most), name="truncated")
         self._kept_mass, self._kept_mass_error = (float(each[0]) for each in self._untruncated_mass(self.a, self.b))
         if not self._kept_mass > max(
             MIN_KEPT_MASS, (self._kept_mass_error + self._marginal.doubt) / MAX_RELATIVE_ERROR
         ):
-            raise ValueError(f"The law has no mass from {low:g} to {high:g}, or too little to compute with.")
+            raise ValueError(f"The distribution has no mass from {low:g} to {high:g}, or too little to compute with.")
         self.stated_doubt, self.magnitude = 2 * self._marginal.doubt / self._kept_mass, self._marginal.magnitude
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Truncated, (self.whole, self.a, self.b)
 
     def __repr__(self) -> str:
-        return f"<{self.whole.dist.name} law, cut to [{self.a:g}, {self.b:g}]>"
+        return f"<{self.whole.dist.name} distribution, cut to [{self.a:g}, {self.b:g}]>"
 
     @property
     def definition(self) -> Definition:

@@ -20,7 +20,7 @@ REASONS = {
     "unproved": "Only a guessed Lipschitz constant would decide the limit, so there is no verdict.",
     "budget": "The budget is spent.",
     "size": "The next level has too many points to be held in memory.",
-    "precision": "More calls cannot narrow the bounds: what is left is rounding, or a jump in the law of f(X).",
+    "precision": "More calls cannot narrow the bounds: what is left is rounding, or an atom of f(X).",
     "tail_mass": "The mass outside the box keeps the bounds apart.",
     "f_error": "The error of the values keeps the bounds apart.",
     "failures": "Failed calls keep the bounds apart.",

@@ -129,7 +129,7 @@ class UMBridge:
             self._request_with_retries, None if in_a_run.get() else self._patience
         )
         if sum(self._sizes) != len(x):
-            raise ServerError(f"{self._name} takes {sum(self._sizes)} input(s), and the law has {len(x)}.")
+            raise ServerError(f"{self._name} takes {sum(self._sizes)} input(s), and the distribution has {len(x)}.")
         values = iter(x)
         return [list(itertools.islice(values, size)) for size in self._sizes]
 

@@ -27,7 +27,9 @@ class Lattice:
 
     def __init__(self, law: Law, formats: Formats = (), discrete: bool = False) -> None:
         if discrete and not law.has_atoms.any():
-            raise ValueError("discrete is set, but no input has a discrete law of SciPy's or OpenTURNS', or a table.")
+            raise ValueError(
+                "discrete is set, but no input has a discrete distribution of SciPy's or OpenTURNS', or a table."
+            )
         self._law, self._box, self.formats, self.discrete = law, law.input_box(), formats, discrete
         self.keeps_to_atoms = discrete or law.samples is not None
         #: This maps each rounded input to the least and the greatest value in the box that its formats can write.
@@ -58,7 +60,7 @@ class Lattice:
                 if rounded(atom, codes := self.formats[axis]) != rounded(end, codes):
                     placeholder = f"{{{{{names[axis]}:{codes[0]}}}}}"
                     raise ValueError(
-                        f"{placeholder} cannot hold the value {atom:.15g} of its law. Give it more digits."
+                        f"{placeholder} cannot hold the value {atom:.15g} of its distribution. Give it more digits."
                     )
 
     def whole_inputs(self) -> Bools:

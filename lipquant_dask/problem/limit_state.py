@@ -53,8 +53,9 @@ class LimitState(NamedTuple):
         """
         if (d := len(law.seeds)) != len(self.names):
             raise ValueError(
-                f"The law has {d} input(s), and the model and the formula use {len(self.names)}, {self.names}. "
-                f"Give it as a dict by name, or call the formula's own by their places: x{self.model_inputs + 1}."
+                f"The distribution has {d} input(s), and the model and the formula use {len(self.names)}, "
+                f"{self.names}. Give it as a dict by name, or call the formula's own by their places: "
+                f"x{self.model_inputs + 1}."
             )
         for node in self.formula.root.having("input"):
             if not law.numbers[node.label[1]]:

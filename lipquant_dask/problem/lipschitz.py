@@ -61,12 +61,12 @@ def as_constant(value: Any, d: int) -> Constant:
     if is_open_ended(value) or mixed:
         pairs = tuple(map(slope_range, [value] * d if np.isscalar(value) else value))
         if len(pairs) != d:
-            raise ValueError(f"The law has {d} input(s), and lipschitz has {len(pairs)} entries.")
+            raise ValueError(f"The distribution has {d} input(s), and lipschitz has {len(pairs)} entries.")
         return pairs
     array = real_array(value, "lipschitz")
     if array.shape not in ((), (d,), (d, 2)):
         raise ValueError(
-            f"The law has {d} input(s), so lipschitz must be one number, {d} number(s) or {d} pair(s) "
+            f"The distribution has {d} input(s), so lipschitz must be one number, {d} number(s) or {d} pair(s) "
             f"(least slope, greatest slope). It has the shape {array.shape}."
         )
     if array.ndim == 2:

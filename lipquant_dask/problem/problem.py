@@ -103,13 +103,13 @@ class Problem:
         self.law = as_law(law, box_for.default_tail_mass(len(boxed.lower))) if is_too_small else boxed
         if self.law.doubt >= question.tail / 2:
             raise ValueError(
-                f"The law's masses come from integrating a density, and may be off by {self.law.doubt:.3g} in all. "
-                "Check that the density integrates to 1, or give the law a formula for its cdf."
+                f"The distribution's masses come from integrating a density, and may be off by {self.law.doubt:.3g} in "
+                "all. Check that the density integrates to 1, or give the distribution a formula for its cdf."
             )
         if self.law.outside + self.law.doubt >= question.tail:
             raise ValueError(
-                f"A mass of {self.law.outside:.3g} lies outside the law's box, or is lost to its rounding, "
-                f"and finite bounds need under {question.tail:.3g}. Lower tail_mass, or give a bounded law."
+                f"A mass of {self.law.outside:.3g} lies outside the distribution's box, or is lost to its rounding, "
+                f"and finite bounds need under {question.tail:.3g}. Lower tail_mass, or give a bounded distribution."
             )
         self.box: Floats = self.law.input_box()
         #: The Lipschitz bound is stated to hold on this box. Outside it f may be steeper, so values there are not used.
@@ -328,7 +328,11 @@ class Problem:
 
     def why_no_draws(self) -> str | None:
         """Return the reason why the input distribution cannot be sampled, or None if it can."""
-        return None if self.law.has_draws else "To be drawn from, a law of your own needs rvs(size, random_state)."
+        return (
+            None
+            if self.law.has_draws
+            else "To be drawn from, a distribution of your own needs rvs(size, random_state)."
+        )
 
     def confined_to(self, domain: Floats) -> tuple[Self, bool]:
         """Return the problem with its box cut to `domain`, and whether the stated slopes hold on all of the new box.

@@ -196,12 +196,14 @@ class Result(Record):
         orders = order.other_orders(names, [*self.other_orders, labels_of_a_law(law) or ()])
         refuse_lists_of_slopes(lipschitz, names, list(self.responses or ()), orders)
         if law is not None:
-            order.refuse_ambiguous_unlabelled(law, names, orders, "The new law", "Give it as a dict or a DataFrame.")
+            order.refuse_ambiguous_unlabelled(
+                law, names, orders, "The new distribution", "Give it as a dict or a DataFrame."
+            )
             check_table(law, names, takes_all=False)
             for label in order.unused_labels(law, names + self.not_taken):
                 raise ValueError(
-                    f"The new law has {label!r}, which f was not given, so the calls do not show how f depends on it. "
-                    "Run again with this law, or leave that out."
+                    f"The new distribution has {label!r}, which f was not given, so the calls do not show how f "
+                    "depends on it. Run again with this distribution, or leave that out."
                 )
             notes = tuple(dict.fromkeys([*notes, *order.notes_on_input_names(law, names)]))
         return replace(self, notes=notes, other_orders=orders)

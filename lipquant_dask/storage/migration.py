@@ -43,8 +43,8 @@ CAUSES = {
 }
 CONFIRMED = "by an earlier release"
 OLD_DRAWS_NOTE = (
-    "An earlier release recorded some draws, and knew their law only by a sample. They are taken to be of this law: "
-    "if they are not, use another seed."
+    "An earlier release recorded some draws, and knew their distribution only by a sample. They are taken to be of "
+    "this distribution: if they are not, use another seed."
 )
 
 

@@ -438,5 +438,5 @@ class Record(Designs, Draws, RunDetails, Calls, Statement, Answer):
             response=self.response,
         )
         if problem.d != len(self.all_names):
-            raise ValueError(f"The law has {problem.d} input(s), and the evaluations {len(self.names)}.")
+            raise ValueError(f"The distribution has {problem.d} input(s), and the evaluations {len(self.names)}.")
         return problem.with_names(self.names)

@@ -59,7 +59,7 @@ def test_a_rare_switch_that_becomes_likelier_does_not_keep_its_old_interval(tmp_
 
     first, second = run(1e-4, 100), run(5e-4, 100)
     assert first.lower <= 1e-4 <= first.upper < 5e-4 and second.lower <= 5e-4 <= second.upper
-    with pytest.raises(ValueError, match="from another law"):
+    with pytest.raises(ValueError, match="from another distribution"):
         first.rebound(law=switched(5e-4))
     again = run(1e-4, 100)
     assert (again.lower, again.upper, again.notes) == (first.lower, first.upper, ())

@@ -66,7 +66,7 @@ def test_samples_give_their_own_quantile_and_say_so():
     result = run(rows, 0.99, np.sum, lipschitz=2, tol=1e-6)
     assert result.status == "tol"
     assert result.lower <= np.sort(rows.sum(axis=1))[4949] <= result.upper
-    assert "5,000 samples' own law" in " ".join(str(result).split())
+    assert "5,000 samples' own distribution" in " ".join(str(result).split())
 
 
 @pytest.mark.parametrize("n", [1, 2, 7, 300])

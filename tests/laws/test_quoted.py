@@ -130,7 +130,7 @@ def test_one_percent_sign_for_two_limits_is_refused():
 
 @pytest.mark.parametrize("key", ["gsd", "s", "std_ln", "meanlog", "geomean"])
 def test_no_parameter_of_a_logarithm_is_taken_for_a_misspelling(key):
-    with pytest.raises(ValueError, match='use the law "lognorm"') as caught:
+    with pytest.raises(ValueError, match='use the distribution "lognorm"') as caught:
         lq.law("lognormal", median=100, **{key: 2})
     assert "Did you mean" not in str(caught.value)
 

@@ -182,7 +182,7 @@ def test_rebound_save_and_load(result, tmp_path):
     certain = loaded.rebound(lipschitz="increasing")
     assert (certain.guarantee, certain.confidence) == ("certain", None)
     assert certain.lower <= TRUTH <= certain.upper
-    with pytest.raises(ValueError, match="from another law"):
+    with pytest.raises(ValueError, match="from another distribution"):
         loaded.rebound(law=[stats.norm()] * 2)
 
 

@@ -60,8 +60,8 @@ def test_a_certificate_counts_the_input_that_has_a_default():
 @pytest.mark.parametrize(
     ("f", "law", "options", "note"),
     [
-        (lambda a, b: a + b, ROWS, {}, "f is not given the law's c."),
-        (functools.partial(lambda a, b, c: a + b, c=2), ROWS, {}, "f is not given the law's c."),
+        (lambda a, b: a + b, ROWS, {}, "f is not given the distribution's c."),
+        (functools.partial(lambda a, b, c: a + b, c=2), ROWS, {}, "f is not given the distribution's c."),
         (lambda Load, b, c: b, ROWS.rename(columns={"a": "load"}), {}, "taken as the same: load as Load."),
         (lambda a, b=0, c=0: a.sum(), [U] * 3, {}, "f was given all the inputs as one array, a."),
         (lambda a, b=2: b * np.sum(a), ROWS[["a", "b"]], {}, "f was given a, b one by one, by name,"),

@@ -53,7 +53,7 @@ def test_a_study_as_people_save_it(load, tmp_path, encoding, newline):
     ("old", "new", "message"),
     [
         ("budget", "budgte", r"line 3: Unknown key 'budgte'. Did you mean 'budget'"),
-        ('"normal"', '"nromal"', r"line 10, in \[inputs.load\]: Unknown law 'nromal'. Did you mean 'normal'"),
+        ('"normal"', '"nromal"', r"line 10, in \[inputs.load\]: Unknown distribution 'nromal'. Did you mean 'normal'"),
         ("high", "hihg", r"line 18, in \[inputs.length\]: Unknown key 'hihg'. Did you mean 'high'"),
         ('law = "normal"', 'lwa = "normal"', "line 10.*Did you mean 'law'"),
         ('"envelope"', '"envelop"', "line 4: .*Did you mean 'envelope'"),

@@ -24,8 +24,8 @@ from .stream import is_defined, name_by_draws, stream_name
 #: The number of extra calls that check that f returns the same value at the same point.
 REPEAT_CHECK_CALLS = 3
 LAW_IS_CODE_NOTE = (
-    "The law is code, so it is known only by a sample of its draws. After a change to it that such a sample may not "
-    "show, use another seed, and not rebound."
+    "The distribution is code, so it is known only by a sample of its draws. After a change to it that such a sample "
+    "may not show, use another seed, and not rebound."
 )
 
 

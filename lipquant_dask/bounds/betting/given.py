@@ -34,8 +34,8 @@ def given_block(problem: Problem, block: Block, values: Floats, outcomes: Outcom
         theirs = places[np.abs(theirs[:, None] - places).argmin(axis=1)] if len(places) < 200 else theirs
         if stats.ks_2samp(theirs, true, method="asymp").pvalue < SIGNIFICANCE_LEVEL / problem.d:
             raise ValueError(
-                f"known_drawn says that the rows of known are draws from the law, but input {axis + 1} does not follow "
-                "it. Check the law and the order of the columns, or leave known_drawn out."
+                f"known_drawn says that the rows of known are draws from the distribution, but input {axis + 1} does "
+                "not follow it. Check the distribution and the order of the columns, or leave known_drawn out."
             )
     _check_dependence(points, draws)
     return replace(block, given=np.array([values, outcomes.errors(values)]))
@@ -58,6 +58,6 @@ def _check_dependence(points: Floats, draws: Floats) -> None:
     if scores.max() > stats.norm.isf(SIGNIFICANCE_LEVEL / len(axes) ** 2) + 1:
         i, j = np.unravel_index(scores.argmax(), scores.shape)
         raise ValueError(
-            f"known_drawn says that the rows of known are draws from the law, but inputs {axes[i] + 1} and "
-            f"{axes[j] + 1} do not have its correlation. Check the law, or leave known_drawn out."
+            f"known_drawn says that the rows of known are draws from the distribution, but inputs {axes[i] + 1} and "
+            f"{axes[j] + 1} do not have its correlation. Check the distribution, or leave known_drawn out."
         )

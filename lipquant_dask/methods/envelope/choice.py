@@ -29,8 +29,8 @@ def _check_stopping(problem: Problem, options: Options) -> None:
     question = problem.question
     if options.budget is None and question.needs_its_whole_tail and has_no_ceiling(problem, question.failing_side):
         raise ValueError(
-            "One bound on the shortfall will be infinite, since nothing limits f outside the law's box. "
-            "State f_range, or with finite slopes and a law that has a mean, slopes_everywhere. "
+            "One bound on the shortfall will be infinite, since nothing limits f outside the distribution's box. "
+            "State f_range, or with finite slopes and a distribution that has a mean, slopes_everywhere. "
             "Or give a budget, for the other bound alone."
         )
 

@@ -58,10 +58,10 @@ class Inputs:
         self._names = tuple(declared or taken or (labels if are_names else ()))
 
         if self._names and not labels and mentioned and not self.own:
-            count = len(as_law(order.law_in_order(law, (), "The law"), 1e-3).seeds)
+            count = len(as_law(order.law_in_order(law, (), "The distribution"), 1e-3).seeds)
             unnamed = order.default_names(count)[len(self._names) :]
             self.own = unnamed if set(unnamed) <= set(mentioned) else ()
-        self.law = order.law_in_order(law, self._names + self.own, "The law")
+        self.law = order.law_in_order(law, self._names + self.own, "The distribution")
         check_table(law, self._names + self.own, takes_all=not (declared or taken))
         self._may_call_by_name = bool(taken) or f is not function or (is_a_dict and not declared)
         #: This is true if the function is given its inputs by name, although it could also take them as one array and
@@ -72,8 +72,8 @@ class Inputs:
         """Return the names of the model's inputs. Raise unless their number is `d`, the number in the distribution."""
         if self._names and len(self._names) != d:
             raise ValueError(
-                f"The model has {len(self._names)} input(s), {self._names}, and the law has {d}. "
-                "A parameter with a default is an input only if the law names it, as a dict does."
+                f"The model has {len(self._names)} input(s), {self._names}, and the distribution has {d}. "
+                "A parameter with a default is an input only if the distribution names it, as a dict does."
             )
         return self._names or order.default_names(d)
 
@@ -130,14 +130,14 @@ class Inputs:
         if len(names) > 1 and self._labels and shares_a_name(first, names) and not self.keywords(problem):
             raise ValueError(
                 f"f's parameter {first[0]} could be that one input, or an array of all: {order.listing(names)}. "
-                "For the one, leave the others out of the law. For all, rename the parameter to x."
+                "For the one, leave the others out of the distribution. For all, rename the parameter to x."
             )
         unused = order.unused_labels(self.given_law, names + self.own)
         if unused and (defaults := signature.left_at_their_defaults(self._function, names)):
             raise ValueError(
-                f"f is not given the law's {order.listing(unused)}, and its parameter {defaults[0]} keeps its default. "
-                "If one is meant for the other, give them the same name. If not, leave what f does not take out of "
-                "the law."
+                f"f is not given the distribution's {order.listing(unused)}, and its parameter {defaults[0]} keeps its "
+                "default. If one is meant for the other, give them the same name. If not, leave what f does not take "
+                "out of the distribution."
             )
 
     def notes(self, problem: Problem) -> list[str]:

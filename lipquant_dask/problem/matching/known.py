@@ -171,7 +171,7 @@ def _input_column(table: Labelled, place: int | None, k: int, model: Model, is_e
     if math.isnan(model.constants[k]):
         raise ValueError(
             f"known has no column for the input {model.names[k]!r}, among {list(table.labels)}. Rename its columns, "
-            "name the inputs by giving the law as a dict, or give known as a pair: (points, values)."
+            "name the inputs by giving the distribution as a dict, or give known as a pair: (points, values)."
         )
     return np.full(len(table.parts[0]), model.constants[k])
 

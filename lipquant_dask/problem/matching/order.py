@@ -107,7 +107,7 @@ def notes_on_input_names(law: Any, names: Sequence[str]) -> list[str]:
         return []
     places, notes = match_each(names, labels), []
     if unused := unused_labels(law, names):
-        notes.append(f"f is not given the law's {listing(unused)}.")
+        notes.append(f"f is not given the distribution's {listing(unused)}.")
     pairs = [(labels[place], name) for name, place in zip(names, places, strict=True) if place is not None]
     return notes + (notes_on_spelling(*zip(*pairs, strict=True)) if pairs else [])
 

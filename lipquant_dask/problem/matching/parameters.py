@@ -58,7 +58,7 @@ class LawOfParameters(NamedTuple):
         law = self.stated_at(design)
         if {*(own := labels_of_a_law(law) or ())} != {*labels}:
             raise changed_inputs(self.space, design, listing(own) or "no names", listing(labels) or "no names")
-        return law_in_order(with_labels_set_aside(law, names), names, "The law")
+        return law_in_order(with_labels_set_aside(law, names), names, "The distribution")
 
 
 class Cost:

@@ -128,7 +128,7 @@ def keywords(f: Any, names: Sequence[str], reference: str = "f") -> tuple[str, .
         return None
     unmatched = [name for name, place in zip(names, places, strict=True) if place is None]
     hint = (
-        f" Or leave {unmatched[0]} out of the law, if no formula uses it."
+        f" Or leave {unmatched[0]} out of the distribution, if no formula uses it."
         if 0 < len(unmatched) == len(names) - len(own)
         else ""
     )

@@ -72,7 +72,7 @@ def check_table(law: Any, names: Sequence[str], takes_all: bool) -> None:
         column = _as_floats(part)
         if stated.weights is None and (takes_all or k not in used) and looks_like_weights(label, column, k in used):
             raise ValueError(
-                f"The column {label!r} looks like the weights of the rows. If it is, give the law as "
+                f"The column {label!r} looks like the weights of the rows. If it is, give the distribution as "
                 f"lq.Scenarios(table, weights={label!r}). If all rows are equally likely, give weights=False there."
             )
         if k in used:

@@ -70,7 +70,7 @@ def _typed_columns(table: Any, names: Sequence[str]) -> list[Any]:
     An unlabelled array has one dtype for all its columns, so a dtype of floats says nothing about any one input.
     """
     if columns := columns_of(table):
-        return [np.asarray(column) for column in columns.in_order(names, "The law")]
+        return [np.asarray(column) for column in columns.in_order(names, "The distribution")]
     table = table.table if isinstance(table, Scenarios) else table
     return [table if isinstance(table, np.ndarray) and table.dtype.kind in "iu" else None] * len(names)
 

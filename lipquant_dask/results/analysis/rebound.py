@@ -60,7 +60,7 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
     Pass None for `law`, `lipschitz` or `f_error` to keep the result's own.
     """
     if law is None and result.law is None:
-        raise ValueError("This result was loaded from a file that cannot hold its law. Pass law= again.")
+        raise ValueError("This result was loaded from a file that cannot hold its distribution. Pass law= again.")
     if law is not None and result.is_a_census:  # The calls are no census of another distribution.
         result = replace(result, certified=False)
     kind, new_law = CENSUS if result.is_a_census else method_named(result.method), result.law if law is None else law
@@ -85,7 +85,7 @@ def rebound(result: AnyRecord, question: Question, law: Any, lipschitz: Any, f_e
     # The old Lipschitz constant was stated only for the old box, and f may be steeper outside it.
     problem, stated_throughout = problem.confined_to(old_box(result, problem)) if lipschitz is None else (problem, True)
     if not problem.is_in_domain(problem.completed(result.points)).any():
-        raise ValueError("No evaluation lies within the law's box, so there is nothing to bound with.")
+        raise ValueError("No evaluation lies within the distribution's box, so there is nothing to bound with.")
 
     options = Options(budget=len(result.values), at_most=result.at_most, at_least=result.at_least)
     inquiry = Inquiry(problem, ENVELOPE, options, result.table())
@@ -148,7 +148,9 @@ def _check_the_draws(inquiry: Inquiry, result: Record) -> None:
     law = inquiry.problem.law
     old_law = law if result.law is None or result.formula else result.problem(result.question, result.law, None).law
     if not inquiry.method.records or stream_name(old_law, 0) != stream_name(law, 0):
-        raise ValueError("These calls were not sampled, or from another law. For bounds from them, state lipschitz.")
+        raise ValueError(
+            "These calls were not sampled, or from another distribution. For bounds from them, state lipschitz."
+        )
     if len(inquiry.method.to_repeat()):
         raise ValueError("Values here would serve several draws, and f has not been seen to repeat them. Run again.")
 
@@ -165,8 +167,8 @@ def _check_coverage(problem: Problem, result: Record) -> None:
     is_new = (was_constant & (old != new).any(axis=0)) | has_new_texts
     for k in np.flatnonzero(is_new | ((old != new).any(axis=0) & unexplored_inputs(plain_draws(problem), called))):
         raise ValueError(
-            f"This law gives {result.names[k]} values that no call has tried, so the calls do not show how f depends "
-            "on it. Run again with this law: with the same journal, the earlier calls are used."
+            f"This distribution gives {result.names[k]} values that no call has tried, so the calls do not show how f "
+            "depends on it. Run again with this distribution: with the same journal, the earlier calls are used."
         )
 
 

@@ -161,7 +161,9 @@ def scenarios_of(result: Record) -> list[Scenario]:
 def problem_of(result: Record) -> Problem:
     """Return the result's problem, with its slopes only if they were stated and hold on the whole box."""
     if result.law is None:
-        raise ValueError("This result was loaded from a file that cannot hold its law. Use rebound(law=...) first.")
+        raise ValueError(
+            "This result was loaded from a file that cannot hold its distribution. Use rebound(law=...) first."
+        )
     problem = result.problem(result.question, result.law, None, None, KRIGING.own_tail_mass)
     is_inside = (just_below(result.box[0]) <= problem.box[0]).all() and (problem.box[1] <= result.box[1]).all()
     is_stated = result.guarantee != "none" and result.lipschitz is not None

@@ -18,7 +18,7 @@ PAIRED_SHARE, MOST_PAIRED = 0.03, 4
 CAPTIONS = {
     "bounds": "The answer as it stood after each number of calls. An infinite bound runs off the plot.",
     "exceedance": "Each bar is for its own probability, and is as sure as the answer. The shading only joins the bars.",
-    "predictions": "Each bar spans two of the predictor's deviations either way, and should as a rule cross the line. "
+    "predictions": "Each bar spans two of the surrogate's deviations either way, and should as a rule cross the line. "
     "A point that lies beyond the axes is drawn at their edge.",
     "constant": "How much the bounds owe to the slopes.",
     "points": "Any {0.boundary} and {0.point} are estimates.",

@@ -90,8 +90,8 @@ class Certain:
             yield f"The {name} bound is infinite, since under signs f may be anything at the edge of the box."
             yield "State f_range, however wide."
         elif result.outside and result.slopes_everywhere and result.certified:
-            yield f"The {name} bound is infinite, since the law's tails do not show that it has a mean."
-            yield "State f_range, or give a bounded law."
+            yield f"The {name} bound is infinite, since the distribution's tails do not show that it has a mean."
+            yield "State f_range, or give a bounded distribution."
         elif result.outside:
             yield f"The {name} bound is infinite, since a shortfall depends on f outside the box too."
             yield f"State f_range{'' if result.formula else ', or slopes_everywhere if lipschitz holds at all inputs'}."
@@ -206,7 +206,7 @@ class WithConfidence(Certain):
         if result.repeats:
             yield f"{result.repeats:,} draws took the value of an earlier call at their point, so f must have no noise."
         if result.known_drawn:
-            yield f"As stated, {result.known_drawn:,} earlier runs are taken as independent draws from the law."
+            yield f"As stated, {result.known_drawn:,} earlier runs are taken as independent draws of the inputs."
 
     def advice(self) -> Iterator[str]:
         """Yield sentences that say why the interval is unbounded or very wide, and what would narrow it."""
@@ -224,9 +224,9 @@ class WithConfidence(Certain):
         if result.status == "exhausted" and result.lipschitz is None and "envelope" in result.accepts:
             yield f"For bounds that are certain, {self.interface.from_these_calls(result, True)}."
         if unscored > 0.2 * result.calls and (is_open or result.lipschitz is None):
-            yield f"{unscored} of the calls were not drawn for this law and seed, and only guide."
+            yield f"{unscored} of the calls were not drawn for this distribution and seed, and only guide."
             if result.known_rows:
-                yield f"If known holds draws from the law, state {self.interface.option('known_drawn', True)}."
+                yield f"If known holds draws from the distribution, state {self.interface.option('known_drawn', True)}."
         elif not is_open or result.status in ("unfinished", "exhausted"):
             return
         elif sum(not each.side for each in result.failures) > tail * result.calls / 2:
@@ -344,7 +344,7 @@ class Estimated(Uncertified):
         elif result.draws is None and not result.samples and math.isfinite(result.value):
             yield "No search for unseen regions has been completed."
         if not all(each.side for each in result.failures):
-            yield "Where calls failed and do not count, the predictor's guess stands in for f."
+            yield "Where calls failed and do not count, the surrogate's guess stands in for f."
             if result.verdict:
                 yield "The range reaches the answers with all those calls on either side, so no verdict rests on them."
 

@@ -137,7 +137,7 @@ def assumptions_on_the_calls(result: Record) -> Iterator[str]:
         yield "Every call gave the same value. If that is a surprise, check how the result is read."
     if result.samples:
         kind = "weighted scenarios" if getattr(result.law, "weights", None) is not None else "samples"
-        yield f"The bounds are for the {result.samples:,} {kind}' own law, not the one they came from."
+        yield f"The bounds are for the {result.samples:,} {kind}' own distribution, not the one they came from."
     if result.outside > 1e-14 and result.confidence is None and not (result.f_range or result.slopes_everywhere):
         yield f"A mass of {result.outside:.2g} lies outside the box; nothing is assumed of f there."
     yield from result.notes

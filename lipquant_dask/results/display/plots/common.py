@@ -10,7 +10,7 @@ from ...analysis.views import Views
 from ..guarantees import guarantee_of
 
 BLUE, ORANGE, RED = "#1f63a8", "#e08a1e", "#cf222e"
-NO_LAW = "This plot needs the law, which the file could not hold. Use rebound(law=...) first."
+NO_LAW = "This plot needs the distribution, which the file could not hold. Use rebound(law=...) first."
 #: An axis label is shortened to this many characters.
 LONGEST_LABEL = 60
 
