@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
-from .campaign.designs import design_question, event_for, job_for_designs, limits_in
+from .campaign.designs import check_slopes_are_by_part, design_question, event_for, job_for_designs, limits_in
 from .campaign.job import Job
 from .campaign.manual import ManualDriver
 from .campaign.several import Asked, job_for
@@ -331,6 +331,7 @@ def _job_for_designs(f: Any, law: Any, options: dict[str, Any], over: Any, cost:
         asked, options = asked | {"event": list(limits)}, options | {"at_most": next(iter(limits.values()))}
     (questions, is_a_list), checked_options = questions_of(**asked), Options.of(options)
     events = [event_for(each, checked_options.response) for each in questions]
+    check_slopes_are_by_part(checked_options.response, checked_options.lipschitz)
     if len(set(events)) < len(events):
         raise ValueError("An event is listed twice. Give each once.")
     limits = limits or dict.fromkeys(events, next(iter(checked_options.limits.values()), None))

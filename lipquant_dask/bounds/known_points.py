@@ -7,7 +7,7 @@ point slightly different from the one listed. A number or row is called short if
 import numpy as np
 from scipy import stats
 
-from ..common.arrays import EPS, Bools, Floats, holds_several_doubles
+from ..common.arrays import EPS, Bools, Floats, Ints, holds_several_doubles
 from ..problem.problem import Problem
 from .rounding import USUAL_DIGITS, Rounding, digits_of, last_place_of
 
@@ -46,10 +46,11 @@ def _printed_precision(numbers: Floats) -> Rounding:
     return rounding
 
 
-def last_digits(numbers: Floats) -> Floats:
+def last_digits(numbers: Floats, accidents: int = CHECKS) -> Floats:
     """Return one unit in the last printed place of each number.
 
-    If tables of several precisions were joined, the numbers from each table keep that table's precision.
+    If tables of several precisions were joined, the numbers from each table keep that table's precision. Up to
+    `accidents` different numbers may be short by accident.
     """
     distinct, which = np.unique(numbers, return_inverse=True)
     errors, own, rows = np.zeros(len(distinct)), np.array(list(map(last_place_of, distinct))), np.arange(len(distinct))
@@ -58,9 +59,16 @@ def last_digits(numbers: Floats) -> Floats:
         errors[rows] = np.maximum(errors[rows], _printed_precision(distinct[rows]).errors(distinct[rows]))
         coarser = own[rows] / np.maximum(errors[rows], 10 * EPS * np.abs(distinct[rows]) + 1e-290) * (1 + 1e-9)
         counts = np.count_nonzero(coarser >= factors[:, None], axis=1)
-        are_too_many = (stats.binom.sf(counts - 1, len(rows), 1 / factors) < UNLIKELY) & (counts > CHECKS)
+        are_too_many = (stats.binom.sf(counts - 1, len(rows), 1 / factors) < UNLIKELY) & (counts > accidents)
         rows = rows[coarser >= factors[are_too_many & (counts < len(rows))].min(initial=np.inf)]
     return errors[which]
+
+
+def rows_with_odd_digits(values: Floats) -> Ints:
+    """Return a row for each of the few values that are much shorter than the rest, and so may or may not be rounded."""
+    rows = np.flatnonzero(np.isfinite(values))
+    rows = rows[last_digits(values[rows], accidents=0) > last_digits(values[rows])]
+    return rows[np.unique(values[rows], return_index=True)[1]]
 
 
 def known_errors(printed: bool, points: Floats, values: Floats) -> Floats:

@@ -12,7 +12,18 @@ import numpy as np
 
 from ..common.arrays import SUMMATION_RTOL, Floats, row_keys
 from ..common.codes import decoded
-from ..errors import AMBIGUOUS, INFINITIES, SYSTEM, EvaluationError, Failure, Fault, NoiseError, Responses, suggestion
+from ..errors import (
+    AMBIGUOUS,
+    INFINITIES,
+    SYSTEM,
+    EvaluationError,
+    Failure,
+    Fault,
+    FormulaError,
+    NoiseError,
+    Responses,
+    suggestion,
+)
 from ..models.calls.call import ONE_NUMBER, Outcome
 from ..models.calls.generators import SHARED_NOISE
 from ..problem.formulas.formula import raw_values_for, wanted_for
@@ -151,6 +162,10 @@ class CallChecks:
         names = dict.fromkeys((name for each in table.responses.values() for name in each), 0.0)
         if formula.text in names and not formula.root.is_event:
             raise ResponseIsAName(names, table.responses, new_calls)
+        for name in (name for name in names if not name.isidentifier() and formula.text.startswith(f"({name}) ")):
+            raise FormulaError(
+                f"f gives a response {name!r}, which is also a formula. Put that name between backticks."
+            )
         # A stored call may lack a response that was added to the model later, and a failed call may lack some
         # responses.
         latest = table.responses.get(next(reversed(table.values), b""), {})

@@ -46,7 +46,8 @@ class Dependencies:
         self._root, self._submitted_variables = root, stated
         self.states: States = {}
         #: These are the keys of all the resources that f has written, which may be too many to store.
-        self._written = {key_of("file", os.path.abspath(journal), root)} if journal else set()
+        self._written = set[str]()
+        self._journal = key_of("file", os.path.abspath(journal), root) if journal else None
 
     def here(self, keys: Iterable[str]) -> States:
         """Return the current states of these resources in the user's own environment."""
@@ -61,7 +62,7 @@ class Dependencies:
         These files are tracked because compiled code could read them without Python noticing.
         """
         paths = (os.path.abspath(os.path.join(self._root, os.path.expanduser(name))) for name in names)
-        keys = {key_of("file", path, self._root) for path in paths} - self._written
+        keys = {key_of("file", path, self._root) for path in paths} - self._written - {self._journal or ""}
         return {key: loosely(state) for key, state in self.here(sorted(keys)).items()}
 
     def changes(self, stored: States, look_at: Callable[[list[str]], States]) -> States:
@@ -80,12 +81,23 @@ class Dependencies:
 
         Raise if the state of a resource shows that the call ran a different model from the other calls.
         """
-        self._written |= trace.written
-        new = {key: OWN for key in trace.written if self.states.get(key, OWN) != OWN}
+        self._written.update(trace.written)
+        # A file that f writes and reads back may be a default that it writes only once, and that the user then edits.
+        new = {
+            key: UPDATED if is_read_back else OWN
+            for key, is_read_back in trace.written.items()
+            if self.states.get(key, OWN) not in (OWN, UPDATED) and key not in trace.read
+        }
         for key, state in (trace.mentioned | trace.read).items():
-            if (old := self.states.get(key)) in (state, OWN, UNSTEADY) or key in self._written:
+            if (old := self.states.get(key)) in (state, UNSTEADY) or key == self._journal:
                 continue
             is_firm = not is_loose(state) and (key in trace.read or not key.endswith(LOG_SUFFIXES))
+            if old == OWN or key in self._written:
+                if key.startswith("variable"):  # Only the value from before f first set the variable is the user's.
+                    new[key] = loosely(state) if old in (None, OWN) else old
+                elif key in trace.read or (is_firm and state != CHANGING):  # This call found what another had left.
+                    new[key] = UPDATED
+                continue
             if is_firm:
                 self._check(key, state, old, was_read=key in trace.read)
             is_first = old is None or (is_loose(old) and (is_firm or state == UPDATED or states_agree(old, state)))

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import real_array
+from ..common.arrays import holds_several_doubles, real_array
 from ..common.options import LIMITS, Options
+from ..errors import FormulaError
 from ..laws.conversion import private_copy
 from ..laws.parametric import DesignSpace, Parametric
 from ..methods.design.curve import first_nodes
@@ -46,8 +47,31 @@ def event_for(question: Question, response: str | None) -> str:
     if response and re.fullmatch(r"\w+(?:[-+*/]\w+)+", response):
         spaced = re.sub(r"[-+*/]", r" \g<0> ", response)
         raise ValueError(f"The response {response!r} could be a name or a formula. Write `{response}`, or {spaced}.")
-    name = THE_NUMBER if response is None else response if response.isidentifier() else f"({response})"
-    return fields["event"] or f"{name} {'<=' if fields['below'] else '>'} {fields['threshold']!r}"
+    side = _as_a_side(response or THE_NUMBER)
+    return fields["event"] or f"{side} {'<=' if fields['below'] else '>'} {fields['threshold']!r}"
+
+
+def _as_a_side(response: str) -> str:
+    """Return the response as a side of a comparison: a formula in brackets, or a name in backticks if it needs them."""
+    try:
+        Formula.of(response)
+    except FormulaError:
+        return f"`{response}`"
+    return response if response.isidentifier() else f"({response})"
+
+
+def check_slopes_are_by_part(response: str | None, lipschitz: Any) -> None:
+    """Raise if `lipschitz` could be meant for a formula `response`, since in an event it would be its responses'."""
+    formula = Formula.of(_as_a_side(response or THE_NUMBER))
+    if lipschitz is None or formula.root.op == "response":
+        return
+    if not isinstance(lipschitz, Mapping) or not any(
+        x in formula.responses or not str(x).isidentifier() for x in lipschitz
+    ):
+        raise ValueError(
+            f"lipschitz could be that of {response} or that of its responses. For a curve, say which, as in "
+            f"lipschitz={{{response!r}: ...}}."
+        )
 
 
 def limits_in(stated: Any) -> dict[str, float]:
@@ -197,9 +221,11 @@ def _joined(
         ranges = tuple(Range(math.nan, 0.0, 1.0) if is_refuted else Range(x.value, x.lower, x.upper) for x in own)
         checks = tuple(each.checked for each in own)
         curve = ProbabilityCurve(event, parameter, nodes, ranges, checks, limit, question.is_at_least, is_guaranteed)
+        weakest = max(own, key=lambda each: ("certain", "confidence", "none").index(each.guarantee))
+        is_constant = np.logical_and.reduce([~holds_several_doubles(*box) for box in boxes])
         joined.append(
             replace(
-                max(own, key=lambda each: ("certain", "confidence", "none").index(each.guarantee)),
+                weakest,
                 curves=(curve,),
                 value=math.nan,
                 lower=min(each.lower for each in ranges),
@@ -208,6 +234,7 @@ def _joined(
                 next_budget=None,
                 box=np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)]),
                 law=None,
+                lipschitz=_without_constants(weakest.lipschitz, is_constant),
                 checked=sum(checks),
                 is_searched=all(each.searched for each in own),
                 rounding=max(each.rounding for each in own),
@@ -219,3 +246,12 @@ def _joined(
             )
         )
     return Several(joined) if is_a_list else joined[0]
+
+
+def _without_constants(lipschitz: Any, is_constant: Sequence[bool]) -> Any:
+    """Return the slopes of each part with no bound along the inputs that are constant within each design."""
+    if isinstance(lipschitz, dict):
+        return {part: _without_constants(own, is_constant) for part, own in lipschitz.items()}
+    if not isinstance(lipschitz, tuple):
+        return lipschitz
+    return tuple((-math.inf, math.inf) if x else own for own, x in zip(lipschitz, is_constant, strict=False))

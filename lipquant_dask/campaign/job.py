@@ -49,7 +49,7 @@ from .dependencies import DependencyCheckingBackend
 from .driver import Driver
 from .inquiry import Inquiry
 from .journal_vs_f import check_arrays, name_unnamed_values, recheck_journal, states_on_workers
-from .known_vs_f import call_table_of, check_known
+from .known_vs_f import call_table_of, check_known, refuse_odd_digits
 from .provenance import Provenance, refusal
 from .recorder import Recorder, Store
 from .recovery import Recovery
@@ -371,6 +371,10 @@ class Job(Request):
                 self._given, self._values_for_the_question(self.known), self.problem_by_output, self.problem, backend
             )
         return [self._known_check_record]
+
+    def check_known_without_calls(self) -> None:
+        """Raise if the rows of `known` need a check by calls of f, in a run whose calls the user makes."""
+        refuse_odd_digits(self._given, self.problem_by_output)
 
     def _arrays_check_record(self, stored: Sequence[CallTable]) -> dict[str, Any] | None:
         """Return the record which says that the stored calls have every entry of the arrays that the formula uses.

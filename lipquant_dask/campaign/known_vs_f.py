@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from ..bounds.known_points import CHECKS, is_short, known_errors, point_errors
+from ..bounds.known_points import CHECKS, is_short, known_errors, point_errors, rows_with_odd_digits
 from ..bounds.rounding import Rounding
 from ..common.arrays import SUMMATION_RTOL, Floats, Ints, row_keys
 from ..errors import MISSING, Failure, Fault, Responses
@@ -71,6 +71,8 @@ def check_known(
             "inputs, or leave known out."
         )
     rows = _rows_to_check(known, values, usable, list(own) if len(outputs) > 1 else [], problem.question)
+    odd = [x for name in own for x in rows_with_odd_digits(known.columns[name]) if x in usable]
+    rows = np.array(list(dict.fromkeys([*rows, *odd])))
     points, names = first.lattice.written(known.points[rows]), list(known.columns)
     old, new = np.column_stack(list(known.columns.values()))[rows], values_at(points, names, backend)
     allowed = [
@@ -94,6 +96,17 @@ def check_known(
         f"known is not of this f: at {known.points[rows[k]].tolist()} it has {f'{names[j]} = ' if names[j] else ''}"
         f"{float(old[k, j])!r}, where f gives {float(new[k, j])!r}. {advice}"
     )
+
+
+def refuse_odd_digits(known: Known, outputs: dict[Wanted, Problem]) -> None:
+    """Raise if only a call of f could show whether a value of `known` is rounded. This is for a run with no model."""
+    for output, problem in outputs.items():
+        for name in _columns_for_output(output, known) if problem.accuracy.f_error is None else ():
+            for row in rows_with_odd_digits(column := known.columns.get(name, np.zeros(0))):
+                raise ValueError(
+                    f"In known, the value {float(column[row])!r} has fewer digits than the others, and with no model "
+                    "nothing shows whether it is rounded. State f_error, as 0 if all are exact, or leave that row out."
+                )
 
 
 def _columns_for_output(output: Wanted, known: Known) -> Sequence[str | None]:

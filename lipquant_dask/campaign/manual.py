@@ -48,6 +48,7 @@ class ManualDriver:
     """
 
     def __init__(self, job: Job) -> None:
+        job.check_known_without_calls()
         self.job, self._table, self._notes = job, copy.deepcopy(job.known), list(job.notes)
         self._law, self._lock = digest_of(*job.problem.law.definition, job.problem.law.choices), threading.RLock()
         self._journal_length, self._is_current, self._new_calls = -1, False, 0

@@ -51,6 +51,8 @@ UNHASHED_ATTRIBUTES |= {"_abc_impl", "__dataclass_fields__", "__dataclass_params
 UNHASHED_ATTRIBUTES |= {"__annotate_func__", "__annotations_cache__"}
 #: The names through which code can read any attribute without naming it.
 DYNAMIC_ACCESS_NAMES = {"getattr", "vars", "__dict__", "globals", "asdict", "astuple"}
+#: The modules and the class that run Python code in other processes, where the files that it opens cannot be seen.
+PROCESS_POOLS = re.compile(r"(?:multiprocessing|joblib|concurrent\.futures\.process|ProcessPoolExecutor)\b")
 #: Matches the random name that `tempfile` gives to a folder, within a path.
 TEMPORARY = re.compile(r"(?<=[/\\])tmp[a-z\d_]{8}(?![^/\\])")
 #: The prefix of the name of each `Part` that holds code, and not a value.
@@ -114,6 +116,10 @@ class Digest:
     @property
     def reads_the_command_line(self) -> bool:
         return not self.names.isdisjoint(("argv", "parse_args", "parse_known_args"))
+
+    @property
+    def uses_a_process_pool(self) -> bool:
+        return any(map(PROCESS_POOLS.match, self.names))
 
     def may_read(self, attribute: str) -> bool:
         """Return whether the traversed code may read an attribute, or a module's global variable, of this name."""
@@ -206,6 +212,7 @@ class Digest:
 
     def _is_installed(self, module: str | None) -> bool:
         """Return whether this module is not the user's own, and record its package's version if it has one."""
+        self.names.update(PROCESS_POOLS.findall(module or ""))
         if version := imports.version_of(module):
             self.versions[f"the package {str(module).partition('.')[0]}"] = version
         return version is not None

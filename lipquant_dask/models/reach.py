@@ -15,7 +15,7 @@ from .resources import ABSENT, States, is_loose, states_agree
 FILE_NAME = re.compile(r"[\w ./~+-]{0,300}[^\W\d][\w ./~+-]{0,100}\.[^\W\d]\w{0,7}")
 #: At most this many possible file names are taken from a model's strings, to bound the cost of checking them.
 MAX_FILE_NAMES = 200
-OPAQUE = "it uses an object, a cache, a program or a server that cannot be seen into from here"
+OPAQUE = "it uses an object, a cache, a process or a server that cannot be seen into from here"
 EARLIER_RELEASE = "an earlier release recorded less of it"
 
 
@@ -57,7 +57,8 @@ class Reach(NamedTuple):
             part for part, name in walk.attributes.items() if not (walk.may_read(name) or name in words)
         ]
         python = "" if isinstance(f, ByHand) else "{}.{}".format(*sys.version_info)
-        record |= {"python": python, "is_opaque": walk.is_opaque or walk.has_warm_cache, "given": given}
+        is_opaque = walk.is_opaque or walk.has_warm_cache or walk.uses_a_process_pool
+        record |= {"python": python, "is_opaque": is_opaque, "given": given}
         record |= {"syntax": f.syntax} if is_from_study else {}
         texts = [*walk.texts, *(f.types.file_names() if isinstance(f, Command | Function) else ())]
         return cls(record, texts + (f.words() if isinstance(f, Command) else []))

@@ -87,6 +87,11 @@ def stamp_of(path: str) -> Stamp:
     return None
 
 
+def is_in_the_cache_folder(path: str) -> bool:
+    """Return whether this path is in the folder where packages keep files that they can make or fetch again."""
+    return path.startswith(os.path.expanduser(os.path.join("~", ".cache", "")))
+
+
 def _state_of(key: str, root: str) -> str:
     kind, _, name = key.partition(" ")
     if kind == "variable":
@@ -116,5 +121,5 @@ def _state_of_a_file(path: str, stamp: tuple[int, int, int, int]) -> str:
         if stamp[1] > MAX_HASHED_BYTES:
             return LOOSE + digest(repr(stamp[1:3]).encode())
         state = syntax_digest(file.read()) if path.endswith(".py") else hashlib.file_digest(file, "sha256").hexdigest()
-        return LOOSE * is_installed + state[:16]
+        return LOOSE * (is_installed or is_in_the_cache_folder(path)) + state[:16]
     return loosely("unreadable")

@@ -423,3 +423,10 @@ def test_an_export_of_rounded_calls_is_refused_as_known(tmp_path):
     lipquant("export", "-o", "calls.csv", cwd=tmp_path)
     (tmp_path / "later.toml").write_text('known = "calls.csv"\n' + (tmp_path / "study.toml").read_text())
     assert "told with rounded inputs" in lipquant("ask", "later.toml", cwd=tmp_path, code=2).stderr
+
+
+def test_a_short_value_among_long_ones_is_rounded(tmp_path):
+    desk = Desk(tmp_path, 'alpha = 0.5\nmethod = "envelope"\nlipschitz = [[1, 1], [0, 0]]\nbudget = 8\nbatch = 8')
+    rows = [row | {"value": repr(float(row["a"]) + np.pi)} for row in desk.ask()]
+    desk.tell([*rows[:-1], rows[-1] | {"value": f"{float(rows[-1]['value']):.1f}"}])
+    assert len(rows) > 4 and desk.result().lower <= 0.5 + np.pi <= desk.result().upper

@@ -540,3 +540,65 @@ def test_an_openturns_input_whose_name_looks_generated_is_matched_by_name(names)
     f = package("openturns").SymbolicFunction(list(names), ["{} + 0.1 * {}".format(*names)])
     law = {names[1]: stats.uniform(), names[0]: stats.uniform(10)}
     assert lq.probability(f, law, 5, lipschitz=2, budget=9, progress=False).lower > 0.99
+
+
+HIDDEN_READS = {
+    "a default that f writes once": "(os.path.exists('k.txt') or Path('k.txt').write_text('1')) and read('k.txt')",
+    "a default with a computed name": "(os.path.exists(p := 'k.' + T) or Path(p).write_text('1')) and read(p)",
+    "a touched file": "Path('k.txt').touch() or read('k.txt')",
+    "a file that may be created": "os.read(os.open('k.txt', os.O_RDWR | os.O_CREAT), 9)",
+    "a variable that f sets again": "os.environ.update(K=os.environ['K']) or os.environ['K']",
+    "a file in the cache folder": "read(Path.home() / '.cache' / 'beam' / T)",
+    "a symbolic link": "linked(os.symlink, os.path.abspath('k.' + T))",
+    "a link to a folder": "linked(os.symlink, os.getcwd(), '/k.' + T)",
+    "a hard link": "linked(os.link, 'k.' + T)",
+    "a pool of processes": "in_a_pool(Path('k.' + T))",
+}
+HELPERS = """
+import multiprocessing, os, tempfile
+from pathlib import Path
+T = "txt"
+def read(name): return Path(name).read_text()
+def linked(link, source, within=""):
+    with tempfile.TemporaryDirectory(dir=".") as folder:
+        return link(source, folder + "/link") or read(folder + "/link" + within)
+def in_a_pool(path):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply(path.read_text)
+"""
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("way", HIDDEN_READS)
+def test_an_edit_is_seen_though_f_also_writes_or_links_what_it_reads(run, monkeypatch, tmp_path, way):
+    def set_to(k):
+        monkeypatch.setenv("K", k)
+        for path in tmp_path / "k.txt", tmp_path / ".cache" / "beam" / "txt":
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(k)
+
+    monkeypatch.setenv("HOME", str(tmp_path))
+    f = defined(f"{HELPERS}def f(x): return float({HIDDEN_READS[way]}) * x[0]")
+    if "default" not in way:
+        set_to("1")
+    run(f, budget=7)
+    again = run(f, budget=7)
+    assert again.new_calls == 0 and (not again.notes or "pool" in way)
+    set_to("2")
+    with pytest.raises(JournalError):
+        run(f, budget=7)
+
+
+def test_a_file_that_is_edited_during_the_first_call_is_not_taken_for_the_one_that_f_read(run, tmp_path):
+    (tmp_path / "k.txt").write_text("1")
+    os.utime("k.txt", (0, 0))
+
+    def f(x):
+        k = float(Path("k.txt").read_text())
+        os.write(editor, b"2")  # This raises no audit event, as an editor's write would not.
+        return k * x[0]
+
+    with open("k.txt", "r+") as file, pytest.raises(ValueError, match=r"file k\.txt was not as it is here") as caught:
+        editor = file.fileno()
+        run(f, budget=1)
+    assert not len(caught.value.partial.values)

@@ -252,3 +252,15 @@ def test_under_signs_a_few_rows_that_are_short_throughout_are_refused_unless_the
     assert squares(x, (x * x).round(2), lipschitz="increasing").notes
     with pytest.raises(ValueError, match="may have been rounded"):
         squares(x + 0.006, (x * x).round(2), lipschitz="increasing")
+
+
+def test_one_rounded_value_among_long_ones_is_not_taken_as_exact():
+    points = np.linspace(0.01, 0.97, 40) ** 1.1
+    values = 10 + np.sin(points)
+    values[20] = round(values[20], 1)
+    options = {"lipschitz": [(0, 1)], "method": "envelope", "budget": 3, "known": (points[:, None], values)}
+    with pytest.raises(ValueError, match=r"known is not of this f: .* it has 10\.5,"):
+        lq.quantile(lambda x: 10 + np.sin(x[0]), [stats.uniform()], 0.9, progress=False, **options)
+    with pytest.raises(ValueError, match=r"10\.5 has fewer digits than the others"):
+        lq.Campaign([stats.uniform()], alpha=0.9, **options)
+    assert lq.Campaign([stats.uniform()], alpha=0.9, f_error=0.05, **options).result().certified

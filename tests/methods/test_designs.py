@@ -360,3 +360,29 @@ def test_a_function_that_updates_one_dict_for_each_design():
 
     curve = lq.curve(lambda x: x, law, 1, over={"size": (0, 1)}, at=[0, 0.5, 1], lipschitz=1, tol=0.01, progress=False)
     assert all(curve.at(size).lower <= size <= curve.at(size).upper < size + 0.02 for size in (0, 0.5, 1))
+
+
+def stop(travel):
+    force = 1000 * max(0.0, travel - 11)
+    return {"force": force, "stop force": force, "travel - force": 0.0}
+
+
+def test_a_curve_of_a_formula_needs_to_know_whose_slopes_are_stated():
+    def curve(**options):
+        law = lambda scatter: {"travel": stats.norm(10, scatter)}  # noqa: E731
+        return lq.curve(stop, law, 1, over={"scatter": (1, 2)}, at=[1, 2], budget=40, **QUIET | options)
+
+    for lipschitz in 1, [1], {"travel": 1}:
+        with pytest.raises(ValueError, match="could be that of force / 1000 or that of its responses"):
+            curve(response="force / 1000", lipschitz=lipschitz)
+    for response, lipschitz, gap in ("force / 1000", {"force / 1000": 1}, 2), ("stop force", 1000, 1.001):
+        _, lower, upper = curve(response=response, lipschitz=lipschitz).at(2)
+        assert 0.01 < lower <= stats.norm.sf(gap / 2) <= upper
+    with pytest.raises(ValueError, match="'travel - force', which is also a formula"):
+        curve(response="travel - force", confidence=0.9)
+
+
+def test_a_curve_states_no_slope_along_a_constant_that_its_parameter_sets():
+    law = lambda size: {"a": stats.uniform(), "b": size}  # noqa: E731
+    curve = lq.curve(total, law, 1.5, over={"size": (1, 2)}, at=[1, 2], lipschitz=[1, 0], budget=20, **QUIET)
+    assert "f does anything with b" in " ".join(str(curve).split())

@@ -271,3 +271,12 @@ def test_estimated_contributions_agree_with_the_shortfall_where_the_interpolant_
     options = {"lipschitz": "decreasing", "budget": 30, "progress": False}
     result = lq.shortfall(lambda x: 1e6 * (240 / (x[0] * x[1])) ** 12, LOADS, 0.05, **options)
     assert not (means := result.contributions()).exact and means["f"] == pytest.approx(result.value)
+
+
+def test_contributions_are_not_exact_if_the_values_have_an_error():
+    options = {"response": "book", "budget": 20, "progress": False}
+    for f_error, is_exact in (0, True), (0.3, False):
+        result = lq.shortfall(
+            lambda x: {"book": x[0], "desk": 0}, np.arange(20.0)[:, None], 0.75, f_error=f_error, **options
+        )
+        assert result.contributions().exact == is_exact

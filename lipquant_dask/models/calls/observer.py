@@ -29,6 +29,7 @@ from ..resources import (
     WHOLE_ENVIRONMENT,
     Stamp,
     States,
+    is_in_the_cache_folder,
     key_of,
     loosely,
     stamp_of,
@@ -42,8 +43,9 @@ FORWARDING_MODULES = {"os", "posixpath", "ntpath", "collections.abc", "_collecti
 FORWARDING_MODULES |= {"string", "collections"}
 #: The number of seconds by which the timestamps of files may lag behind `time.time`.
 FILE_TIME_LAG_SECONDS = 0.01
-#: Packages keep their caches and settings in these folders, within the user's home.
-SETTINGS_OF_PACKAGES = ".cache", ".matplotlib", ".config/matplotlib", ".config/dask", ".config/fontconfig"
+#: Packages keep their settings and their lists of fonts in these folders, within the user's home.
+SETTINGS_OF_PACKAGES: tuple[str, ...] = ".cache/matplotlib", ".cache/fontconfig", ".matplotlib"
+SETTINGS_OF_PACKAGES += ".config/matplotlib", ".config/dask", ".config/fontconfig"
 PACKAGE = os.path.join(Path(__file__).parents[2], "")
 
 
@@ -56,8 +58,8 @@ class Trace(NamedTuple):
     #: The resources that the call was seen to read, and those that a program it started may have read or written.
     read: States
     mentioned: States
-    #: The keys of the resources that the call was seen to write.
-    written: set[str]
+    #: The keys of the resources that the call was seen to write, each mapped to whether it then read them back.
+    written: dict[str, bool]
     #: The full paths of the files that the call changed and that other calls could also use. Each maps to its key, or
     #: to None if a private copy of the working folder would not stop it from being shared.
     scratch: dict[str, str | None]
@@ -72,8 +74,12 @@ class _CallLog:
     Each method handles one kind of event, as listed in `HANDLERS`, and takes that event's arguments.
     """
 
-    def __init__(self, began: float) -> None:
-        self.began, self.private_folders = began, tuple[str, ...]()
+    def __init__(self, began: float, observer: "Observer") -> None:
+        self.began, self._observer, self.private_folders = began, observer, tuple[str, ...]()
+        #: By key, the state of each file and variable when Python first read it, since it may change during the call.
+        self.first_states: States = {}
+        #: These files have new dates but the same content, since the call touched them or made links to them.
+        self.redated: set[str] = set()
         #: By full path, each file's metadata before it could be read: for the files that Python opened before any
         #: program started, and for those that a program may use. `changeable` has the files opened for both reading and
         #: writing.
@@ -87,6 +93,7 @@ class _CallLog:
         #: This has the metadata of the files that were opened for both appending and reading.
         self.appendable: dict[str, Stamp] = {}
         self.rewritten: set[str] = set()
+        self.read_back: set[str] = set()
         self.folders: set[str] = set()
         #: The keys of the environment variables and programs used, and the keys of the variables that the call set.
         self.others: set[str] = set()
@@ -104,17 +111,40 @@ class _CallLog:
             path = importlib.util.source_from_cache(path)
         elif path.endswith(".py") and _is_for_a_traceback():
             return
+        elif path.startswith(self.private_folders) and (real := os.path.realpath(path)) != path:
+            path = path if real.startswith(tuple(map(os.path.realpath, self.private_folders))) else real
         if flags & os.O_APPEND:
             self.appended.add(path)
             if flags & os.O_RDWR:
                 self.read.add(path)
                 self.appendable.setdefault(path, stamp_of(path))
-        elif flags & (os.O_WRONLY | os.O_TRUNC | os.O_CREAT):
+        elif flags & (os.O_WRONLY | os.O_TRUNC) or (flags & os.O_CREAT and not stamp_of(path)):
             self.rewritten.add(path)
-        elif path not in self.rewritten:
+        elif path in self.rewritten:
+            self.read_back.add(path)
+        else:
             self.read.add(path)
             (self.mentioned if self.has_started_program else self.opened).setdefault(path, stamp_of(path))
             self.changeable |= {path} if flags & os.O_RDWR else set()
+            if not self.has_started_program:
+                self._note_states(self._observer.keys("file", [path], self))
+
+    def _note_states(self, keys: set[str]) -> None:
+        self.first_states |= states_of(keys - self.first_states.keys(), self._observer.root)
+
+    def link(self, source: Any, *_: Any) -> None:
+        """Record that a hard link was made to a file, which may then be read under its other name."""
+        self.open(source, "r", os.O_RDONLY)
+        self.utime(source)
+
+    def symlink(self, source: Any, target: Any, *_: Any) -> None:
+        """Record that a symbolic link was made, through which a program may read the file `source`."""
+        path = _absolute_path(os.path.join(os.path.dirname(os.fsdecode(target)), os.fsdecode(source)))
+        if stamp := stamp_of(path):
+            self.mentioned.setdefault(path, stamp)
+
+    def utime(self, path: Any, *_: Any) -> None:
+        self.redated.add(_absolute_path(path))
 
     def connect(self, database: Any) -> None:
         """Record that an SQLite database was opened, which counts as opening its file for reading and writing."""
@@ -169,13 +199,17 @@ class _CallLog:
         if name in self.copying:
             self.copying.remove(name)
         elif not IGNORED_VARIABLES.fullmatch(name) and _calling_user_frame():
-            self.others.add(f"variable {name}")
+            self.others.add(key := f"variable {name}")
+            self._note_states({key} - self.assigned)
 
 
 HANDLERS: dict[str, Callable[..., None]] = {
     "open": _CallLog.open,
     "sqlite3.connect": _CallLog.connect,
     "os.rename": _CallLog.rename,
+    "os.link": _CallLog.link,
+    "os.symlink": _CallLog.symlink,
+    "os.utime": _CallLog.utime,
     "tempfile.mkdtemp": _CallLog.mkdtemp,
     "tempfile.mkstemp": _CallLog.mkstemp,
     "os.listdir": _CallLog.listdir,
@@ -186,8 +220,9 @@ HANDLERS: dict[str, Callable[..., None]] = {
     "copy the environment": _CallLog.copy_environment,
     "read the environment": _CallLog.getenv,
 }
-#: The call in progress in each thread, as a list of its start time and, from its first event on, its `_CallLog`. Most
-#: calls have no event. The key None is for a call that is alone in the process, and so owns the events of all threads.
+#: The call in progress in each thread, as a list of its start time, its observer and, from its first event on, its
+#: `_CallLog`. Most calls have no event. The key None is for a call that is alone in the process, and so owns the events
+#: of all threads.
 _calls: dict[int | None, list[Any]] = {}
 #: The threads that are now handling an event. The files that a handler opens must not be attributed to f.
 _threads_in_handler: set[int] = set()
@@ -202,7 +237,7 @@ class Observer:
     """
 
     def __init__(self, root: str, packed: Collection[str], is_alone: bool, is_private: bool = False) -> None:
-        self._root, self._packed, self._is_alone = root, packed, is_alone
+        self.root, self._packed, self._is_alone = root, packed, is_alone
         self._is_private = is_private
         self._created = time.time()
         _install_hooks()
@@ -213,7 +248,7 @@ class Observer:
         The resources in `earlier`, which were read beforehand, are added to the trace.
         """
         call, thread = (
-            list[Any]([time.time()]),
+            list[Any]([time.time(), self]),
             None if self._is_alone and None not in _calls else threading.get_ident(),
         )
         _calls[thread] = call
@@ -221,17 +256,21 @@ class Observer:
             returned = action()
         finally:
             _calls.pop(thread, None)
-        if len(call) == 1 and not earlier:
+        if len(call) == 2 and not earlier:
             return returned, None
-        return returned, self._trace(call[1] if len(call) > 1 else _CallLog(call[0]), earlier or {})
+        return returned, self._trace(call[2] if len(call) > 2 else _CallLog(*call), earlier or {})
+
+    def keys(self, kind: str, paths: Collection[str], call: _CallLog) -> set[str]:
+        """Return the keys of those of these files or folders that are the user's."""
+        return {key_of(kind, path, self.root) for path in paths if self._is_user_file(path, call)}
 
     def _trace(self, call: _CallLog, earlier: States) -> Trace | None:
         """Summarize a finished call's events as a `Trace`, or return None if it used none of the user's resources."""
-
-        def keys(kind: str, paths: Collection[str]) -> set[str]:
-            return {key_of(kind, path, self._root) for path in paths if self._is_user_file(path, call)}
+        keys = functools.partial(self.keys, call=call)
 
         def has_changed(path: str, before: Stamp) -> bool:
+            if path in call.redated:
+                return False
             # A date may have been set by hand or by another clock, so both of the file's times must lie in the call.
             start, end = max(call.began - FILE_TIME_LAG_SECONDS, self._created), time.time() + FILE_TIME_LAG_SECONDS
             is_new = before is not None and all(start < each / 1e9 < end for each in before[2:])
@@ -243,12 +282,13 @@ class Observer:
         made |= {path for path in call.possible_outputs if stamp_of(path)}
         rewritten = call.rewritten | (made & call.changeable)
         updated = keys("file", [path for path in rewritten if call.opened.get(path)])
-        written = keys("file", rewritten | call.appended) - updated | call.assigned
-        changing = dict.fromkeys(keys("file", made) - written, CHANGING) | dict.fromkeys(updated, UPDATED)
+        read_back = keys("file", call.read_back)
+        written = {x: x in read_back for x in keys("file", rewritten | call.appended) - updated | call.assigned}
+        given = call.first_states | dict.fromkeys(keys("file", made), CHANGING) | dict.fromkeys(updated, UPDATED)
 
         def states(resources: set[str]) -> States:
-            unchanged = states_of(resources - written - changing.keys(), self._root)
-            return unchanged | {key: changing[key] for key in resources & changing.keys()}
+            resources = resources - (written.keys() - (call.assigned & call.first_states.keys()))
+            return states_of(resources - given.keys(), self.root) | {x: given[x] for x in resources & given.keys()}
 
         read = states(keys("file", call.opened) | keys("folder", call.folders) | call.others) | earlier
         if call.has_copied_environment and not call.has_started_program:  # The copy was not made for a program.
@@ -271,11 +311,13 @@ class Observer:
         """
         growing = (call.appended & call.read) | (changed & call.databases)
         scratch: dict[str, str | None] = {}
-        for path in filter(lambda path: self._is_user_file(path, call), (changed - call.appended) | growing):
-            if path in growing or not path.startswith(os.path.join(self._root, "")):
+        for path in (changed - call.appended) | growing:
+            if not self._is_user_file(path, call) or is_in_the_cache_folder(path):
+                continue
+            if path in growing or not path.startswith(os.path.join(self.root, "")):
                 scratch[os.path.realpath(path)] = None
             elif not self._is_private:
-                scratch[os.path.realpath(path)] = key_of("file", path, self._root)
+                scratch[os.path.realpath(path)] = key_of("file", path, self.root)
         return scratch
 
     def _is_user_file(self, path: str, call: _CallLog) -> bool:
@@ -315,8 +357,8 @@ def _dispatch_event(event: str, arguments: tuple[Any, ...]) -> None:
     if call := _calls.get(thread) or _calls.get(None):
         _threads_in_handler.add(thread)
         try:
-            call[1:] = call[1:] or [_CallLog(call[0])]
-            HANDLERS[event](call[1], *arguments)
+            call[2:] = call[2:] or [_CallLog(*call)]
+            HANDLERS[event](call[2], *arguments)
         except (OSError, ValueError, TypeError):
             pass  # The audited function will itself report the bad argument that f gave it.
         finally:

@@ -213,7 +213,8 @@ def _tail_of(result: Record) -> _Tail:
         points, masses, known = law.rows, law.row_masses[1], row_values(result, problem)
         values, is_open = known.called.copy(), np.isnan(known.called)
         values[is_open] = predicted(points[is_open]).clip(known.low[is_open], known.high[is_open])
-        is_exact = result.status != "refuted" and _is_settled(problem, known)
+        has_errors = result.rounding > 0 or any(each.f_error for each in problem.accuracies.values())
+        is_exact = result.status != "refuted" and not has_errors and _is_settled(problem, known)
     side, shares = question.failing_side or 1, _shares(question, values, masses)
     rows = np.flatnonzero(shares)[np.argsort(-side * values[shares > 0], kind="stable")]
     places = {key: k for k, key in enumerate(row_keys(result.points))}

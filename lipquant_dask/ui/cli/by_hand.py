@@ -15,12 +15,12 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from ...bounds.known_points import known_errors
+from ...bounds.known_points import known_errors, last_digits
 from ...campaign.job import Job
 from ...campaign.manual import ManualDriver
 from ...campaign.model_interface import responses_of
 from ...campaign.told import Told
-from ...common.arrays import holds_several_doubles
+from ...common.arrays import Floats, holds_several_doubles
 from ...common.codes import Types
 from ...common.options import COUNT, DECLARED
 from ...errors import CommandError, PendingError
@@ -123,13 +123,7 @@ def _calls_in(filled: Filled, job: Job, path: Path) -> Iterator[Told]:
         raise ValueError(f"{path} has no column {name!r}. Put the values under the heading that ask wrote.")
     columns = [filled.inputs.get(name, np.full(len(filled.lines), box[1, k])) for k, name in enumerate(job.names)]
     points = np.column_stack(columns)
-    # Zeros have no significant digits, so a column of zeros takes its precision from how it is written, as 0.00.
-    errors = {
-        name: known_errors(True, points, column)
-        if np.nan_to_num(column).any()
-        else np.full(len(column), filled.places_of_zeros[name])
-        for name, column in filled.responses.items()
-    }
+    errors = {name: _errors_of(points, y, filled.places_of_zeros[name]) for name, y in filled.responses.items()}
     for row, (line, number, reason) in enumerate(zip(filled.lines, filled.ids, filled.failures, strict=True)):
         place = f"line {line} of {path}"
         cells: dict[str, Any] = {name: float(y[row]) for name, y in filled.responses.items() if not math.isnan(y[row])}
@@ -151,3 +145,12 @@ def _calls_in(filled: Filled, job: Job, path: Path) -> Iterator[Told]:
             int(number) if number.is_integer() else 0,
             own,
         )
+
+
+def _errors_of(points: Floats, values: Floats, place_of_zeros: float) -> Floats:
+    """Return a bound on the rounding of each value in a column. No call of f can show that a short one is exact."""
+    if not np.nan_to_num(values).any():  # Zeros have no significant digits, so only their text shows a precision.
+        return np.full(len(values), place_of_zeros)
+    errors, is_filled = known_errors(True, points, values), ~np.isnan(values)
+    errors[is_filled] = np.maximum(errors[is_filled], last_digits(values[is_filled], accidents=0))
+    return errors
