@@ -49,6 +49,8 @@ class Shared(NamedTuple):
     box_for: Question | None = None
     #: Each call must provide this, if the requests differ in what they need.
     wanted: Formula | None = None
+    #: The events use these names, among which may be inputs that f does not take.
+    mentioned: tuple[str, ...] = ()
 
 
 class Request:
@@ -144,7 +146,8 @@ class Request:
             self.options = replace(self.options, response=interface.response_of(f, self.options.response))
         of_parameters = law if isinstance(law, LawOfParameters) else None
         law = of_parameters.stated_at(of_parameters.space.centre) if of_parameters else law
-        inputs = Inputs(f, function_in(f), law, formula.places if formula else (), own, self._written_order)
+        mentioned = (*formula.places, *self._shared.mentioned) if formula else ()
+        inputs = Inputs(f, function_in(f), law, mentioned, own, self._written_order)
         self._build_problem(question, inputs, f, formula, of_parameters)
         self._adapt_the_model(f, inputs, constants)
         #: This describes the inputs along which f gives derivatives. It is None if no gradient is read.

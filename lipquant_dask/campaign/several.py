@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ..common.options import Options
+from ..problem.formulas.formula import Formula
 from ..problem.questions import Question
 from ..storage.record import Record
 from ..storage.several import Several
@@ -52,6 +53,8 @@ def shared_job(asked: Sequence[Asked], assemble: Assembly) -> Job:
     """Return the job that answers these distinct questions, and gives their results to `assemble`."""
     # The question with the rarest tail needs the widest box, which then serves them all.
     shared = Shared(min((each.question for each in asked), key=lambda question: question.default_tail_mass(2)))
+    events = filter(None, (each.question.fields["event"] for each in asked))
+    shared = shared._replace(mentioned=tuple(name for text in events for name in Formula.of(text).places))
     requests = [Request(*each.with_options(known=None), shared=shared) for each in asked]
     method = _common_method(requests)
     _check_agreement(requests)

@@ -215,3 +215,11 @@ def test_slopes_by_response_are_not_read_by_input_where_the_names_coincide():
         lq.probability(step, law, 8, lipschitz={"x": 10, "y": 0.1}, **options)
     first, _ = lq.probability(step, law, 8, lipschitz={"x": {"x": 0, "y": 10}, "y": {"x": 0.1, "y": 0}}, **options)
     assert first.certified and first.lower <= 0.2 <= first.upper < 0.3
+
+
+@pytest.mark.parametrize("options", [{"lipschitz": {"s": [(1, 1)], "d": [(2, 2)]}}, {"confidence": 0.99}], ids=str)
+def test_only_some_events_may_use_an_input_that_f_does_not_take(options):
+    law, events = {"load": stats.uniform(), "cap": stats.uniform(0, 2)}, ["d <= 0.8", "s > cap"]
+    results = lq.probability(lambda load: {"s": load, "d": 2 * load}, law, events, budget=60, progress=False, **options)
+    for result, truth in zip(results, (0.4, 0.25), strict=True):
+        assert result.lower <= truth <= result.upper < result.lower + 0.5
