@@ -20,6 +20,7 @@ from ..models.resources import (
     UNSTEADY,
     UPDATED,
     States,
+    absolute_path,
     is_loose,
     key_of,
     loosely,
@@ -61,7 +62,7 @@ class Dependencies:
 
         These files are tracked because compiled code could read them without Python noticing.
         """
-        paths = (os.path.abspath(os.path.join(self._root, os.path.expanduser(name))) for name in names)
+        paths = (absolute_path(self._root, os.path.expanduser(name)) for name in names)
         keys = {key_of("file", path, self._root) for path in paths} - self._written - {self._journal or ""}
         return {key: loosely(state) for key, state in self.here(sorted(keys)).items()}
 
@@ -91,6 +92,11 @@ class Dependencies:
         for key, state in (trace.mentioned | trace.read).items():
             if (old := self.states.get(key)) in (state, UNSTEADY) or key == self._journal:
                 continue
+            # A file that each call saves again with the same content is an input, and not an output.
+            if state == CHANGING and old != CHANGING and states_agree(old or trace.saved[key], trace.saved[key]):
+                state = loosely(trace.saved[key])
+                if old not in (None, OWN) and key not in self._written:
+                    continue
             is_firm = not is_loose(state) and (key in trace.read or not key.endswith(LOG_SUFFIXES))
             if old == OWN or key in self._written:
                 if key.startswith("variable"):  # Only the value from before f first set the variable is the user's.

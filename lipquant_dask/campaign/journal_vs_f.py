@@ -84,7 +84,7 @@ def recheck_journal(
     keys = list(dict.fromkeys(keys))
     if difference := _describe_mismatch(keys, tables, errors, backend):
         raise JournalError(
-            f"The journal is of another model: {doubt}, and {difference}. It has not been changed. To start afresh, "
+            f"The journal is of another model: {doubt}, and {difference}. The journal is untouched. To start afresh, "
             "move it away or name a new journal. If its values are still right to within f_error, run once with "
             "same_model=True (--same-model)."
         )

@@ -105,7 +105,7 @@ class Provenance:
 def refusal(change: Change, path: Path | None = None) -> JournalError:
     """Return the error that refuses a journal because the model has changed."""
     return JournalError(
-        f"The journal {f'{path} ' if path else ''}is of another model: {change.reason}. It has not been changed. To "
+        f"The journal {f'{path} ' if path else ''}is of another model: {change.reason}. The journal is untouched. To "
         "start afresh, move it away or name a new journal. If f's values have not changed, run once with "
         "same_model=True (--same-model)."
     )

@@ -15,6 +15,10 @@ def _never_called(x: Any) -> Any:
     raise NotImplementedError("The calls of this model are made by hand.")
 
 
+#: The header of a journal has this key if the user makes the calls.
+MADE_BY_HAND = "made by hand, with the inputs"
+
+
 class ByHand(Function):
     """A model that is known only by the names of its inputs, and of its `responses` if those are stated."""
 
@@ -22,7 +26,7 @@ class ByHand(Function):
 
     def __init__(self, names: tuple[str, ...], responses: tuple[str, ...] | None = None) -> None:
         super().__init__(_never_called, names, None)
-        self.responses, self.fingerprint = responses, {"made by hand, with the inputs": ", ".join(names)}
+        self.responses, self.fingerprint = responses, {MADE_BY_HAND: ", ".join(names)}
 
     def shorten_inputs(self, box: Floats, is_continuous: Bools) -> None:
         """Have each continuous input asked for with few digits, which still resolve a ten-thousandth of its range."""

@@ -152,6 +152,7 @@ class Digest:
             self._part = outer
         elif isinstance(thing, UNHASHED_TYPES):
             self._write("inert")
+            self.is_opaque |= isinstance(thing, io.IOBase) and not thing.closed and thing.readable()
         elif type(thing) is tuple:
             self._add_all(["tuple", *thing])
         elif type(thing) in (set, frozenset):

@@ -14,7 +14,7 @@ import shutil
 import stat
 import sys
 from collections.abc import Iterable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from ..common.text import digest
 from .files import LOCK_SUFFIX
@@ -48,9 +48,20 @@ WHOLE_ENVIRONMENT = "environment that f copies"
 UPDATED = f"{LOOSE}updated"
 #: The largest file, in bytes, whose content is hashed. For speed, a larger one is identified by its size and date.
 MAX_HASHED_BYTES = 2**28
-SYSTEM_FOLDERS = ("/usr", "/bin", "/sbin", "/lib", "/lib64", "/etc", "/run", "/System", "/Library")
-#: The path prefixes of files that are installed on the system, and so are not the user's own.
-INSTALLED = tuple(os.path.join(each, "") for each in (*SYSTEM_FOLDERS, sys.base_prefix))
+_OF_PROGRAMS = "bin", "sbin", "lib", "lib32", "lib64", "libexec", "include"
+SYSTEM_FOLDERS = [f"{root}/{name}" for root in ("", "/usr", "/usr/local") for name in _OF_PROGRAMS]
+SYSTEM_FOLDERS += "/usr/share", "/etc", "/System", "/Library"
+#: The path prefixes of files that are installed on the system, and so are not the user's own. The folders /usr and
+#: /usr/local hold users' files too, as /usr/src/app does in a container.
+INSTALLED = tuple(os.path.join(each, "") for each in {*SYSTEM_FOLDERS, sys.base_prefix} - {"/", "/usr", "/usr/local"})
+
+
+def absolute_path(*parts: Any) -> str:
+    """Return the full path that the system would open. After a symbolic link, ".." leads out of the link's target."""
+    path = os.path.join(*map(os.fsdecode, parts))
+    if os.pardir in path.split(os.sep):
+        path = os.path.join(os.path.realpath(os.path.dirname(path)), os.path.basename(path))
+    return os.path.abspath(path)
 
 
 def key_of(kind: str, path: str, root: str) -> str:

@@ -10,7 +10,7 @@ import re
 import shutil
 from typing import NamedTuple
 
-from .resources import INSTALLED, Stamp, stamp_of
+from .resources import INSTALLED, Stamp, absolute_path, stamp_of
 
 #: Limits that keep the scan cheap, since it runs for each program that a call starts: the words taken from one text,
 #: the files recorded, and the size of a file that is read.
@@ -57,9 +57,9 @@ def mentions_of(arguments: list[str], folder: str, include_all_files: bool) -> M
         found.variables.update(re.findall(r"\$[{(]?([A-Za-z_]\w*)", text))
         found.variables.update(name for name in re.findall(r"""["'](\w+)["']""", text) if name in os.environ)
         logs = re.findall(r""">> *["']?([^\s"';&|)]+)""", text)
-        found.logs.update(os.path.abspath(os.path.join(folder, name)) for name in logs)
+        found.logs.update(absolute_path(folder, name) for name in logs)
         for word in _words(text):
-            for path in {os.path.abspath(os.path.join(each, os.path.expanduser(word))) for each in folders}:
+            for path in {absolute_path(each, os.path.expanduser(word)) for each in folders}:
                 if os.path.isfile(path) or (word.startswith("/") and not os.path.exists(path)):
                     take(path)
                 elif is_a_command:

@@ -7,15 +7,19 @@ the digests of its files. The fingerprint's entry "reach" holds digests of the c
 
 import contextlib
 import io
+import itertools
 import json
 import logging
 import os
+import re
 import shlex
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import JournalError
+from ..models.by_hand import MADE_BY_HAND
 from ..models.reach import change_between, resource_change
+from ..models.resources import UNSTEADY
 from ..problem.formulas.formula import Wanted
 from ..problem.table import CallTable
 from . import migration
@@ -262,11 +266,26 @@ def salvage(path: Path) -> tuple[int, list[int], Path | None]:
         damaged = set(read_lines(lines, header, table))
         if not damaged:
             return len(table.keys), [], None
-        backup = private_copy(path, content, "damaged")
-        sound = [first, *(line for index, line in enumerate(lines) if index not in damaged and line.strip()), b""]
+        backup, added = private_copy(path, content, "damaged"), b""
+        doubtful = [index for index in damaged if _may_hold_a_condition(lines[index])]
+        if MADE_BY_HAND in header["model"]:  # The record of their rounding precedes the calls that were told together.
+            for index in doubtful:
+                calls = itertools.takewhile(lambda k: lines[k].startswith(b'{"x"'), range(index + 1, len(lines)))
+                damaged.update(calls)
+        elif doubtful:  # The next run finds this record missing, and so checks f at a few stored points.
+            added = record_lines([{"kind": "dependencies", "states": {"record of the files that f uses": UNSTEADY}}])
+        kept = [line for index, line in enumerate(lines) if index not in damaged and line.strip()]
+        list(read_lines(kept, header, table := CallTable(header["d"])))
+        sound = [first, *kept, added]
         file.seek(0)
         with io.BufferedWriter(file) as writer:
             writer.write(b"\n".join(sound))
             writer.truncate()
             os.fsync(writer.fileno())
     return len(table.keys), sorted(index + 2 for index in damaged), backup
+
+
+def _may_hold_a_condition(line: bytes) -> bool:
+    """Return whether a damaged line may have been a record of rounding or of dependencies, on which calls rely."""
+    is_another = re.search(rb'"x": |"kind": "\w+"', line) and b"\0" not in line
+    return not is_another or bool(re.search(rb'"(?:rounding|moves|dependencies|states)"', line))

@@ -22,6 +22,7 @@ from lipquant_dask.problem.accuracy import Accuracy
 from lipquant_dask.problem.problem import Problem
 from lipquant_dask.problem.questions import Quantile
 from lipquant_dask.problem.table import CallTable
+from lipquant_dask.storage.journal import salvage
 from lipquant_dask.storage.several import Several
 from lipquant_dask.ui.cli import by_hand, local
 from lipquant_dask.ui.cli.arguments import parser
@@ -430,3 +431,13 @@ def test_a_short_value_among_long_ones_is_rounded(tmp_path):
     rows = [row | {"value": repr(float(row["a"]) + np.pi)} for row in desk.ask()]
     desk.tell([*rows[:-1], rows[-1] | {"value": f"{float(rows[-1]['value']):.1f}"}])
     assert len(rows) > 4 and desk.result().lower <= 0.5 + np.pi <= desk.result().upper
+
+
+def test_calls_whose_record_of_rounding_was_lost_can_be_told_again(tmp_path):
+    desk = Desk(tmp_path, 'threshold = 1\nmethod = "envelope"\nlipschitz = [[1, 1], [1, 1]]\nbudget = 4')
+    desk.tell(rows := [solved(row, 2) for row in desk.ask()])
+    before, journal = desk.result(), tmp_path / "study.journal.jsonl"
+    journal.write_text(journal.read_text().replace('{"kind": "rounding"', "?"))
+    assert salvage(journal)[0] == 0
+    desk.tell(rows)
+    assert (desk.result().lower, desk.result().upper) == (before.lower, before.upper)

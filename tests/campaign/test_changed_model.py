@@ -21,6 +21,7 @@ from scipy import interpolate, stats
 import lipquant_dask as lq
 from lipquant_dask.errors import JournalError
 from lipquant_dask.models import imports
+from lipquant_dask.storage.journal import salvage
 
 from ..conftest import ROOT, lines_of, lipquant, package, unseen
 
@@ -552,10 +553,13 @@ HIDDEN_READS = {
     "a symbolic link": "linked(os.symlink, os.path.abspath('k.' + T))",
     "a link to a folder": "linked(os.symlink, os.getcwd(), '/k.' + T)",
     "a hard link": "linked(os.link, 'k.' + T)",
+    "a file that a program saves again": "subprocess.check_output('sed -i s/a/b/ k.txt; cat k.txt', shell=True)",
+    "the parent of a linked folder": "read('current/../' + T)",
+    "a file that is already open": "os.pread(OPEN.fileno(), 9, 0)",
     "a pool of processes": "in_a_pool(Path('k.' + T))",
 }
 HELPERS = """
-import multiprocessing, os, tempfile
+import multiprocessing, os, subprocess, tempfile
 from pathlib import Path
 T = "txt"
 def read(name): return Path(name).read_text()
@@ -578,15 +582,41 @@ def test_an_edit_is_seen_though_f_also_writes_or_links_what_it_reads(run, monkey
             path.write_text(k)
 
     monkeypatch.setenv("HOME", str(tmp_path))
-    f = defined(f"{HELPERS}def f(x): return float({HIDDEN_READS[way]}) * x[0]")
+    (tmp_path / "current").symlink_to(tmp_path / ".cache" / "beam" / "v1")
+    (tmp_path / ".cache" / "beam" / "v1").mkdir(parents=True)
     if "default" not in way:
         set_to("1")
-    run(f, budget=7)
-    again = run(f, budget=7)
-    assert again.new_calls == 0 and (not again.notes or "pool" in way)
-    set_to("2")
-    with pytest.raises(JournalError):
+    with open("k.txt" if "open" in way else os.devnull) as file:
+        f = defined(f"{HELPERS}def f(x): return float({HIDDEN_READS[way]}) * x[0]", OPEN=file)
         run(f, budget=7)
+        again = run(f, budget=7)
+        assert again.new_calls == 0 and bool(again.notes) == ("pool" in way or "open" in way)
+        set_to("2")
+        with pytest.raises(JournalError):
+            run(f, budget=7)
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/shm"), reason="This system has no folder in memory.")
+def test_a_file_in_memory_is_tracked(run):
+    with tempfile.NamedTemporaryFile("w", dir="/dev/shm") as file:
+        f = defined("def f(x): return x[0] * float(Path(*parts).read_text())", Path=Path, parts=Path(file.name).parts)
+        Path(file.name).write_text("1")
+        run(f)
+        Path(file.name).write_text("2")
+        with pytest.raises(JournalError, match="/dev/shm"):
+            run(f)
+
+
+def test_an_edit_is_seen_after_the_record_of_the_files_was_lost(run, tmp_path):
+    f = defined("def f(x): return x[0] * float(Path('gain').read_text())", Path=Path)
+    Path("gain").write_text("1")
+    run(f)
+    (journal := tmp_path / "journal.jsonl").write_text(journal.read_text().replace('{"kind": "dependencies"', "?"))
+    salvage(journal)
+    assert run(f).notes and not run(f).notes
+    Path("gain").write_text("2")
+    with pytest.raises(JournalError, match="the file gain has changed"):
+        run(f)
 
 
 def test_a_file_that_is_edited_during_the_first_call_is_not_taken_for_the_one_that_f_read(run, tmp_path):

@@ -29,6 +29,7 @@ from ..resources import (
     WHOLE_ENVIRONMENT,
     Stamp,
     States,
+    absolute_path,
     is_in_the_cache_folder,
     key_of,
     loosely,
@@ -66,6 +67,8 @@ class Trace(NamedTuple):
     #: The host name, process id and thread id that made the call, and the time at which the call ended.
     slot: tuple[str, int, int]
     ended: float
+    #: The state in which the call left each file whose state above is `CHANGING`.
+    saved: States
 
 
 class _CallLog:
@@ -94,6 +97,8 @@ class _CallLog:
         self.appendable: dict[str, Stamp] = {}
         self.rewritten: set[str] = set()
         self.read_back: set[str] = set()
+        #: The user's own code opened these files in the system's folders, so they count as the user's.
+        self.opened_by_the_user: set[str] = set()
         self.folders: set[str] = set()
         #: The keys of the environment variables and programs used, and the keys of the variables that the call set.
         self.others: set[str] = set()
@@ -107,12 +112,14 @@ class _CallLog:
         is_low_level = mode is None and not flags & (os.O_WRONLY | os.O_RDWR)
         if isinstance(name, int) or (is_low_level and not _calling_user_frame()):
             return  # The name that a library gives to `os.open` may be relative to another folder, as in `rmtree`.
-        if (path := _absolute_path(name)).endswith(".pyc"):
+        if (path := absolute_path(name)).endswith(".pyc"):
             path = importlib.util.source_from_cache(path)
         elif path.endswith(".py") and _is_for_a_traceback():
             return
         elif path.startswith(self.private_folders) and (real := os.path.realpath(path)) != path:
             path = path if real.startswith(tuple(map(os.path.realpath, self.private_folders))) else real
+        if path.startswith(INSTALLED) and _calling_user_frame():
+            self.opened_by_the_user.add(path)
         if flags & os.O_APPEND:
             self.appended.add(path)
             if flags & os.O_RDWR:
@@ -139,36 +146,36 @@ class _CallLog:
 
     def symlink(self, source: Any, target: Any, *_: Any) -> None:
         """Record that a symbolic link was made, through which a program may read the file `source`."""
-        path = _absolute_path(os.path.join(os.path.dirname(os.fsdecode(target)), os.fsdecode(source)))
+        path = absolute_path(os.path.dirname(target), source)
         if stamp := stamp_of(path):
             self.mentioned.setdefault(path, stamp)
 
     def utime(self, path: Any, *_: Any) -> None:
-        self.redated.add(_absolute_path(path))
+        self.redated.add(absolute_path(path))
 
     def connect(self, database: Any) -> None:
         """Record that an SQLite database was opened, which counts as opening its file for reading and writing."""
         if (name := os.fsdecode(database)).startswith("file:"):
             database = url2pathname(urlsplit(name).path)
-        self.databases.add(_absolute_path(database))
+        self.databases.add(absolute_path(database))
         self.open(database, "r+", os.O_RDWR)
 
     def rename(self, source: Any, target: Any, *_: Any) -> None:
-        self.rewritten.add(_absolute_path(target))
+        self.rewritten.add(absolute_path(target))
 
     def mkdtemp(self, path: Any) -> None:
-        self.private_folders += (os.path.join(_absolute_path(path), ""),)
+        self.private_folders += (os.path.join(absolute_path(path), ""),)
 
     def mkstemp(self, path: Any) -> None:
-        self.private_folders += (_absolute_path(path),)
+        self.private_folders += (absolute_path(path),)
 
     def listdir(self, path: Any) -> None:
         if not isinstance(path, int) and _calling_user_frame():
-            self.folders.add(_absolute_path(path or "."))
+            self.folders.add(absolute_path(path or "."))
 
     def popen(self, executable: Any, arguments: Any, folder: Any, environment: Any) -> None:
         """Record that a program was started, with the files, programs and variables that its command line names."""
-        words, folder = [arguments] if isinstance(arguments, str | bytes) else arguments, _absolute_path(folder or ".")
+        words, folder = [arguments] if isinstance(arguments, str | bytes) else arguments, absolute_path(folder or ".")
         is_private = os.path.join(folder, "").startswith(self.private_folders)
         found = mentions_of(list(map(os.fsdecode, words)), folder, include_all_files=is_private)
         self.has_started_program, self.mentioned = True, found.files | self.mentioned
@@ -295,10 +302,11 @@ class Observer:
             read |= states({WHOLE_ENVIRONMENT})
         mentioned = states(keys("file", call.mentioned) - read.keys())
         mentioned = {key: loosely(state) if state == ABSENT else state for key, state in mentioned.items()}
+        saved = states_of((key for key, state in (read | mentioned).items() if state == CHANGING), self.root)
         scratch = self._scratch(call, made | rewritten)
         slot = socket.gethostname(), os.getpid(), threading.get_ident()
         return (
-            Trace(read, mentioned, written, scratch, slot, time.time())
+            Trace(read, mentioned, written, scratch, slot, time.time(), saved)
             if read or mentioned or written or scratch
             else None
         )
@@ -322,19 +330,17 @@ class Observer:
 
     def _is_user_file(self, path: str, call: _CallLog) -> bool:
         """Return whether this path may be a user's file that outlasts the call and is not sent with the model."""
-        return not (path.startswith(call.private_folders) or path in self._packed or _is_system_or_package_path(path))
+        if path.startswith(call.private_folders) or path in self._packed or _is_of_the_kernel_or_a_package(path):
+            return False
+        return path in call.opened_by_the_user or not path.startswith(INSTALLED)
 
 
 @functools.lru_cache(maxsize=4096)
-def _is_system_or_package_path(path: str) -> bool:
-    """Return whether this path belongs to the system or an installed package, or to their caches and settings."""
+def _is_of_the_kernel_or_a_package(path: str) -> bool:
+    """Return whether this path is a device, or belongs to an installed package or to its settings."""
     hidden = tuple(os.path.join(os.path.expanduser("~"), each) for each in SETTINGS_OF_PACKAGES)
-    is_the_systems = path.startswith((*INSTALLED, *hidden, "/proc/", "/sys/", "/dev/", PACKAGE))
-    return is_the_systems or "__pycache__" in path or is_in_a_library(Path(path))
-
-
-def _absolute_path(path: Any) -> str:
-    return os.path.abspath(os.fsdecode(path))
+    is_a_device = path.startswith(("/proc/", "/sys/", "/dev/")) and not path.startswith("/dev/shm/")
+    return is_a_device or path.startswith((*hidden, PACKAGE)) or "__pycache__" in path or is_in_a_library(Path(path))
 
 
 def _calling_user_frame() -> FrameType | None:

@@ -12,6 +12,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...campaign.designs import design_question, event_for, job_for_designs
 from ...campaign.formulas import formula_in, may_be_a_response_name
 from ...campaign.job import Job
@@ -263,7 +265,16 @@ def journal_path_in(top: Section) -> str | None:
 
 
 def _read_known_table(top: Section, path: Path, account: list[str], model: Model) -> Any:
-    """Read the table of earlier evaluations that the key `known` names."""
+    """Read the table of earlier evaluations that the key `known` names.
+
+    A constant that a parameter sets needs a column, since the rows may be of another design.
+    """
+    parameters, inputs = set(top.child("parameters").names), top.child("inputs")
+    values = {name: inputs.child(name).entries.get("value") for name in inputs.names}
+    are_set = [
+        x for x, text in values.items() if isinstance(text, str) and parameters & {text, *names_in_formulas(text)}
+    ]
+    model = model._replace(constants=np.where(np.isin(model.names, are_set), np.nan, model.constants))
     with top.blame("known"):
         return read_known(path, top.typed("decimal", str), account, model, missing_value_codes(top) or ())
 
