@@ -4,19 +4,22 @@ import math
 
 import numpy as np
 
-from ..common.arrays import EPS, Floats
+from ..common.arrays import EPS, Floats, holds_several_doubles
 from ..problem.evaluations import Evaluations
+from ..problem.problem import Problem
 from .known_points import known_errors, value_errors_from_moves, value_errors_from_points
 from .rounding import Rounding
-
-#: A single value with few digits is not taken as rounded if a unit in its last digit is under this fraction of the most
-#: that f can change across the box.
-NEGLIGIBLE_ROUNDING = 1e-4
 
 
 def arithmetic_errors(values: Floats) -> Floats:
     """Return a bound on the floating-point rounding error of each value, and of one addition to it."""
     return 2 * EPS * np.abs(values) + 4 * math.ulp(0.0)
+
+
+def rounding_of_calls(problem: Problem) -> Rounding:
+    """Return a new tracker of the precision of the values that f itself gives."""
+    is_fixed = problem.law.has_atoms | ~holds_several_doubles(*problem.law.input_box())
+    return Rounding(problem.accuracy.printed, bool(is_fixed[: problem.model_inputs].all()))
 
 
 class ErrorsByValue:
@@ -44,15 +47,9 @@ class Allowance:
     rounding the inputs.
     """
 
-    def __init__(self, evaluations: Evaluations, is_a_part: bool = False) -> None:
-        """Set up the error bounds.
-
-        `is_a_part` says that the values are operands of a formula, in which case no rounding counts as negligible.
-        """
+    def __init__(self, evaluations: Evaluations) -> None:
         problem = evaluations.problem
-        self._f_error, printed = problem.accuracy
-        rise = problem.on_inputs.unit if problem.constant is not None else math.inf
-        self._model_rounding = Rounding(printed, 0.0 if is_a_part else NEGLIGIBLE_ROUNDING * rise)
+        (self._f_error, printed), self._model_rounding = problem.accuracy, rounding_of_calls(problem)
         points, values = evaluations.known(problem.root)
         of_points = value_errors_from_points(problem, points, values)
         self._known = ErrorsByValue(values, known_errors(printed, points, values) + of_points)

@@ -15,7 +15,7 @@ from ..problem.evaluations import Evaluations
 from ..problem.formulas.arithmetic import Interval, enclosure_of, value_of
 from ..problem.formulas.formula import name_of
 from ..problem.formulas.tree import Node
-from .allowance import Allowance, ErrorsByValue, arithmetic_errors
+from .allowance import Allowance, ErrorsByValue, arithmetic_errors, rounding_of_calls
 from .known_points import (
     known_errors,
     padded_to_all_inputs,
@@ -23,7 +23,7 @@ from .known_points import (
     value_errors_from_moves,
     value_errors_from_points,
 )
-from .rounding import ENOUGH_VALUES, Rounding
+from .rounding import ENOUGH_VALUES
 
 
 def propagated(
@@ -104,7 +104,7 @@ class ArrayExtremeAllowance(PointwiseAllowance):
             np.zeros(entries.shape),
         )
         for column, own in zip(entries.T, errors.T, strict=True):
-            (rounding := Rounding(printed)).see(points[~is_known], column[~is_known])
+            (rounding := rounding_of_calls(evaluations.problem)).see(points[~is_known], column[~is_known])
             own[:] = rounding.errors(column)
             if is_known.any():
                 own[is_known] = known_errors(printed, points[is_known], column[is_known])
@@ -115,14 +115,10 @@ class ArrayExtremeAllowance(PointwiseAllowance):
         return (errors - (sizes.max(axis=1, keepdims=True) - sizes) * (1 - 4 * EPS)).max(axis=1)
 
 
-def allowance_of(evaluations: Evaluations, output: Node, is_a_part: bool) -> Allowance:
+def allowance_of(evaluations: Evaluations, output: Node) -> Allowance:
     """Return the `Allowance`, which gives error bounds, for one `output` of the model."""
     own = evaluations.of(evaluations.problem.of_an_output(output))
-    return (
-        ArrayExtremeAllowance(own)
-        if output.args and own.problem.accuracy.f_error is None
-        else Allowance(own, is_a_part)
-    )
+    return ArrayExtremeAllowance(own) if output.args and own.problem.accuracy.f_error is None else Allowance(own)
 
 
 class FormulaAllowance(PointwiseAllowance):
@@ -131,7 +127,7 @@ class FormulaAllowance(PointwiseAllowance):
     def __init__(self, evaluations: Evaluations) -> None:
         super().__init__((problem := evaluations.problem).d)
         self._evaluations, self._seen = evaluations, set[bytes]()
-        self._outputs = [allowance_of(evaluations, node, is_a_part=True) for node in problem.outputs]
+        self._outputs = [allowance_of(evaluations, node) for node in problem.outputs]
         #: This maps each point that may have been rounded to the error bound of each input, followed by the most that
         #: those errors can change f.
         self._point_errors: dict[bytes, Floats] = {}

@@ -82,12 +82,13 @@ def _binary_digits(number: float) -> tuple[int, int]:
 class Rounding:
     """The precision inferred so far from the values of one source.
 
-    `printed` says that the values were read from text, so that having few digits is no accident. While only one value
-    has been seen, and it was not printed, an error bound of at most `negligible` is replaced by zero.
+    `printed` says that the values were read from text, so that having few digits is no accident. An exact f gives short
+    values at short inputs too. Those still count as rounded if a call at a longer input can show them to be exact,
+    which it cannot if the inputs `are_fixed`, as the rows of a table are.
     """
 
-    def __init__(self, printed: bool, negligible: float = 0.0) -> None:
-        self._printed, self._negligible = printed, negligible
+    def __init__(self, printed: bool, are_fixed: bool = True) -> None:
+        self._printed, self._are_fixed = printed, are_fixed
         self._decimal, self._binary = _Format(10), _Format(2)
         self._count, self._examples, self._input_digits = 0, set[float](), 0
 
@@ -103,7 +104,13 @@ class Rounding:
     @property
     def settled(self) -> bool:
         """Return whether further values are unlikely to show more digits."""
-        return self.exact or self._count >= ENOUGH_VALUES
+        will_lengthen = self._has_short_inputs and not (self._printed or self._are_fixed)
+        return self.exact or (self._count >= ENOUGH_VALUES and not will_lengthen)
+
+    @property
+    def _has_short_inputs(self) -> bool:
+        """Return whether no input has more digits than the values, so that even an exact f may give such values."""
+        return self._input_digits <= min(self._decimal.digits + 1, MOST_DIGITS)
 
     @property
     def _is_decimal(self) -> bool:
@@ -131,17 +138,15 @@ class Rounding:
         errors = np.zeros(len(values))
         if self.exact or not self._count:
             return errors
-        # Few digits need not mean rounding: an exact f gives short values at short inputs, and repeats one value on a
-        # plateau.
-        varied = len(self._examples) > 1
-        shown = self._printed or (varied and self._input_digits > min(self._decimal.digits + 1, MOST_DIGITS))
-        if varied and not shown and self._decimal.digits < USUAL_DIGITS - 1:
+        shown = self._printed or not (self._are_fixed and self._has_short_inputs)
+        is_always_zero = self._examples == {0.0} and self._count >= ENOUGH_VALUES and not self._printed
+        if is_always_zero or (len(self._examples) > 1 and not shown and self._decimal.digits < USUAL_DIGITS - 1):
             return errors
         if self._is_decimal:
             errors = self._decimal.units(values, None if shown else USUAL_DIGITS)
         if self._binary.digits <= SINGLE_BITS:
             errors = np.maximum(errors, self._binary.units(values, None if shown else SINGLE_BITS))
-        return errors * (errors > self._negligible) if self._count == 1 and not shown else errors
+        return errors
 
     def errors_at_usual_digits(self, values: Floats) -> Floats:
         """Return error bounds for numbers that may be short by accident, assuming at least `USUAL_DIGITS` digits."""

@@ -16,7 +16,7 @@ def run(f, method, law=None, **options):
 
 #: f, its constant, its true quantile, and the width that its digits allow.
 ROUNDED = {
-    "single, all equal": (lambda x: np.float32(1e5 + x[0] / 1000), 1e-3, 1e5 + 0.0009, 3),
+    "single, all equal": (lambda x: np.float32(100_001 + x[0] / 1000), 1e-3, 100_001.0009, 3),
     "single": (lambda x: np.float32(300 + x[0]), 1, 300.9, 1e-3),
     "single, shifted": (lambda x: float(np.float32(3e4 + x[0])) - 3e4, 1, 0.9, 0.02),
     "single, printed": (lambda x: float(f"{np.float32(3e4 + x[0]):.9g}"), 1, 30000.9, 0.02),

@@ -269,8 +269,8 @@ def test_one_rounded_value_among_long_ones_is_not_taken_as_exact():
 @pytest.mark.parametrize("value", ['"s"', '"2 * s"'])
 def test_a_constant_that_a_parameter_sets_needs_a_column(tmp_path, value):
     inputs = f'[inputs.load]\nlaw = "uniform"\nlow = 0\nhigh = 1\n[inputs.size]\nvalue = {value}\n'
-    head = 'known = "runs.csv"\nthreshold = 0.7\nbudget = 9\n[parameters]\ns = 2\n'
+    head = 'known = "runs.csv"\nthreshold = 0.7\nbudget = 9\n[parameters.s]\nvalue = 2\nrange = [1, 2]\n'
     (tmp_path / "study.toml").write_text(head + inputs)
     (tmp_path / "runs.csv").write_text("load,value\n0.25,0.125\n0.75,0.375\n")
-    with pytest.raises(ValueError, match="no column for the input 'size'"):
+    with pytest.raises(ValueError, match="no column is named 'size'"):
         load_study(tmp_path / "study.toml", {}, needs_a_model=False).job  # noqa: B018

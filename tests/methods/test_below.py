@@ -21,7 +21,7 @@ def total(x):
         (1, {"lipschitz": 1.5, "method": "envelope", "budget": 30}, 1e-3),
         (1, {"lipschitz": "increasing", "budget": 40}, 1e-2),
         (1, {"lipschitz": 1.5, "confidence": 0.95, "budget": 60}, 1e-2),
-        (6, {"lipschitz": [(1, 1)] * 6, "method": "envelope", "budget": 1}, 0.5),
+        (6, {"lipschitz": [(1, 1)] * 6, "method": "envelope", "budget": 1, "f_error": 0}, 0.5),
     ],
 )
 def test_a_rare_probability_keeps_its_digits(d, options, relative_width):

@@ -14,7 +14,7 @@ def run(problem, **options):
 
 @pytest.mark.parametrize("problem", REFERENCE.values(), ids=REFERENCE)
 def test_every_level_matches_the_table(problem):
-    result = run(problem, budget=problem.levels[-1][0])
+    result = run(problem, budget=problem.levels[-1][0], f_error=0)
     rounding = 2e-14 * max(problem.levels[0][2], abs(problem.quantile))
     for level, (calls, value, width) in zip(result.history, problem.levels, strict=True):
         assert level.calls <= calls

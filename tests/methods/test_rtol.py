@@ -23,7 +23,7 @@ def total(x):
 
 @pytest.mark.parametrize("options", METHODS)
 def test_every_method_stops_on_rtol_alone_and_again_with_no_call(options, tmp_path):
-    given = {"rtol": 0.6, "journal": tmp_path / "journal", **options, **QUIET}
+    given = {"rtol": 0.6, "f_error": 0, "journal": tmp_path / "journal", **options, **QUIET}
     result = lq.probability(total, SQUARE, 1.3, **given)
     assert result.status == "rtol" and result.lower <= 0.245 <= result.upper
     assert 0.1 * result.value < result.upper - result.lower <= 0.6 * result.value

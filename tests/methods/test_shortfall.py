@@ -51,7 +51,7 @@ def test_a_bounded_law(alpha):
 @pytest.mark.parametrize("d", [1, 6])
 @pytest.mark.parametrize("side", [1, -1])
 def test_an_unbounded_law_leaves_one_end_infinite_until_more_is_stated(d, side):
-    options = {"lipschitz": [(1, 1)] * d, "budget": 1}
+    options = {"lipschitz": [(1, 1)] * d, "budget": 1, "f_error": 0}
     result, truth = shortfall(np.sum, [stats.norm()] * d, 0.5 + 0.475 * side, **options), side * NORMAL * d**0.5
     near, far = (result.lower, result.upper)[::side]
     assert far == side * np.inf and 0 <= side * (truth - near) < 0.02

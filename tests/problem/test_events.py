@@ -338,7 +338,7 @@ def test_a_formula_has_the_last_inputs_of_a_law_with_no_names():
 
 def test_a_short_array_is_kept_for_a_later_formula():
     result = lq.probability(
-        lambda x: {"p": x[0], "d": [x[0], 0.5]}, stats.uniform(), "p > 0.5", confidence=0.9, budget=16, **QUIET
+        lambda x: {"p": x[0], "d": [x[0], 0.75]}, stats.uniform(), "p > 0.5", confidence=0.9, budget=16, **QUIET
     )
     assert result.rebound(event="max(d) > 0.4").lower > 0.7
 

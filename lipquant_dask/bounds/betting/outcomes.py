@@ -16,7 +16,7 @@ class _OutputErrors:
     """A callable that gives the error bound of each value of one output of the model."""
 
     def __init__(self, evaluations: Evaluations, output: Node, may_be_counts: bool) -> None:
-        self._allowance, self._known = allowance_of(evaluations, output, False), evaluations.table.known.keys()
+        self._allowance, self._known = allowance_of(evaluations, output), evaluations.table.known.keys()
         is_unstated = evaluations.problem.accuracies[output].f_error is None
         self._all_counts = may_be_counts and is_unstated and not self._allowance.has_rounded_points
         #: Integers that the caller supplied may have been rounded, so they are not taken as exact until a call of f has

@@ -1,0 +1,35 @@
+"""A run that could stop after one call must not take a rounded first value as exact."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import lipquant_dask as lq
+
+GAP = {"a": stats.norm(10.0137, 0.003), "b": stats.norm(10, 0.003)}
+ROWS = {name: law.rvs(500, random_state=k) for k, (name, law) in enumerate(GAP.items())}
+OPTIONS = {"method": "envelope", "progress": False}
+
+
+@pytest.mark.parametrize(("places", "budget"), [(1, 1), (1, 9), (2, 1), (2, 12)])
+@pytest.mark.parametrize(
+    ("law", "truth"),
+    [(GAP, stats.norm(0.0137, 0.003 * 2**0.5).sf(0.02)), (ROWS, np.mean(ROWS["a"] - ROWS["b"] > 0.02))],
+    ids=["normal", "table"],
+)
+def test_a_value_with_one_digit_is_rounded(law, truth, places, budget):
+    options = OPTIONS | {"lipschitz": [(1, 1), (-1, -1)], "at_most": 0.02, "budget": budget}
+    result = lq.probability(lambda a, b: round(a - b, places), law, 0.02, **options)
+    assert result.lower <= truth <= result.upper and result.verdict != "holds"
+
+
+@pytest.mark.parametrize("rounded", [lambda y: float(f"{y:.6g}"), lambda y: float(f"{y:.3g}"), np.float32])
+def test_rounding_matters_though_it_is_small_beside_the_box(rounded):
+    law = stats.pareto(1.5)
+    result = lq.probability(lambda x: rounded(3.3 * x[0]), [law], 70, lipschitz=[(3.3, 3.3)], budget=1, **OPTIONS)
+    assert result.lower <= law.sf(70 / 3.3) <= result.upper
+
+
+def test_an_exact_f_is_not_held_back_by_a_round_grid():
+    result = lq.quantile(sum, [stats.uniform(0, 27)] * 2, 0.5, lipschitz=[(1, 1)] * 2, tol=0.5, progress=False)
+    assert result.status == "tol" and result.rounding == 0 and result.lower <= 27 <= result.upper
