@@ -8,7 +8,7 @@ from ..common.arrays import EPS, Floats, holds_several_doubles
 from ..problem.evaluations import Evaluations
 from ..problem.problem import Problem
 from .known_points import known_errors, value_errors_from_moves, value_errors_from_points
-from .rounding import Rounding
+from .rounding import ENOUGH_VALUES, Rounding
 
 
 def arithmetic_errors(values: Floats) -> Floats:
@@ -18,8 +18,10 @@ def arithmetic_errors(values: Floats) -> Floats:
 
 def rounding_of_calls(problem: Problem) -> Rounding:
     """Return a new tracker of the precision of the values that f itself gives."""
-    is_fixed = problem.law.has_atoms | ~holds_several_doubles(*problem.law.input_box())
-    return Rounding(problem.accuracy.printed, bool(is_fixed[: problem.model_inputs].all()))
+    law, count, printed = problem.law, problem.model_inputs, problem.accuracy.printed
+    if not (law.has_atoms | ~holds_several_doubles(*law.input_box()))[:count].all() or not law.has_draws:
+        return Rounding(printed, None)
+    return Rounding(printed, law.draw(np.random.default_rng(0), 3 * ENOUGH_VALUES)[:, :count])
 
 
 class ErrorsByValue:

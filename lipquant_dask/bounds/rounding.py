@@ -21,6 +21,7 @@ MOST_DIGITS, MOST_PRINTED_DIGITS, SINGLE_BITS = 12, 15, 24
 USUAL_DIGITS = 6
 #: This many values reveal the number of digits of their format, since each ends in a zero only by chance.
 ENOUGH_VALUES = 10
+NO_POINTS = np.zeros(0)
 
 
 @dataclass
@@ -84,13 +85,14 @@ class Rounding:
 
     `printed` says that the values were read from text, so that having few digits is no accident. An exact f gives short
     values at short inputs too. Those still count as rounded if a call at a longer input can show them to be exact,
-    which it cannot if the inputs `are_fixed`, as the rows of a table are.
+    which it cannot if all inputs are discrete. Then `atoms` has some of the points that they can take.
     """
 
-    def __init__(self, printed: bool, are_fixed: bool = True) -> None:
-        self._printed, self._are_fixed = printed, are_fixed
+    def __init__(self, printed: bool, atoms: Floats | None = NO_POINTS) -> None:
+        self._printed, self._are_discrete = printed, atoms is not None
         self._decimal, self._binary = _Format(10), _Format(2)
-        self._count, self._examples, self._input_digits = 0, set[float](), 0
+        self._count, self._examples = 0, set[float]()
+        self._input_digits = 0 if atoms is None else max(map(digits_of, atoms.ravel().tolist()), default=0)
 
     @property
     def exact(self) -> bool:
@@ -104,7 +106,7 @@ class Rounding:
     @property
     def settled(self) -> bool:
         """Return whether further values are unlikely to show more digits."""
-        will_lengthen = self._has_short_inputs and not (self._printed or self._are_fixed)
+        will_lengthen = self._has_short_inputs and not (self._printed or self._are_discrete)
         return self.exact or (self._count >= ENOUGH_VALUES and not will_lengthen)
 
     @property
@@ -138,7 +140,7 @@ class Rounding:
         errors = np.zeros(len(values))
         if self.exact or not self._count:
             return errors
-        shown = self._printed or not (self._are_fixed and self._has_short_inputs)
+        shown = self._printed or not (self._are_discrete and self._has_short_inputs)
         is_always_zero = self._examples == {0.0} and self._count >= ENOUGH_VALUES and not self._printed
         if is_always_zero or (len(self._examples) > 1 and not shown and self._decimal.digits < USUAL_DIGITS - 1):
             return errors

@@ -73,6 +73,8 @@ class Job(Request):
     assemble: Assembly | None = None
     #: This is the job of a coarse model that is to run first, or once there are coarse values, their record.
     coarse: "Job | dict[str, Any] | None" = None
+    #: For a coarse model's job, this closes when the run of f ends. The recovery journal is kept until then.
+    enclosing_run: contextlib.ExitStack | None = None
 
     @property
     def requests(self) -> list[Request]:
@@ -123,7 +125,9 @@ class Job(Request):
                 stores = [stack.enter_context(contextlib.closing(journal_file)), *stores]
                 sources.append((journal_file.header, journal_file.table))
             elif options.journal is None and not stores:
-                recovery = stack.enter_context(Recovery(self.model(), self.names, self.wanted))
+                option = "coarse" if self.enclosing_run else "journal"
+                recovery = Recovery(self.model(), self.names, self.wanted, option)
+                (self.enclosing_run or stack).enter_context(recovery)
             dependencies = self.provenance.dependencies(options.journal or None)
             backend = DependencyCheckingBackend(stack.enter_context(place), dependencies)
             notes, states = list(self.notes), (mentions := self.provenance.mentions(dependencies))
@@ -273,7 +277,7 @@ class Job(Request):
         doubts = self.notes_on_journal(header, stored)
         if isinstance(self.f, ByHand):  # There is no model against which `known` or an array could be checked.
             return stored, [*self.notes, *doubts]
-        if self.known.values and self._known_check_record not in stored.records:
+        if self.known.values and self._known_check_record([stored]) not in stored.records:
             raise JournalError("The rows of known have not been checked against the model. Run the study first.")
         if stored.any_value and self._arrays_check_record([stored]) not in (None, *stored.records):
             raise JournalError("The journal's arrays have not been checked against the model. Run the study first.")
@@ -325,10 +329,13 @@ class Job(Request):
         self._check_responses(stored, bool(change))
         if change and not stored.holds_a_number:  # The earlier model never worked, so its failed calls are dropped.
             stored.values, stored.failures, stored.responses = {}, {}, {}
-        if self.options.same_model or not (stored.any_value or stored.names) or not change:
+        if self.options.same_model or not change:
             return []
-        if change.is_certain:
+        has_values = stored.any_value or stored.names
+        if change.is_certain and (has_values or self._known_check_record([stored]) in stored.records):
             raise refusal(change)
+        if not has_values:
+            return []
         question = self.problem.question
         level = question.level(each_of(self.replay(stored))[0].value if question.level_is_unknown else np.nan)
         gone = stored.texts.keys() - texts_of(self.problem.law.choices).keys()
@@ -354,10 +361,10 @@ class Job(Request):
         """Map each output that the question needs to the bound on its error, `f_error`."""
         return {output: problem.f_error for output, problem in self.problem_by_output.items()}
 
-    @property
-    def _known_check_record(self) -> dict[str, Any]:
-        """Return the record which says that the rows of `known` were checked against f."""
-        return {"kind": "check", "stream": self._given.name}
+    def _known_check_record(self, stored: Sequence[CallTable]) -> dict[str, Any]:
+        """Return the record which says that the rows of `known` were checked against the present version of f."""
+        changes = max(map(_count_model_changes, stored))
+        return {"kind": "check", "stream": f"{self._given.name} {changes}" if changes else self._given.name}
 
     def _check_known(self, stored: Sequence[CallTable], backend: Backend) -> list[dict[str, Any]]:
         """Check the rows of `known` against f, and return a list with the record of that check.
@@ -366,11 +373,12 @@ class Job(Request):
         """
         if not len(self._given.points):
             return []
-        if not self.options.same_model and not any(self._known_check_record in each.records for each in stored):
+        record = self._known_check_record(stored)
+        if not self.options.same_model and not any(record in each.records for each in stored):
             check_known(
                 self._given, self._values_for_the_question(self.known), self.problem_by_output, self.problem, backend
             )
-        return [self._known_check_record]
+        return [record]
 
     def check_known_without_calls(self) -> None:
         """Raise if the rows of `known` need a check by calls of f, in a run whose calls the user makes."""

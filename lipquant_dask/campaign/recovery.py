@@ -24,11 +24,12 @@ WORTH_KEEPING_SECONDS = 3.0
 class Recovery:
     """A context manager for a recovery journal. It deletes the file after a success, and names the file in any error.
 
-    `model` is the description of f, and `names` are the names of its inputs, for the journal's header.
+    `model` is the description of f, and `names` are the names of its inputs, for the journal's header. `option` is the
+    option to which the user can give the file.
     """
 
-    def __init__(self, model: dict[str, Any], names: tuple[str, ...], wanted: Wanted) -> None:
-        self._model, self._names, self._wanted = model, names, wanted
+    def __init__(self, model: dict[str, Any], names: tuple[str, ...], wanted: Wanted, option: str) -> None:
+        self._model, self._names, self._wanted, self._option = model, names, wanted, option
         self._journal: Journal | None = None
 
     def begin(self, lines: bytes) -> None:
@@ -53,8 +54,8 @@ class Recovery:
             if error is None or isinstance(error, ResponseIsAName):
                 self._journal.path.unlink(missing_ok=True)
             else:
-                path = str(self._journal.path)
-                error.add_note(f"Finished calls are kept in a recovery journal. To resume, give journal={path!r}.")
+                setting = f"{self._option}={str(self._journal.path)!r}"
+                error.add_note(f"Finished calls are kept in a recovery journal. To resume, give {setting}.")
 
     @contextlib.contextmanager
     def _dropping_the_journal_on_disk_error(self) -> Iterator[None]:

@@ -38,7 +38,9 @@ def run_job(
     reading.
     """
     if isinstance(job.coarse, Job) and not job.instead:
-        job.coarse = _coarse_record(job, job.coarse, watchers)
+        with contextlib.ExitStack() as job.coarse.enclosing_run:
+            job.coarse = _coarse_record(job, job.coarse, watchers)
+            return run_job(job, watchers, stores, detached_driver)
     try:
         with with_partial_results():
             return as_result(job.run(_backend(job, detached_driver), watchers, stores))

@@ -33,3 +33,10 @@ def test_rounding_matters_though_it_is_small_beside_the_box(rounded):
 def test_an_exact_f_is_not_held_back_by_a_round_grid():
     result = lq.quantile(sum, [stats.uniform(0, 27)] * 2, 0.5, lipschitz=[(1, 1)] * 2, tol=0.5, progress=False)
     assert result.status == "tol" and result.rounding == 0 and result.lower <= 27 <= result.upper
+
+
+@pytest.mark.parametrize("law", [[stats.randint(0, 100_001)], np.arange(100_001.0)[:, None]], ids=["discrete", "table"])
+def test_a_round_first_point_does_not_make_its_value_exact(law):
+    options = {"lipschitz": "increasing", "at_least": 0.4995, "budget": 60, "progress": False}
+    result = lq.probability(lambda x: float(round(x[0] ** 0.5)), law, 223.8, **options)
+    assert result.lower <= np.mean(np.arange(100_001) > 223.8**2) <= result.upper

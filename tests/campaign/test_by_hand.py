@@ -22,10 +22,11 @@ from lipquant_dask.problem.accuracy import Accuracy
 from lipquant_dask.problem.problem import Problem
 from lipquant_dask.problem.questions import Quantile
 from lipquant_dask.problem.table import CallTable
-from lipquant_dask.storage.journal import salvage
+from lipquant_dask.storage.journal import salvage, stored
 from lipquant_dask.storage.several import Several
 from lipquant_dask.ui.cli import by_hand, local
 from lipquant_dask.ui.cli.arguments import parser
+from lipquant_dask.ui.cli.export import as_csv
 
 from ..conftest import lines_of, lipquant
 
@@ -423,7 +424,7 @@ def test_an_export_of_rounded_calls_is_refused_as_known(tmp_path):
     desk.tell([solved(row, 2) for row in desk.ask()])
     lipquant("export", "-o", "calls.csv", cwd=tmp_path)
     (tmp_path / "later.toml").write_text('known = "calls.csv"\n' + (tmp_path / "study.toml").read_text())
-    assert "told with rounded inputs" in lipquant("ask", "later.toml", cwd=tmp_path, code=2).stderr
+    assert "told with rounded numbers" in lipquant("ask", "later.toml", cwd=tmp_path, code=2).stderr
 
 
 def test_a_short_value_among_long_ones_is_rounded(tmp_path):
@@ -441,3 +442,11 @@ def test_calls_whose_record_of_rounding_was_lost_can_be_told_again(tmp_path):
     assert salvage(journal)[0] == 0
     desk.tell(rows)
     assert (desk.result().lower, desk.result().upper) == (before.lower, before.upper)
+
+
+def test_an_export_marks_the_values_that_were_told_with_fewer_digits(tmp_path):
+    desk = Desk(tmp_path, 'alpha = 0.5\nmethod = "envelope"\nlipschitz = [60, 60]\nbudget = 9\nbatch = 6')
+    for places in 1, 0:
+        desk.tell([row | {"value": f"{100.3 + 30 * float(row['a']):.{places}f}"} for row in desk.ask()])
+    lines = as_csv(stored(tmp_path / "study.journal.jsonl"), {}).splitlines()[1:]
+    assert ["told rounded" in line for line in lines] == [False] * 6 + [True] * 3

@@ -632,3 +632,20 @@ def test_a_file_that_is_edited_during_the_first_call_is_not_taken_for_the_one_th
         editor = file.fileno()
         run(f, budget=1)
     assert not len(caught.value.partial.values)
+
+
+@pytest.mark.parametrize(("place", "error"), [("gain", JournalError), (".cache/gain", ValueError)])
+def test_known_rows_are_not_taken_for_an_edited_model_though_the_journal_has_no_call(
+    run, tmp_path, monkeypatch, place, error
+):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / ".cache").mkdir()
+    f, points = (
+        defined(f"def f(x): return x[0] * float(Path({place!r}).read_text())", Path=Path),
+        np.random.default_rng(0).random(30),
+    )
+    Path(place).write_text("1")
+    assert run(f, method="envelope", known=(points[:, None], points)).new_calls == 0
+    Path(place).write_text("2")
+    with pytest.raises(error, match=r"gain has changed|known is not of this f"):
+        run(f, method="envelope", known=(points[:, None], points))

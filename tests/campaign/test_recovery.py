@@ -38,6 +38,19 @@ def test_the_recovery_journal_resumes_only_if_it_is_named(state):
     assert (resumed.lower, resumed.upper) == (fresh.lower, fresh.upper)
 
 
+def test_the_calls_of_a_coarse_model_are_kept_until_the_run_of_f_ends(state):
+    def run(f, **options):
+        return lq.quantile(f, stats.norm(), 0.5, **OPTIONS, **options)
+
+    with pytest.raises(lq.EvaluationError) as caught:
+        run(lambda x: 1 / 0, coarse=stats.norm.cdf, coarse_budget=20)
+    (journal,) = [path for path in state() if f"coarse={str(path)!r}" in caught.value.__notes__[-1]]
+    assert run(stats.norm.cdf, coarse=journal).coarse_calls == 20
+    before = state()
+    run(stats.norm.cdf, coarse=stats.norm.cdf, coarse_budget=20)
+    assert state() == before
+
+
 def test_it_can_be_turned_off(state):
     with pytest.raises(KeyboardInterrupt):
         lq.quantile(stats.norm.cdf, stats.norm(), 0.5, journal=False, **OPTIONS | {"progress": interrupting})

@@ -22,8 +22,8 @@ from .order import law_in_order
 #: These name the columns that `export` adds: for a response with no name, and for the cause and the message of a call
 #: that failed.
 VALUE, FAILURE, MESSAGE = "value", "failure", "message"
-#: `export` begins the message with this if the call was made by hand, and its inputs came back rounded.
-ROUNDED_INPUTS = "The inputs were told rounded."
+#: `export` begins the message with this if the call was made by hand, and was rounded more than the table shows.
+TOLD_ROUNDED = "The call was told rounded."
 #: This matches the suffix, such as ".1", that pandas adds to a repeated column label.
 DUPLICATE_SUFFIX = re.compile(r"\.\d+$")
 
@@ -153,9 +153,9 @@ def _from_table(table: Labelled, model: Model) -> Known:
     last = {labels[k]: k for k in others}
     if {FAILURE, MESSAGE} <= last.keys():
         reasons = list(zip(_texts(parts[last[FAILURE]]), _texts(parts[last[MESSAGE]]), strict=True))
-        if any(message.startswith(ROUNDED_INPUTS) for _, message in reasons):
+        if any(message.startswith(TOLD_ROUNDED) for _, message in reasons):
             raise ValueError(
-                "Some calls in known were told with rounded inputs, and a table cannot say by how much. Use the "
+                "Some calls in known were told with rounded numbers, and a table cannot say by how much. Use the "
                 "journal from which it was exported, which allows for that, or delete the rows whose message says so."
             )
         others = [k for k in others if k not in (last[FAILURE], last[MESSAGE])]

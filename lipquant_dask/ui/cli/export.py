@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ...bounds.known_points import is_more_than_noise
+from ...bounds.known_points import is_more_than_noise, known_errors
 from ...campaign.job import Job
 from ...common.arrays import points_from_keys, row_keys
 from ...common.codes import decoded
 from ...common.text import as_cell
 from ...errors import Fault
 from ...laws.scenarios import Scenarios
-from ...problem.matching.known import FAILURE, MESSAGE, ROUNDED_INPUTS, VALUE, derivative_label
+from ...problem.matching.known import FAILURE, MESSAGE, TOLD_ROUNDED, VALUE, derivative_label
 from ...problem.table import CallTable
 from ...storage.journal import Contents
 
@@ -55,11 +55,11 @@ def as_csv(contents: Contents, labels: dict[str, dict[bytes, str]]) -> str:
         MESSAGE,
     ]
     writer.writerow(map(as_cell, headings))
-    moved = _moved_points(evaluations)
+    rounded = _rounded_calls(evaluations)
     for key, point in zip(evaluations.keys, points_from_keys(evaluations.keys, evaluations.d).tolist(), strict=True):
         inputs = [as_cell(x) if isinstance(x, str) else x for x in decoded(point, evaluations.texts)]
         *values, cause, message = _output_cells(evaluations, key, columns)
-        message = f"{ROUNDED_INPUTS} {message}".strip() if key in moved else message
+        message = f"{TOLD_ROUNDED} {message}".strip() if key in rounded else message
         own = (evaluations.gradients.get(key, {}).get(name, "") for name in differentiated)
         derivatives = [x for each in own for x in ([""] * evaluations.d if isinstance(each, str) else each)]
         texts = (as_cell(each.get(key, "")) for each in labels.values())
@@ -67,13 +67,24 @@ def as_csv(contents: Contents, labels: dict[str, dict[bytes, str]]) -> str:
     return table.getvalue()
 
 
-def _moved_points(table: CallTable) -> set[bytes]:
-    """Return the keys of the calls that were made by hand, and were told with rounded inputs."""
-    moved = set[bytes]()
+def _rounded_calls(table: CallTable) -> set[bytes]:
+    """Return the keys of the calls that were told with rounded inputs, or with fewer digits than their column shows."""
+    rounded, shown = set[bytes](), dict[str, dict[bytes, float]]()
     for record in table.records_of("rounding"):
-        points = np.array(record["points"])
-        moved.update(row_keys(points[is_more_than_noise(np.array(record["moves"]), points).any(axis=1)]))
-    return moved
+        keys = row_keys(points := np.array(record["points"]))
+        rounded.update(row_keys(points[is_more_than_noise(np.array(record["moves"]), points).any(axis=1)]))
+        for name, errors in record["errors"].items():
+            if name not in shown:
+                shown[name] = _errors_shown(table, name if name in table.names else None)
+            rounded.update(key for key, x in zip(keys, errors, strict=True) if x > 1.01 * shown[name].get(key, x))
+    return rounded
+
+
+def _errors_shown(table: CallTable, response: str | None) -> dict[bytes, float]:
+    """Return the rounding error that `known` would infer for each value of one response."""
+    values = table.values_of(response)
+    errors = known_errors(False, points_from_keys(values, table.d), np.array(list(values.values())))
+    return dict(zip(values, errors.tolist(), strict=True))
 
 
 def _output_cells(evaluations: CallTable, key: bytes, columns: list[str | None]) -> list[Any]:
