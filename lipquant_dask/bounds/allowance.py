@@ -78,7 +78,7 @@ class Allowance:
 
     def see(self, points: Floats, values: Floats) -> None:
         """Update the inferred precision with new evaluations, ignoring the values that the caller supplied."""
-        if self._f_error is None and not self._model_rounding.exact:
+        if self._f_error is None:
             own = ~np.isin(values, self._known.values)
             self.retractions += self._model_rounding.see(points[own], values[own])
 

@@ -17,6 +17,7 @@ from ..models.resources import (
     ABSENT,
     CHANGING,
     OWN,
+    UNLISTED,
     UNSTEADY,
     UPDATED,
     States,
@@ -32,8 +33,6 @@ from ..models.resources import (
 MAX_RESOURCES = 10_000
 #: Files with these suffixes are taken as logs, to which a program may append in some calls only.
 LOG_SUFFIXES = (".log", ".out", ".err")
-#: All the resources beyond the first `MAX_RESOURCES` are tracked together under this one key.
-OVERFLOW_KEY = "variable and many more"
 
 
 class Dependencies:
@@ -108,7 +107,7 @@ class Dependencies:
                 self._check(key, state, old, was_read=key in trace.read)
             is_first = old is None or (is_loose(old) and (is_firm or state == UPDATED or states_agree(old, state)))
             if len(self.states) + len(new) >= MAX_RESOURCES:
-                key, state = OVERFLOW_KEY, UNSTEADY
+                key, state = UNLISTED, UNSTEADY
             new[key] = state if is_first else UNSTEADY
         new = {key: state for key, state in new.items() if self.states.get(key) != state}
         self.states |= new

@@ -15,6 +15,7 @@ from ..errors import JournalError
 from ..models.calls.parcel import Parcel, fingerprint
 from ..models.reach import (
     EARLIER_RELEASE,
+    MAX_FILE_NAMES,
     OPAQUE,
     Change,
     Reach,
@@ -22,7 +23,7 @@ from ..models.reach import (
     record_after_run,
     resource_change,
 )
-from ..models.resources import States, states_of
+from ..models.resources import ABSENT, UNLISTED, UNSTEADY, States, states_agree, states_of
 from ..problem.table import CallTable
 from ..storage import migration
 from ..storage.journal import Journal
@@ -50,8 +51,13 @@ class Provenance:
         return Dependencies(self._root, self._variables if self.is_detached else None, journal)
 
     def mentions(self, dependencies: Dependencies) -> States:
-        """Return a snapshot of each file whose name appears in the model's code. A detached run has none."""
-        return {} if self.is_detached else dependencies.mentions(self._file_names)
+        """Return a snapshot of each file whose name appears in the model's code.
+
+        A detached run omits the files that the cluster lacks, since the user may have them.
+        """
+        states = dependencies.mentions(self._file_names)
+        states |= {UNLISTED: UNSTEADY} if len(self._file_names) > MAX_FILE_NAMES else {}
+        return {key: state for key, state in states.items() if not (self.is_detached and states_agree(state, ABSENT))}
 
     def change_since(
         self, header: dict[str, Any], stored: CallTable, look_at: Callable[[list[str]], States]
@@ -63,6 +69,7 @@ class Provenance:
         states = stored.dependencies
         changed = self.dependencies().changes(states, look_at)
         signs = [change_between(header["model"].get("reach"), self.model["reach"]), resource_change(states, changed)]
+        signs.append(Change(OPAQUE) if UNLISTED in states else None)
         return max(filter(None, signs), key=lambda sign: sign.is_certain, default=None), states | changed
 
     def refuse_a_certain_change(self, header: dict[str, Any], stored: CallTable, path: Path) -> Change | None:

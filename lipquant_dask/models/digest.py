@@ -141,7 +141,7 @@ class Digest:
         self._count += 1
         if self._count > MAX_OBJECTS:
             raise OverflowError
-        if type(thing) is str or isinstance(thing, os.PathLike):
+        if type(thing) is str or issubclass(type(thing), os.PathLike):
             self._add_text(os.fsdecode(thing))
         elif type(thing) in SCALARS:
             self._write("a time" if type(thing) is float and _is_recent_timestamp(thing) else thing)
@@ -150,7 +150,7 @@ class Digest:
             outer, self._part = self._part, thing.name
             self._add_all(thing.things)
             self._part = outer
-        elif isinstance(thing, UNHASHED_TYPES):
+        elif issubclass(type(thing), UNHASHED_TYPES):
             self._write("inert")
             self.is_opaque |= isinstance(thing, io.IOBase) and not thing.closed and thing.readable()
         elif type(thing) is tuple:
@@ -189,6 +189,7 @@ class Digest:
         """Return the objects to hash in place of this one, such as a container's items or a function's code."""
         if type(thing) is list:
             is_long_and_plain = len(thing) > LONG_LIST and set(map(type, thing)) <= SCALARS | {str}
+            self.texts |= {each: None for each in thing if is_long_and_plain and type(each) is str}
             return [repr(thing).encode()] if is_long_and_plain else thing
         if type(thing) in (dict, types.MappingProxyType):
             return list(thing.items())

@@ -1,5 +1,6 @@
 """The record of a model's code and values that a journal stores, and the tests of whether they have changed since."""
 
+import itertools
 import os
 import re
 import sys
@@ -13,8 +14,8 @@ from .resources import ABSENT, States, is_loose, states_agree
 
 #: Matches a string that may be the name of a file. Compiled code may open such a file without an `Observer` seeing it.
 FILE_NAME = re.compile(r"[\w ./~+-]{0,300}[^\W\d][\w ./~+-]{0,100}\.[^\W\d]\w{0,7}")
-#: At most this many possible file names are taken from a model's strings, to bound the cost of checking them.
-MAX_FILE_NAMES = 200
+#: At most this many possible file names are checked. A model with more is treated as one that cannot be inspected.
+MAX_FILE_NAMES = 400
 OPAQUE = "it uses an object, a cache, a process or a server that cannot be seen into from here"
 EARLIER_RELEASE = "an earlier release recorded less of it"
 
@@ -64,11 +65,15 @@ class Reach(NamedTuple):
         return cls(record, texts + (f.words() if isinstance(f, Command) else []))
 
     def file_names(self, root: str) -> list[str]:
-        """Return the strings in the model that look like names of files, alone and within each folder that it names."""
+        """Return the strings in the model that look like names of files, alone and within each folder that it names.
+
+        The list stops at one more than `MAX_FILE_NAMES`.
+        """
         words = [word for word in self.words if 0 < len(word) < 400]
-        names = list(filter(FILE_NAME.fullmatch, words))[:MAX_FILE_NAMES]
+        names = list(filter(FILE_NAME.fullmatch, words))
         folders = [word for word in words if names and word.strip("./") and os.path.isdir(os.path.join(root, word))]
-        return names + [os.path.join(folder, name) for name in names for folder in folders][:MAX_FILE_NAMES]
+        paths = (os.path.join(folder, name) for folder in ["", *folders] for name in names)
+        return list(itertools.islice(paths, MAX_FILE_NAMES + 1))
 
 
 def change_between(old: dict[str, Any] | None, new: dict[str, Any]) -> Change | None:

@@ -44,6 +44,8 @@ IGNORED_VARIABLES = re.compile(
 )
 #: This key stands for all other variables, of which f may have read any from a copy of the environment.
 WHOLE_ENVIRONMENT = "environment that f copies"
+#: This key stands for the resources that were too many to list. A model that has it cannot be inspected.
+UNLISTED = "unlisted resources"
 #: The special state of a file that f reads and then rewrites. It holds until the run ends and the content is hashed.
 UPDATED = f"{LOOSE}updated"
 #: The largest file, in bytes, whose content is hashed. For speed, a larger one is identified by its size and date.
@@ -113,6 +115,8 @@ def _state_of(key: str, root: str) -> str:
     if key == WHOLE_ENVIRONMENT:
         variables = sorted(each for each in os.environ.items() if not IGNORED_VARIABLES.fullmatch(each[0]))
         return LOOSE + digest(ascii(variables).encode())
+    if key == UNLISTED:
+        return UNSTEADY
     if kind == "folder":
         with contextlib.suppress(OSError):
             entries = (entry for entry in os.listdir(os.path.join(root, name)) if not entry.endswith(LOCK_SUFFIX))

@@ -40,3 +40,35 @@ def test_a_round_first_point_does_not_make_its_value_exact(law):
     options = {"lipschitz": "increasing", "at_least": 0.4995, "budget": 60, "progress": False}
     result = lq.probability(lambda x: float(round(x[0] ** 0.5)), law, 223.8, **options)
     assert result.lower <= np.mean(np.arange(100_001) > 223.8**2) <= result.upper
+
+
+@pytest.mark.parametrize("rounded", [round, np.float32], ids=["whole", "single"])
+def test_a_long_cap_does_not_make_rounded_values_exact(rounded):
+    def f(x):
+        return min(float(rounded(x[0])), 400 / 1.15)
+
+    result = lq.quantile(f, [stats.norm(300, 20)], 0.9, lipschitz="increasing", budget=60, progress=False)
+    assert result.rounding and result.lower <= stats.norm(300, 20).ppf(0.9) <= result.upper
+
+
+@pytest.mark.parametrize("law", [stats.pareto(1.1), stats.cauchy()], ids=["pareto", "cauchy"])
+def test_a_large_value_does_not_make_rounded_values_exact(law):
+    result = lq.quantile(
+        lambda x: round(0.8 * x[0], 2), [law], 0.999, lipschitz="increasing", budget=60, progress=False
+    )
+    assert result.lower <= 0.8 * law.ppf(0.999) <= result.upper and result.rounding == pytest.approx(0.01)
+
+
+def test_two_plateaus_do_not_make_an_exact_f_rounded():
+    options = {"lipschitz": "increasing", "tol": 1e-6, "progress": False}
+    result = lq.quantile(lambda x: np.clip(x[0], -1, 1), [stats.norm()], 0.7, **options)
+    assert result.status == "tol" and result.rounding == 0
+
+
+def test_whole_numbers_at_the_rows_of_a_table_are_exact_only_for_an_indicator():
+    rows = np.random.default_rng(0).normal(300, 10, (200, 1))
+    options = {"budget": 200, "progress": False}
+    result = lq.quantile(lambda x: round(x[0]), rows, 0.95, **options)
+    assert not result.is_exact and result.lower <= np.sort(rows[:, 0])[189] <= result.upper
+    result = lq.probability(lambda x: float(x[0] > 310), rows, 0.5, **options)
+    assert result.is_exact and result.value == pytest.approx(np.mean(rows > 310))

@@ -649,3 +649,31 @@ def test_known_rows_are_not_taken_for_an_edited_model_though_the_journal_has_no_
     Path(place).write_text("2")
     with pytest.raises(error, match=r"gain has changed|known is not of this f"):
         run(f, method="envelope", known=(points[:, None], points))
+
+
+def test_a_model_may_use_an_open_archive_of_arrays(run):
+    np.savez("k.npz", k=1.0)
+    with np.load("k.npz") as archive:
+        result = run(defined("def f(x): return archive['k'] * x[0]", archive=archive))
+    assert result.lower <= 0.9 <= result.upper
+
+
+def test_a_model_that_names_too_many_files_is_checked_by_calls(run):
+    f = defined("def f(x): return x[0] + 0 * len(names)", names=[f"case{k}.dat" for k in range(500)])
+    run(f)
+    assert any("Called again" in note for note in run(f).notes)
+
+
+@pytest.mark.slow
+def test_a_submitted_run_follows_a_file_that_only_compiled_code_reads(client, tmp_path):
+    law = '[inputs.a]\nlaw = "uniform"\nlow = 0\nhigh = 1'
+    (tmp_path / "study.toml").write_text(f'model = "m.py:f"\nalpha = 0.9\nbudget = 9\nlipschitz = 3\n{law}')
+    (tmp_path / "m.py").write_text(
+        f"import ctypes\ndef f(a):\n    return a * (2 + ctypes.CDLL(None).access('{tmp_path}/k.txt'.encode(), 0))"
+    )
+    (tmp_path / "k.txt").touch()
+    flags = "--scheduler", client.scheduler.address
+    lipquant("submit", *flags, "--name", "compiled", cwd=tmp_path)
+    lipquant("result", "compiled", *flags, "--wait", cwd=tmp_path)
+    (tmp_path / "k.txt").unlink()
+    assert "k.txt is missing" in lipquant("run", cwd=tmp_path, code=2).stderr

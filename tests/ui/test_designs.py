@@ -126,3 +126,11 @@ def test_ask_repeats_its_flags_for_tell(study, tmp_path):
     study(OPTIMUM)
     asked = lipquant("ask", "--curve", "size", "--set", "safety=2", "-o", "p.csv", cwd=tmp_path).stdout
     assert asked.endswith("lipquant tell study.toml p.csv --set=safety=2.0 --curve=size\n")
+
+
+def test_draws_for_one_design_are_not_taken_as_draws_for_another(study, tmp_path):
+    (tmp_path / "runs.csv").write_text("load,area,factor,stress\n12,1.2,1,10\n")
+    file = study('confidence = 0.9\nbudget = 50\nknown = "runs.csv"\nknown_drawn = true\n' + CURVE)
+    assert load_study(file, {"set": {"size": 1.2}}).job.options.known_drawn
+    with pytest.raises(ValueError, match="Leave known_drawn out"):
+        load_study(file, {"set": {"size": 1.21}})

@@ -8,17 +8,19 @@ from ...problem.formulas.tree import Node
 from ..propagation import allowance_of, propagated
 from .stream import input_rounding_errors
 
-#: If all values are integers smaller than this, they are taken as exact counts, and not as rounded numbers.
-COUNT_LIMIT = 10_000
+#: If all values are integers smaller than a limit, they are taken as exact, and not as rounded numbers. The first
+#: limit is the sampling method's, for counts. The second is for a table's exact answer, and admits only indicators.
+COUNT_LIMIT, INDICATOR_LIMIT = 10_000, 2
 
 
 class _OutputErrors:
     """A callable that gives the error bound of each value of one output of the model."""
 
-    def __init__(self, evaluations: Evaluations, output: Node, may_be_counts: bool) -> None:
+    def __init__(self, evaluations: Evaluations, output: Node, count_limit: int) -> None:
         self._allowance, self._known = allowance_of(evaluations, output), evaluations.table.known.keys()
         is_unstated = evaluations.problem.accuracies[output].f_error is None
-        self._all_counts = may_be_counts and is_unstated and not self._allowance.has_rounded_points
+        self._count_limit = count_limit
+        self._all_counts = count_limit > 0 and is_unstated and not self._allowance.has_rounded_points
         #: Integers that the caller supplied may have been rounded, so they are not taken as exact until a call of f has
         #: returned an integer too.
         self._has_model_value, self._values = not self._known, np.empty(0)
@@ -29,7 +31,7 @@ class _OutputErrors:
         self._values = np.append(earlier, values)
         self._allowance.see(points, values)
         self._has_model_value |= any(key not in self._known for key in row_keys(points))
-        self._all_counts &= bool(((np.abs(values) < COUNT_LIMIT) & (values % 1 == 0)).all())
+        self._all_counts &= bool(((np.abs(values) < self._count_limit) & (values % 1 == 0)).all())
         return self(earlier) - before
 
     def __call__(self, values: Floats) -> Floats:
@@ -43,13 +45,13 @@ class Outcomes:
     """The values of f that a method has received, with error bounds propagated from the model's outputs.
 
     `by_point` holds NaN for a call that failed, or an infinity if the user chose to count failed calls as lying in the
-    tail. With `may_be_counts`, small integers are taken as exact.
+    tail. If all values are integers smaller than `count_limit`, they are taken as exact.
     """
 
-    def __init__(self, evaluations: Evaluations, may_be_counts: bool = True) -> None:
+    def __init__(self, evaluations: Evaluations, count_limit: int = INDICATOR_LIMIT) -> None:
         self.by_point: dict[bytes, float] = {}
         self._evaluations, self._problem = evaluations, evaluations.problem
-        self._outputs = [_OutputErrors(evaluations, node, may_be_counts) for node in self._problem.outputs]
+        self._outputs = [_OutputErrors(evaluations, node, count_limit) for node in self._problem.outputs]
 
     def add(self, points: Floats, values: Floats) -> Floats:
         """Store these evaluations, and return the resulting change in the error bound of each earlier output."""

@@ -25,7 +25,7 @@ class TableBounds:
     """The bounds on f at a table's rows, which are updated from round to round."""
 
     def __init__(self, evaluations: Evaluations) -> None:
-        self._evaluations, self._outcomes = evaluations, Outcomes(evaluations, may_be_counts=False)
+        self._evaluations, self._outcomes = evaluations, Outcomes(evaluations, count_limit=0)
         #: These are the previous round's bounds, and the factor on the slope bound that they used.
         self._latest: tuple[Rows, float] | None = None
 

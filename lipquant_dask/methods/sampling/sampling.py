@@ -14,7 +14,7 @@ import numpy as np
 
 from ...bounds.betting.block import Block
 from ...bounds.betting.blocks import Blocks
-from ...bounds.betting.outcomes import Outcomes
+from ...bounds.betting.outcomes import COUNT_LIMIT, Outcomes
 from ...bounds.betting.scoring import Scoring
 from ...bounds.betting.stream import digest_of
 from ...bounds.evidence import Evidence
@@ -60,7 +60,8 @@ class Sampling(Method):
         super().__init__(evaluations, options)
         assert options.confidence is not None
         problem, limit = self._problem, self.stopping.tolerance.limit
-        self._confidence, self._batch, self._outcomes = options.confidence, options.batch, Outcomes(evaluations)
+        self._confidence, self._batch = options.confidence, options.batch
+        self._outcomes = Outcomes(evaluations, COUNT_LIMIT)
         self._response, self._evidence = _name_of_f(problem, options.response), Evidence(evaluations)
         self._blocks = Blocks(evaluations, self._outcomes, options.seed, self._response)
         start = EstimatedInterval(problem, self._confidence, options.side, self._response, limit)

@@ -25,6 +25,7 @@ from ..resources import (
     CHANGING,
     IGNORED_VARIABLES,
     INSTALLED,
+    UNLISTED,
     UPDATED,
     WHOLE_ENVIRONMENT,
     Stamp,
@@ -181,7 +182,7 @@ class _CallLog:
         self.has_started_program, self.mentioned = True, found.files | self.mentioned
         self.appended |= found.logs
         self.possible_outputs |= set() if is_private else found.possible_outputs
-        self.others |= {f"program {name}" for name in found.programs}
+        self.others |= {f"program {name}" for name in found.programs} | (set() if found.is_complete else {UNLISTED})
         self.others |= {f"variable {name}" for name in found.variables if not IGNORED_VARIABLES.fullmatch(name)}
 
     def system(self, command: Any) -> None:

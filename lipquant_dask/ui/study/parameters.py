@@ -45,6 +45,8 @@ class Parameters:
         for name in settings.keys() - self.values.keys():
             hint = suggestion(name, self.values) if self.values else f"Give it a table [parameters.{name}]."
             raise ValueError(f"--set names {name!r}, which is no parameter of the study. {hint}")
+        #: This says whether the design is the one that the file states.
+        self.are_as_stated = all(self.values[name] == value for name, value in settings.items())
         self.values |= settings
         self._formulas = self._formulas_in_inputs()
         for name in self.values.keys() - {x for each in self._formulas.values() for x in each.places}:

@@ -139,6 +139,12 @@ class Questions:
             options["method"] = "kriging"
         with top.blame():
             checked_options = _final_options(top, inputs, options, self._overrides)
+        if checked_options.known_drawn and not self._parameters.are_as_stated:
+            raise top.error(
+                "The rows of known were drawn for the study's own design, and --set gives another. Leave known_drawn "
+                "out.",
+                "known_drawn",
+            )
         varied, order = self._design.varied, names + others
         law = self._parameters.law_over(varied, order) if varied else inputs.in_order(order).law
         return Asked(self.model, law, question, checked_options, inputs.constants, others, inputs.names)
