@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..common.arrays import EPS, Floats, holds_several_doubles
+from ..common.arrays import EPS, LARGEST, Floats, holds_several_doubles
 from ..problem.evaluations import Evaluations
 from ..problem.problem import Problem
 from .known_points import known_errors, value_errors_from_moves, value_errors_from_points
@@ -19,9 +19,20 @@ def arithmetic_errors(values: Floats) -> Floats:
 def rounding_of_calls(problem: Problem) -> Rounding:
     """Return a new tracker of the precision of the values that f itself gives."""
     law, count, printed = problem.law, problem.model_inputs, problem.accuracy.printed
+    # If f were rounded to a larger unit than it can vary by, it would give one value everywhere.
+    of_zero = max(1.0, _greatest_variation(problem))
     if not (law.has_atoms | ~holds_several_doubles(*law.input_box()))[:count].all() or not law.has_draws:
-        return Rounding(printed, None)
-    return Rounding(printed, law.draw(np.random.default_rng(0), 3 * ENOUGH_VALUES)[:, :count])
+        return Rounding(printed, None, of_zero)
+    return Rounding(printed, law.draw(np.random.default_rng(0), 3 * ENOUGH_VALUES)[:, :count], of_zero)
+
+
+def _greatest_variation(problem: Problem) -> float:
+    """Return a bound on the change of f over the box, or a huge number if only signs are stated, or else 0."""
+    if problem.constant is None:
+        return 0.0
+    if problem.open_ended:
+        return LARGEST**0.25
+    return float(problem.on_inputs.greatest_change(np.diff(problem.box, axis=0).T).max())
 
 
 class ErrorsByValue:

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import stats
 
 from ..common.arrays import EPS, Bools, Floats, Ints, holds_several_doubles
+from ..common.digits import digits_of, last_place_of
 from ..problem.problem import Problem
-from .rounding import USUAL_DIGITS, Rounding, digits_of, last_place_of
+from .rounding import USUAL_DIGITS, Rounding
 
 #: An input with at least this many distinct values reveals its printed precision, unless they are evenly spaced.
 ENOUGH_VALUES = 5

@@ -13,10 +13,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..common.arrays import Floats
+from ..common.digits import MOST_DIGITS, MOST_PRINTED_DIGITS, SINGLE_BITS, binary_digits, decimal_digits, digits_of
 
-#: A value is taken as exact if it has more than MOST_DIGITS decimal digits, or MOST_PRINTED_DIGITS if it was read from
-#: text, and more than SINGLE_BITS bits, which is the precision of a single-precision float.
-MOST_DIGITS, MOST_PRINTED_DIGITS, SINGLE_BITS = 12, 15, 24
 #: Values that may have few digits by accident are taken to have at least this many, the default of C's %g.
 USUAL_DIGITS = 6
 #: This many values reveal the number of digits of their format, since each ends in a zero only by chance.
@@ -53,35 +51,6 @@ class _Format:
         return self.base ** np.maximum(leading - self.digits + 1, self.place or 0)
 
 
-def _decimal_digits(number: float) -> tuple[int, int]:
-    """Return the number of significant decimal digits of `number`, and the exponent of the first.
-
-    An error of an ulp or two after a short number is ignored, since a conversion of units may have caused that error.
-    """
-    mantissa, _, place = f"{abs(number):.14e}".partition("e")
-    digits = len(mantissa.replace(".", "").rstrip("0"))
-    if digits > MOST_DIGITS and float(f"{number:.14e}") != number:
-        digits = 17
-    return digits, int(place)
-
-
-def digits_of(number: float) -> int:
-    """Return the number of significant decimal digits of `number`."""
-    return _decimal_digits(number)[0]
-
-
-def last_place_of(number: float) -> float:
-    """Return one unit in the last significant decimal digit of `number`, or 0 if the number is 0."""
-    digits, place = _decimal_digits(number)
-    return 10.0 ** (place - digits + 1) if number else 0.0
-
-
-def _binary_digits(number: float) -> tuple[int, int]:
-    """Return the number of significant bits of `number`, and the exponent of the first."""
-    fraction, exponent = math.frexp(abs(number))
-    return fraction.as_integer_ratio()[0].bit_length(), exponent - 1
-
-
 @dataclass
 class _Digits:
     """The decimal and the binary format that some values show. Up to `most_digits` decimal digits count as short."""
@@ -102,13 +71,13 @@ class _Digits:
 
     def see(self, value: float) -> None:
         """Record how many decimal digits and how many bits one non-zero value has."""
-        digits, place = _decimal_digits(value)
+        digits, place = decimal_digits(value)
         self.decimal.see(digits, place)
         # A single-precision number may have been printed in decimal and read back as a double, which then has more
         # significant bits than the original had.
         single = float(np.float32(value)) if 1e-37 < abs(value) < 1e38 else value
         was_single = digits <= MOST_PRINTED_DIGITS and abs(single - value) <= 10.0 ** (place - digits + 1) / 2
-        self.binary.see(*_binary_digits(single if was_single else value))
+        self.binary.see(*binary_digits(single if was_single else value))
 
 
 class Rounding:
@@ -116,10 +85,12 @@ class Rounding:
 
     `printed` says that the values were read from text, so that having few digits is no accident. An exact f gives short
     values at short inputs too. Those still count as rounded if a call at a longer input can show them to be exact,
-    which it cannot if all inputs are discrete. Then `atoms` has some of the points that they can take.
+    which it cannot if all inputs are discrete. Then `atoms` has some of the points that they can take. Zeros show no
+    digits, so while the first few values are all 0, their error is taken as `error_of_zero`.
     """
 
-    def __init__(self, printed: bool, atoms: Floats | None = NO_POINTS) -> None:
+    def __init__(self, printed: bool, atoms: Floats | None = NO_POINTS, error_of_zero: float = 1.0) -> None:
+        self._error_of_zero = error_of_zero
         self._printed, self._are_discrete = printed, atoms is not None
         self._of_all, self._of_short = (_Digits(MOST_PRINTED_DIGITS if printed else MOST_DIGITS) for _ in range(2))
         #: This is the one of those two from which the errors are inferred.
@@ -158,7 +129,7 @@ class Rounding:
                 break
             self._count += 1
             if self._input_digits <= MOST_DIGITS:
-                self._input_digits = max(self._input_digits, *(_decimal_digits(x)[0] for x in point.tolist()))
+                self._input_digits = max(self._input_digits, *(decimal_digits(x)[0] for x in point.tolist()))
             if len(self._examples) < 2:
                 self._examples.add(value)
             if value:
@@ -175,6 +146,8 @@ class Rounding:
         is_always_zero = self._examples == {0.0} and self._count >= ENOUGH_VALUES and not self._printed
         if is_always_zero or (len(self._examples) > 1 and not is_no_accident and self.digits < USUAL_DIGITS - 1):
             return errors
+        if self._examples == {0.0} and self._count < ENOUGH_VALUES and is_no_accident:
+            return errors + self._error_of_zero
         if self._shown.are_decimal:
             errors = self._shown.decimal.units(values, None if is_no_accident else USUAL_DIGITS)
         if self._shown.binary.digits <= SINGLE_BITS:
@@ -204,6 +177,6 @@ class Rounding:
             if round(value, -(short.decimal.place or 0)) == value:
                 self._long_values.remove(value)
                 short.decimal.digits = short.most_digits = max(short.most_digits, digits_of(value))
-                short.binary.see(*_binary_digits(value))
+                short.binary.see(*binary_digits(value))
         are_mostly_short = len(self._short_values) > max(len(self._long_values), 1)
         self._shown = self._of_short if self._of_all.are_long and are_mostly_short else self._of_all

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..bounds.known_points import is_more_than_noise
-from ..bounds.rounding import last_place_of
 from ..common.arrays import SUMMATION_RTOL, Floats, holds_several_doubles
+from ..common.digits import last_place_of
 from ..errors import UNREADABLE, Fault, FormulaError, Responses
 from ..models.calls.call import Outcome, call
 from ..problem.evaluations import Evaluations

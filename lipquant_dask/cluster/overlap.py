@@ -34,6 +34,8 @@ class _WithheldOutcome:
 
     outcome: Outcome
     trace: Trace
+    #: This is true if its slot has finished such a call before, and no earlier call used any of its files.
+    has_new_names: bool
     #: The slots that have finished a call since this one ended, and so run no call that overlapped it.
     later: set[tuple[str, int, int]] = field(default_factory=set)
 
@@ -52,6 +54,9 @@ class SeparatingBackend(Relay):
         #: masked, the actual path that each slot used.
         self._last_use_by_path: dict[str, tuple[Trace, bytes]] = {}
         self._paths_by_name_pattern: dict[str, dict[tuple[str, int, int], str]] = {}
+        #: The slots that have finished a call with a scratch file, and the files of the calls that had new names.
+        self._new_names: set[str] = set()
+        self._slots_seen: set[tuple[str, int, int]] = set()
         #: The traces of the calls that may have shared a file. The list is filled from when sharing is detected until
         #: the calls in progress have ended.
         self._conflict_traces: list[Trace] = []
@@ -120,6 +125,9 @@ class SeparatingBackend(Relay):
     def _withhold_and_check(self, outcome: Outcome, trace: Trace) -> None:
         """Withhold the outcome, and check whether another slot has used one of its scratch files."""
         point = self._points(_rows_of(outcome))[0].tobytes()
+        has_new_names = trace.slot in self._slots_seen and self._last_use_by_path.keys().isdisjoint(trace.scratch)
+        self._slots_seen.add(trace.slot)
+        self._new_names.update(trace.scratch if has_new_names else ())
         for each in self._held:
             each.later.add(trace.slot)
         for path in trace.scratch:
@@ -128,7 +136,7 @@ class SeparatingBackend(Relay):
             overlapped = other.ended > trace.ended - outcome.seconds and point != its_point
             if other.slot != trace.slot and self._slots > 1 and (overlapped or not self._name_differs_by_slot(path)):
                 self._conflict_traces = self._conflict_traces or [trace._replace(scratch={path: trace.scratch[path]})]
-                if overlapped and not is_held and self._name_differs_by_slot(path):
+                if overlapped and not is_held and (self._name_differs_by_slot(path) or path in self._new_names):
                     self._error = ClusterError(
                         f"Two calls used {path} at once, so a stored value may belong to another point. Give each call "
                         "a folder of its own, with tempfile.mkdtemp(), and begin a new journal."
@@ -138,7 +146,7 @@ class SeparatingBackend(Relay):
                     trace.slot, path
                 )
             self._last_use_by_path[path] = trace, point
-        self._held.append(_WithheldOutcome(outcome, trace))
+        self._held.append(_WithheldOutcome(outcome, trace, has_new_names))
 
     def _name_differs_by_slot(self, path: str) -> bool:
         """Return whether different slots have been seen to use different variants of this file name."""
@@ -147,7 +155,7 @@ class SeparatingBackend(Relay):
     def _is_safe_to_release(self, held: _WithheldOutcome) -> bool:
         """Return whether a withheld outcome is safe: all overlapping calls have ended, or its files are private."""
         is_past = not self._points_in_flight or len(held.later - {held.trace.slot}) >= self._slots - 1
-        return is_past or all(map(self._name_differs_by_slot, held.trace.scratch))
+        return is_past or held.has_new_names or all(map(self._name_differs_by_slot, held.trace.scratch))
 
     def _isolate_calls(self) -> None:
         """Isolate all further calls: give each process a copy of the folder, or else run one call at a time."""
@@ -162,6 +170,7 @@ class SeparatingBackend(Relay):
             self._bag.separation = Separation(_relative_paths(scratch), _relative_paths(logs), self._began - CLOCK_SKEW)
             log.warning("Calls share the file %s, so they are made again, in temporary copies of the folder.", path)
         self._conflict_traces, self._last_use_by_path, self._paths_by_name_pattern = [], {}, {}
+        self._slots_seen, self._new_names = set(), set()
 
     def _send_waiting_rows(self) -> None:
         """Send the waiting rows, unless a conflict over a file is unresolved. In serial mode, send one at a time."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 import contextlib
 import math
 import sys
+import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -72,7 +73,8 @@ class _BeforeAnyCall(Watcher):
 def _backend(job: Job, detached_driver: DetachedDriver | None) -> Iterator[Backend]:
     """Provide the serial or the Dask backend, as the job's options require, and close it on exit."""
     options = job.options
-    policy = CallSettings(options.vectorized, options.retries, options.timeout, job.wanted, job.along)
+    run = job.key() if detached_driver else uuid.uuid4().hex  # A restarted driver continues the same run.
+    policy = CallSettings(options.vectorized, options.retries, options.timeout, job.wanted, job.along, run)
     target = _active_client() if options.client is None else options.client
     if target is None and not options.workers:
         if options.resources:

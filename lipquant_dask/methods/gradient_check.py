@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 
 from ..bounds.refutation import GRADIENT_RTOL
-from ..bounds.rounding import MOST_DIGITS, digits_of
 from ..common.arrays import Bools, Floats, Ints, row_keys
+from ..common.digits import MOST_DIGITS, digits_of
 from ..common.options import Options
 from ..problem.evaluations import Evaluations
 from ..problem.formulas.tree import Node

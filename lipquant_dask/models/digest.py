@@ -103,6 +103,9 @@ class Digest:
         #: This is true if one of the user's functions has cached results. The files that it read for those will not be
         #: opened again, and so cannot be tracked.
         self.has_warm_cache = False
+        self._uses_an_evaluator = False
+        #: The names of the variables that the user's functions refer to.
+        self._variables: set[str] = set()
         try:
             self._add_all(things)
             self._add_module_attributes()
@@ -120,6 +123,13 @@ class Digest:
     @property
     def uses_a_process_pool(self) -> bool:
         return any(map(PROCESS_POOLS.match, self.names))
+
+    @property
+    def evaluates_text(self) -> bool:
+        """Return whether the code may read a variable that was not hashed, by a text such as pandas' "@k"."""
+        texts = self.texts if {"eval", "query"} & self.names else ()
+        named = {name for text in texts for name in re.findall(r"@(\w+)", text)}
+        return self._uses_an_evaluator or not named <= self._variables
 
     def may_read(self, attribute: str) -> bool:
         """Return whether the traversed code may read an attribute, or a module's global variable, of this name."""
@@ -233,6 +243,8 @@ class Digest:
             names = sorted(_names_in(code) & function.__globals__.keys() - {"__builtins__"})
             variables |= {name: function.__globals__[name] for name in names}
             own += self._late_imports(code)
+            self._uses_an_evaluator |= _loads_an_evaluator(code)
+        self._variables.update(variables, code.co_varnames)
         variables |= {f"{function.__name__}.{name}": each for name, each in vars(function).items()}
         return [Part(f"{CODE} {code.co_qualname}", own), *(value(name, each) for name, each in variables.items())]
 
@@ -283,9 +295,11 @@ class Digest:
         make, arguments, state = (*recipe, None)[:3]
         if imports.version_of(type(thing).__module__):
             self.with_installed_state.add(self._part)
-        elif isinstance(state, dict):
-            self.attributes |= {value(f"{type(thing).__name__}.{name}", None).name: str(name) for name in state}
-            state = _attributes(type(thing), state)
+        else:
+            # The user's class may leave attributes out of its pickles, and f can still read those.
+            named = getattr(thing, "__dict__", {}) | (state if isinstance(state, dict) else {})
+            self.attributes |= {value(f"{type(thing).__name__}.{name}", None).name: str(name) for name in named}
+            state = [None if isinstance(state, dict) else state, *_attributes(type(thing), named)]
         return [make, arguments, state, *(list(items or ()) for items in recipe[3:5])]
 
 
@@ -353,6 +367,21 @@ def _names_in(code: types.CodeType) -> set[str]:
         elif isinstance(constant, str) and {"eval", "exec", "globals", "query"} & names:
             names.update("".join(c if c.isidentifier() or c.isdigit() else " " for c in constant).split())
     return names
+
+
+def _loads_an_evaluator(code: types.CodeType) -> bool:
+    """Return whether this code, or code within it, uses a built-in function that can read any global variable.
+
+    A call with one literal text does not count, since `_names_in` finds the names in that text.
+    """
+    steps = list(dis.get_instructions(code))
+    loaded = {
+        step.argval
+        for step, argument, after in zip(steps, steps[1:], steps[2:], strict=False)
+        if step.opname == "LOAD_GLOBAL" and not (argument.opname == "LOAD_CONST" and after.opname.endswith("CALL"))
+    }
+    inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
+    return not loaded.isdisjoint(("eval", "exec", "globals")) or any(map(_loads_an_evaluator, inner))
 
 
 def _installed_name(thing: Any) -> tuple[str, str] | None:

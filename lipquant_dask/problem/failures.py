@@ -15,6 +15,7 @@ from functools import reduce
 import numpy as np
 
 from ..common.arrays import LARGEST
+from ..common.digits import error_by_own_digits
 from ..errors import INFINITIES, Failure, Fault
 from .formulas.arithmetic import Interval, enclosure_of
 from .formulas.formula import raw_values_for
@@ -31,12 +32,16 @@ class FailedCall:
     """The ranges that a formula's inputs and outputs can have at one failed model call.
 
     A plain threshold is treated as a formula of one response. `inputs` has the range of each input that the formula
-    names, `errors` has the stated error of each output, and `counted` lists the causes of failure for which a call
-    counts as in the tail.
+    names, `errors` has the stated error of each output or None, and `counted` lists the causes of failure for which a
+    call counts as in the tail.
     """
 
     def __init__(
-        self, failure: Failure, inputs: Mapping[Node, Interval], errors: Mapping[Node, float], counted: Collection[str]
+        self,
+        failure: Failure,
+        inputs: Mapping[Node, Interval],
+        errors: Mapping[Node, float | None],
+        counted: Collection[str],
     ) -> None:
         self._leaves, self._counted = dict(inputs), counted
         #: This maps each output to the faults that leave its value unknown.
@@ -74,9 +79,10 @@ def _lesser(interval: Interval) -> Interval:
     return Interval(LARGEST**0.25 if low >= LARGEST else low, -(LARGEST**0.25) if high <= -LARGEST else high)
 
 
-def _interval_of(entry: float | Fault, error: float) -> Interval:
+def _interval_of(entry: float | Fault, error: float | None) -> Interval:
     """Return an interval that contains one response, given its value and error, or the fault that replaced it."""
     if not isinstance(entry, Fault):
+        error = error_by_own_digits(entry) if error is None else error
         return Interval(entry - error, entry + error)
     return INFINITE_RANGES[INFINITIES[entry.cause]] if entry.cause in INFINITIES and entry.confirmed else ANY_NUMBER
 

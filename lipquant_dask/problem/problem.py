@@ -278,7 +278,7 @@ class Problem:
         if self.constant is not None or self.question.needs_its_whole_tail:
             return math.nan
         inputs = {node: self._range_at(failure, node.label[1]) for node in self.root.having("input")}
-        errors = {output: accuracy.f_error or 0.0 for output, accuracy in self.accuracies.items()}
+        errors = {output: accuracy.f_error for output, accuracy in self.accuracies.items()}
         side = FailedCall(failure, inputs, errors, self.counted).side(self.root, self.question)
         return side * math.inf if side else math.nan
 

@@ -72,3 +72,21 @@ def test_whole_numbers_at_the_rows_of_a_table_are_exact_only_for_an_indicator():
     assert not result.is_exact and result.lower <= np.sort(rows[:, 0])[189] <= result.upper
     result = lq.probability(lambda x: float(x[0] > 310), rows, 0.5, **options)
     assert result.is_exact and result.value == pytest.approx(np.mean(rows > 310))
+
+
+@pytest.mark.parametrize("slopes", [[(1000, 1000)], [(990, 1010)], "increasing"], ids=str)
+def test_a_first_value_of_zero_may_be_coarsely_rounded(slopes):
+    options = {"method": "envelope", "lipschitz": slopes, "budget": 30, "progress": False}
+    for alpha, limit in (0.99, 2356.3), (0.49, 10):
+        result = lq.quantile(lambda x: round(1000 * x[0] + 40, -2), [stats.norm()], alpha, at_most=limit, **options)
+        assert result.verdict != "holds" and result.lower <= stats.norm(40, 1000).ppf(alpha) <= result.upper
+
+
+def test_a_response_is_rounded_though_another_of_the_call_has_no_value():
+    def f(x):
+        return {"drift": round(x[0], 2), "stress": np.nan if x[0] >= 0.015 else 100 * x[1]}
+
+    rows = np.random.default_rng(0).random((200, 2)) * [0.03, 1]
+    options = {"confidence": 0.95, "budget": 200, "on_error": "skip", "progress": False}
+    result = lq.probability(f, rows, "drift > 0.018 or stress > 300", **options)
+    assert result.lower <= np.mean(rows[:, 0] > 0.018) <= result.upper

@@ -677,3 +677,29 @@ def test_a_submitted_run_follows_a_file_that_only_compiled_code_reads(client, tm
     lipquant("result", "compiled", *flags, "--wait", cwd=tmp_path)
     (tmp_path / "k.txt").unlink()
     assert "k.txt is missing" in lipquant("run", cwd=tmp_path, code=2).stderr
+
+
+UNPICKLED = """
+class Model:
+    def __init__(self, k): self.solver = lambda x: k * x
+    def __getstate__(self): return {}
+model = Model(K)
+def f(x): return model.solver(x[0])
+"""
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "TEXT = '{K}'\ndef f(x): return x[0] * float(TEXT.format(**globals()))",
+        "TEXT = 'K * x[0]'\ndef f(x): return eval(TEXT)",
+        "import pandas\nTEXT = 'a * @K'\ndef f(x): return pandas.DataFrame({'a': x}).eval(TEXT)[0]",
+        UNPICKLED,
+    ],
+    ids=["globals", "eval", "pandas", "unpickled"],
+)
+def test_a_value_that_only_a_text_names_or_that_pickle_omits(run, source):
+    run(defined(source, K=1.0))
+    assert run(defined(source, K=1.0)).new_calls == 0
+    with pytest.raises(JournalError, match="another model"):
+        run(defined(source, K=2.0))

@@ -238,3 +238,9 @@ def test_printed_values_are_read_right_or_refused(size, sign, form, log, label, 
 def test_a_negative_amount_is_not_read_as_positive(amount, pattern):
     with pytest.raises(ValueError, match="may be negative"):
         read(f"profit = {amount}", pattern)
+
+
+@pytest.mark.parametrize("text", ["1.#QNAN", "-1.#IND00", "1.#INF"])
+def test_the_digit_in_a_microsoft_nan_is_not_the_result(text):
+    with pytest.raises(ValueError, match="NaN"):
+        output.by_pattern(f"stress = {text}", r"stress = ([-\d.]+)")

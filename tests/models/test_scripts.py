@@ -109,7 +109,7 @@ def test_they_travel_with_a_function_to_where_its_folder_is_not(case, monkeypatc
     (case / "meshed.py").unlink()
     child = Child(None, None)
     try:
-        child.load(parcel, False, None)
+        child.load(parcel, False, None, None, "")
         assert child.call(np.zeros((1, 1)), None, lambda: None).values == [7]
     finally:
         child.kill()

@@ -47,6 +47,8 @@ class CallSettings(NamedTuple):
     response: Wanted
     #: This describes the inputs if f gives a gradient too.
     along: Differentiated | None = None
+    #: This identifies the run, whose calls must not share a scratch file with another run's.
+    run: str = ""
 
 
 class Caller:
@@ -60,7 +62,8 @@ class Caller:
         self._model, self._policy, self._threaded = model, policy, threaded
         #: Whether f has proved unable to run in this process's threads, and the folder in which child processes start.
         self._needs_children, self._folder = False, starting_folder()
-        self._observer = Observer(self._folder or "", model.paths() if isinstance(model, Parcel) else (), not threaded)
+        packed = model.paths() if isinstance(model, Parcel) else ()
+        self._observer = Observer(self._folder or "", packed, policy.run, not threaded)
         self._copies: dict[int, tuple[Callable[..., Any], Generators]] = {}
         self._children: dict[int, Child] = {}
         self._memory = OutOfMemoryMonitor()
@@ -204,5 +207,5 @@ class Caller:
                 self._children[thread].kill()
             child = self._children[thread] = Child(self._folder, separation)
         assert isinstance(self._model, Parcel)
-        child.load(self._model, self._policy.vectorized, self._policy.response, self._policy.along)
+        child.load(self._model, self._policy.vectorized, self._policy.response, self._policy.along, self._policy.run)
         return child

@@ -79,10 +79,10 @@ class Child:
     def exit_code(self) -> int | None:
         return self._process.poll()
 
-    def load(self, parcel: Parcel, vectorized: bool, response: Wanted, along: Differentiated | None = None) -> None:
+    def load(self, parcel: Parcel, vectorized: bool, response: Wanted, along: Differentiated | None, run: str) -> None:
         """Send the packed model to the child, and wait until it has loaded. Raise `ClusterError` if loading fails."""
         try:
-            self._channel.send((parcel, vectorized, response, along, self.separation))
+            self._channel.send((parcel, vectorized, response, along, run, self.separation))
             with contextlib.suppress(TimeoutError):
                 self._wait(time.monotonic() + SLOW_LOADING_SECONDS, lambda: None)
             if not self._channel.poll():
@@ -146,9 +146,9 @@ def serve(descriptor: int, scratch: str) -> None:
     """
     channel: Connection = Connection(descriptor)
     with contextlib.suppress(EOFError, ConnectionError):
-        parcel, vectorized, response, along, separation = channel.recv()
+        parcel, vectorized, response, along, run, separation = channel.recv()
         unchanged = parcel.install(Path(scratch))
-        observer = Observer(root := os.getcwd(), packed := parcel.paths(scratch), is_alone=True)
+        observer = Observer(root := os.getcwd(), packed := parcel.paths(scratch), run, is_alone=True)
         try:
             (f, generators), imported = observer.observed(lambda: parcel.load(in_a_child=True))
         except ClusterError as error:
@@ -158,7 +158,7 @@ def serve(descriptor: int, scratch: str) -> None:
             make_private_folder(Path(root), Path(private := os.path.realpath(f"{scratch}/.private")), separation)
             os.chdir(private)
             os.environ["PWD"] = private
-            observer = Observer(private, packed | parcel.paths(private), is_alone=True, is_private=True)
+            observer = Observer(private, packed | parcel.paths(private), run, is_alone=True, is_private=True)
         channel.send(None)
         # For a study's model, the files read at import count as dependencies of every call. Any other model needs no
         # such record, since its global variables were compared with the driver's.

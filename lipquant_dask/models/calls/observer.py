@@ -38,6 +38,7 @@ from ..resources import (
     states_of,
 )
 from ..scripts import mentions_of
+from .claims import claim
 
 #: The modules that only forward an access to an environment variable or a folder. The access is attributed to the
 #: user's code if only these modules lie between them on the stack.
@@ -106,6 +107,8 @@ class _CallLog:
         self.assigned: set[str] = set()
         #: The variables that are about to be read only because the whole environment is being copied.
         self.copying: set[str] = set()
+        #: By full path, the claim on each of the user's files that the call has opened to rewrite.
+        self.claims: dict[str, Path] = {}
         self.has_started_program = self.has_copied_environment = False
 
     def open(self, name: Any, mode: str | None, flags: int) -> None:
@@ -127,7 +130,7 @@ class _CallLog:
                 self.read.add(path)
                 self.appendable.setdefault(path, stamp_of(path))
         elif flags & (os.O_WRONLY | os.O_TRUNC) or (flags & os.O_CREAT and not stamp_of(path)):
-            self.rewritten.add(path)
+            self._rewrite(path)
         elif path in self.rewritten:
             self.read_back.add(path)
         else:
@@ -136,6 +139,12 @@ class _CallLog:
             self.changeable |= {path} if flags & os.O_RDWR else set()
             if not self.has_started_program:
                 self._note_states(self._observer.keys("file", [path], self))
+
+    def _rewrite(self, path: str) -> None:
+        """Record that a file is about to be rewritten, and wait until no call of another run uses it."""
+        self.rewritten.add(path)
+        if path not in self.claims and self._observer.keys("file", [path], self):
+            self.claims[path] = claim(path, self._observer.run)
 
     def _note_states(self, keys: set[str]) -> None:
         self.first_states |= states_of(keys - self.first_states.keys(), self._observer.root)
@@ -162,7 +171,7 @@ class _CallLog:
         self.open(database, "r+", os.O_RDWR)
 
     def rename(self, source: Any, target: Any, *_: Any) -> None:
-        self.rewritten.add(absolute_path(target))
+        self._rewrite(absolute_path(target))
 
     def mkdtemp(self, path: Any) -> None:
         self.private_folders += (os.path.join(absolute_path(path), ""),)
@@ -241,11 +250,11 @@ class Observer:
 
     `root` is the folder in which f starts. The files in `packed` are sent with the model, and are not recorded.
     `is_alone` says that the process runs one call at a time, and `is_private` that `root` is this process's own copy of
-    the working folder.
+    the working folder. `run` identifies the run to which the calls belong.
     """
 
-    def __init__(self, root: str, packed: Collection[str], is_alone: bool, is_private: bool = False) -> None:
-        self.root, self._packed, self._is_alone = root, packed, is_alone
+    def __init__(self, root: str, packed: Collection[str], run: str, is_alone: bool, is_private: bool = False) -> None:
+        self.root, self.run, self._packed, self._is_alone = root, run, packed, is_alone
         self._is_private = is_private
         self._created = time.time()
         _install_hooks()
@@ -264,6 +273,8 @@ class Observer:
             returned = action()
         finally:
             _calls.pop(thread, None)
+            for each in call[2].claims.values() if len(call) > 2 else ():
+                each.unlink(missing_ok=True)
         if len(call) == 2 and not earlier:
             return returned, None
         return returned, self._trace(call[2] if len(call) > 2 else _CallLog(*call), earlier or {})

@@ -42,6 +42,7 @@ AMBIGUOUS_SUFFIXES = {
     rf"(?:{_PREFIX})(?:[VAFHWsS\u03a9]|Hz|[Oo]hms?)?(?![A-Za-z])": "has a suffix that may be a scale, or a unit",
     rf" ?[eEdD][-+ ] ?\d|[eE][-+]?$| *[x*\u00d7\u00b7] *10|\*?\^|\*\*\d|{_SUPERSCRIPT}": "may have an exponent",
     r"[ij]\b|[xX][0-9A-Fa-f]": "is complex or hexadecimal",
+    r"\.?#[A-Za-z]{3}": "may stand for a NaN or an infinity",
     r"-(?:\s|$)": "may or may not be negative",
 }
 

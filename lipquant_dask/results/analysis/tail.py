@@ -38,14 +38,15 @@ NEGLIGIBLE_SHARE = 1e-9
 class Contributions(dict[str, float]):
     """A dict of each response's mean over the tail.
 
-    `exact` is true if the inputs are a table, and f was called at every row that may lie in the tail. Otherwise the
-    means are estimates, with no guarantee.
+    `exact` is true if the inputs are a table, and f was called at every row that may lie in the tail. The means are
+    then those of the values that f returned there, and have the errors of those values. Otherwise they are estimates.
     """
 
     exact = False
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()}  # {'exact' if self.exact else 'estimates, with no guarantee'}"
+        kind = "exact means of the values that f returned" if self.exact else "estimates, with no guarantee"
+        return f"{super().__repr__()}  # {kind}"
 
 
 class Scenario(NamedTuple):

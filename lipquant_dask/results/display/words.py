@@ -12,7 +12,7 @@ import textwrap
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ...bounds.rounding import MOST_DIGITS, digits_of
+from ...common.digits import MOST_DIGITS, digits_of
 from ...laws.conversion import as_law
 from ...laws.table import WRITTEN_DIGITS
 from ...laws.tails import heavy_ends
@@ -228,8 +228,8 @@ def _summary_paragraphs(result: Record, interface: Python) -> list[str]:
 def sentence_on_contributions(result: Record, means: Contributions) -> str:
     """Return a wrapped sentence that gives the mean of the first responses over the tail of a shortfall."""
     parts = ", ".join(f"{name} {brief(mean)}" for name, mean in itertools.islice(means.items(), MOST_NAMED))
-    kind = "exactly" if means.exact else "as estimates"
-    return textwrap.fill(f"Over the tail of {result.response} at {result.alpha!r}, the means are {kind}: {parts}.", 100)
+    kind = "of the values that f returned are exactly" if means.exact else "are as estimates"
+    return textwrap.fill(f"Over the tail of {result.response} at {result.alpha!r}, the means {kind}: {parts}.", 100)
 
 
 def sentence_on_entries(shares: dict[str, float]) -> str:
