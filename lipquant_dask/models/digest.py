@@ -35,6 +35,7 @@ LONG_LIST = 100
 #: The bit of `type.__flags__` (Py_TPFLAGS_HEAPTYPE) that marks a class made at run time, and not compiled in.
 HEAP_TYPE_FLAG = 1 << 9
 SCALARS = {type(None), bool, int, float, complex, bytes, range, slice, types.EllipsisType}
+PLAIN_DATA = SCALARS | {str, list, tuple, dict, np.ndarray, np.float64}
 #: The types whose state is not hashed: it differs between processes, and a deterministic f cannot depend on it.
 UNHASHED_TYPES: tuple[type, ...] = (
     io.IOBase,
@@ -96,7 +97,7 @@ class Digest:
         #: objects.
         self.versions: dict[str, str] = {}
         self.with_installed_state: set[str] = set()
-        #: The parts that are attributes of objects, each mapped to the attribute's name.
+        #: The parts that are attributes of objects or modules, each mapped to the attribute's name.
         self.attributes: dict[str, str] = {}
         #: Whether some object could not be inspected, so that the digests may miss a change.
         self.is_opaque = False
@@ -219,7 +220,7 @@ class Digest:
         if isinstance(thing, types.FunctionType):
             return self._function_contents(thing)
         if isinstance(thing, type):
-            return [thing.__bases__, *_attributes(thing, vars(thing))]
+            return [type(thing), thing.__bases__, *_attributes(thing, vars(thing))]
         return self._object_state(thing)
 
     def _is_installed(self, module: str | None) -> bool:
@@ -260,21 +261,30 @@ class Digest:
             yield Part(f"{CODE} the module {name}", [imports.syntax_digest(path.read_bytes()).encode()])
 
     def _add_module_attributes(self) -> None:
-        """Hash the attributes of the user's modules that the code may read, repeating while they lead to more code."""
+        """Hash the attributes of the user's modules that the code may read, repeating while they lead to more code.
+
+        Plain data is hashed even if the code never names it, since a template may, as in ``deck.format(p=module)``.
+        """
+
+        def is_due(module: types.ModuleType, name: str) -> bool:
+            is_data = type(vars(module)[name]) in PLAIN_DATA and not name.startswith("_")
+            return is_data or name == "__getattr__" or self.may_read(name)
+
         self._part = ""
         while self._module_folder is None:
             unread = ((module, vars(module).keys() - done) for module, done in self._modules.items())
-            due = [(module, sorted(filter(self.may_read, names))) for module, names in unread]
+            due = [(module, [name for name in sorted(names) if is_due(module, name)]) for module, names in unread]
             if not any(names for _, names in due):
                 return
             for module, names in due:
                 self._modules[module].update(names)
+                self.attributes |= {value(f"{module.__name__}.{name}", None).name: name for name in names}
                 self._add_all(value(f"{module.__name__}.{name}", getattr(module, name)) for name in names)
 
     def _object_state(self, thing: Any) -> Iterable[Any]:
         """Return the objects that define this object's state: what it wraps, or else what pickle would store."""
         if isinstance(thing, property):
-            return [thing.fget]
+            return [thing.fget, thing.fset, thing.fdel]
         if isinstance(thing, functools.cached_property):
             return [thing.func]
         if isinstance(thing, types.MethodType):

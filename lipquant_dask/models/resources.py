@@ -8,6 +8,7 @@ the model's results, as when an installed program is updated.
 import contextlib
 import functools
 import hashlib
+import itertools
 import os
 import re
 import shutil
@@ -50,6 +51,8 @@ UNLISTED = "unlisted resources"
 UPDATED = f"{LOOSE}updated"
 #: The largest file, in bytes, whose content is hashed. For speed, a larger one is identified by its size and date.
 MAX_HASHED_BYTES = 2**28
+#: At most this many files of a *tree*, which is a folder with all that lies below it, are looked at.
+MAX_TREE_FILES = 2_000
 _OF_PROGRAMS = "bin", "sbin", "lib", "lib32", "lib64", "libexec", "include"
 SYSTEM_FOLDERS = [f"{root}/{name}" for root in ("", "/usr", "/usr/local") for name in _OF_PROGRAMS]
 SYSTEM_FOLDERS += "/usr/share", "/etc", "/System", "/Library"
@@ -117,6 +120,8 @@ def _state_of(key: str, root: str) -> str:
         return LOOSE + digest(ascii(variables).encode())
     if key == UNLISTED:
         return UNSTEADY
+    if kind == "tree":
+        return _state_of_a_tree(os.path.join(root, name))
     if kind == "folder":
         with contextlib.suppress(OSError):
             entries = (entry for entry in os.listdir(os.path.join(root, name)) if not entry.endswith(LOCK_SUFFIX))
@@ -125,6 +130,15 @@ def _state_of(key: str, root: str) -> str:
     path = (shutil.which(name) or "") if kind == "program" else os.path.join(root, name)
     stamp = stamp_of(path)
     return ABSENT if stamp is None else _state_of_a_file(path, stamp)
+
+
+def _state_of_a_tree(folder: str) -> str:
+    """Return a loose digest of the names, sizes and dates of the files below a folder, or of the first few thousand."""
+    paths = (
+        os.path.join(parent, name) for parent, _, names in os.walk(folder) for name in names if name[-4:] != ".pyc"
+    )
+    files = [(os.path.relpath(x, folder), (stamp_of(x) or ())[1:3]) for x in itertools.islice(paths, MAX_TREE_FILES)]
+    return LOOSE + digest(ascii(sorted(files)).encode()) if os.path.isdir(folder) else ABSENT
 
 
 @functools.lru_cache(maxsize=4096)

@@ -35,6 +35,10 @@ class Mentions:
     variables: set[str] = field(default_factory=set)
     #: The files to which a shell appends.
     logs: set[str] = field(default_factory=set)
+    #: The files that a shell moves or deletes, and that may therefore be gone when the program ends.
+    temporaries: set[str] = field(default_factory=set)
+    #: The folders that the command's own arguments name, of which the program may read any file.
+    folders: set[str] = field(default_factory=set)
     #: This is false if the scan reached one of its limits, so that more may be named than is listed here.
     is_complete: bool = True
 
@@ -84,6 +88,10 @@ def mentions_of(arguments: list[str], folder: str, include_all_files: bool) -> M
         # A name may be relative to any folder that the text names, as after `cd`, or in $LIBRARY/steel.inp.
         values = [os.environ[name] for name in variables if os.environ.get(name, "").startswith("/")]
         named = [path for path in paths_of(words + values, folders) if _is_a_users_folder(path)]
+        found.folders.update(named if text in arguments else ())
+        for operands in re.findall(r"\b(?:rm|mv) ([^\n;&|]+)", text) if is_a_script else ():
+            names = [word.strip("\"'") for word in operands.split()]
+            found.temporaries.update(absolute_path(folder, x) for x in names if re.fullmatch(r"[\w./][\w./-]*", x))
         absolute = {absolute_path(word) for word in words if word.startswith("/")}
         for path in sorted(paths_of(words, folders) | paths_of([x for x in words if x[0] not in "/~"], named)):
             if os.path.isfile(path) or (path in absolute and not os.path.exists(path)):

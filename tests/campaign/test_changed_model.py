@@ -695,11 +695,39 @@ def f(x): return model.solver(x[0])
         "TEXT = 'K * x[0]'\ndef f(x): return eval(TEXT)",
         "import pandas\nTEXT = 'a * @K'\ndef f(x): return pandas.DataFrame({'a': x}).eval(TEXT)[0]",
         UNPICKLED,
+        "class A:\n    y = property(lambda a: a.z, lambda a, x: setattr(a, 'z', K * x))\n"
+        "def f(x):\n    (a := A()).y = x[0]\n    return a.y",
+        "class M(type): k = K\nclass A(metaclass=M): pass\ndef f(x): return A.k * x[0]",
     ],
-    ids=["globals", "eval", "pandas", "unpickled"],
+    ids=["globals", "eval", "pandas", "unpickled", "setter", "metaclass"],
 )
-def test_a_value_that_only_a_text_names_or_that_pickle_omits(run, source):
+def test_a_value_that_f_reaches_by_an_unusual_way(run, source):
     run(defined(source, K=1.0))
     assert run(defined(source, K=1.0)).new_calls == 0
     with pytest.raises(JournalError, match="another model"):
         run(defined(source, K=2.0))
+
+
+@pytest.mark.parametrize("text", ["K = {}", "def __getattr__(name): return {}"], ids=["variable", "computed"])
+def test_a_modules_value_that_only_a_template_names(run, text):
+    def model(k):
+        exec(text.format(k), vars(module := type(os)("settings")))
+        return defined("def f(x): return x[0] * float(Path('deck').read_text().format(p=p))", p=module, Path=Path)
+
+    Path("deck").write_text("{p.K}")
+    run(model(1))
+    assert run(model(1)).notes == ()
+    with pytest.raises(JournalError, match="another model"):
+        run(model(2))
+
+
+@pytest.mark.parametrize("call", ["['grep', '-rh', '', 'case']", "'cat *', shell=True, cwd='case'"])
+def test_a_folder_that_a_program_reads_as_a_whole(run, call):
+    f = defined(f"import subprocess\ndef f(x): return x[0] * float(subprocess.check_output({call}))")
+    Path("case").mkdir()
+    Path("case/k").write_text("1")
+    run(f)
+    assert run(f).notes == ()
+    Path("case/k").write_text("2")
+    with pytest.raises(JournalError, match="case/ has changed"):
+        run(f)

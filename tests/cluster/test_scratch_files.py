@@ -3,10 +3,12 @@
 import functools
 import os
 import signal
+import subprocess
 import threading
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -68,3 +70,18 @@ def test_calls_in_folders_of_their_own_are_kept_though_another_call_hangs(tmp_pa
     with pytest.raises(KeyboardInterrupt):
         lq.quantile(f, [stats.uniform()], 0.5, budget=200, workers=2, **OPTIONS | {"journal": journal})
     assert journal.read_text().count('"y"') >= len(list(tmp_path.glob("*/done"))) - 2 >= 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", ["; rm -f out.txt", ""], ids=["by the shell", "by Python"])
+def test_a_scratch_file_is_noticed_though_it_is_deleted(tmp_path, monkeypatch, ending):
+    def f(x):
+        command = f"echo {x[0]:.17g} > out.txt; sleep 0.05; cat out.txt; sleep 0.1{ending}"
+        y = float(subprocess.run(command, shell=True, capture_output=True).stdout or 0)
+        if not ending:
+            Path("out.txt").unlink(missing_ok=True)
+        return y
+
+    monkeypatch.chdir(tmp_path)
+    result = lq.quantile(f, [stats.uniform()], 0.5, budget=16, workers=2, **OPTIONS)
+    assert np.array_equal(result.values, result.points[:, 0])

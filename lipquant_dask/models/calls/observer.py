@@ -109,6 +109,9 @@ class _CallLog:
         self.copying: set[str] = set()
         #: By full path, the claim on each of the user's files that the call has opened to rewrite.
         self.claims: dict[str, Path] = {}
+        #: The files that the call or a program may have deleted, and the first state of each folder given to a program.
+        self.deleted: set[str] = set()
+        self.trees: States = {}
         self.has_started_program = self.has_copied_environment = False
 
     def open(self, name: Any, mode: str | None, flags: int) -> None:
@@ -173,6 +176,10 @@ class _CallLog:
     def rename(self, source: Any, target: Any, *_: Any) -> None:
         self._rewrite(absolute_path(target))
 
+    def remove(self, path: Any, folder: int) -> None:
+        if folder == -1:  # Otherwise the path is relative to an open folder, as in `rmtree`.
+            self.deleted.add(absolute_path(path))
+
     def mkdtemp(self, path: Any) -> None:
         self.private_folders += (os.path.join(absolute_path(path), ""),)
 
@@ -190,6 +197,13 @@ class _CallLog:
         found = mentions_of(list(map(os.fsdecode, words)), folder, include_all_files=is_private)
         self.has_started_program, self.mentioned = True, found.files | self.mentioned
         self.appended |= found.logs
+        self.deleted |= found.temporaries
+        for path in found.folders | {folder}:
+            # The model's own folder and those above it hold much else, such as the journal.
+            if not Path(self._observer.root).is_relative_to(path):
+                self.trees |= states_of(
+                    self._observer.keys("tree", [os.path.join(path, "")], self), self._observer.root
+                )
         self.possible_outputs |= set() if is_private else found.possible_outputs
         self.others |= {f"program {name}" for name in found.programs} | (set() if found.is_complete else {UNLISTED})
         self.others |= {f"variable {name}" for name in found.variables if not IGNORED_VARIABLES.fullmatch(name)}
@@ -224,6 +238,7 @@ HANDLERS: dict[str, Callable[..., None]] = {
     "open": _CallLog.open,
     "sqlite3.connect": _CallLog.connect,
     "os.rename": _CallLog.rename,
+    "os.remove": _CallLog.remove,
     "os.link": _CallLog.link,
     "os.symlink": _CallLog.symlink,
     "os.utime": _CallLog.utime,
@@ -315,7 +330,10 @@ class Observer:
         mentioned = states(keys("file", call.mentioned) - read.keys())
         mentioned = {key: loosely(state) if state == ABSENT else state for key, state in mentioned.items()}
         saved = states_of((key for key, state in (read | mentioned).items() if state == CHANGING), self.root)
-        scratch = self._scratch(call, made | rewritten)
+        # A folder that has changed during the call holds the program's outputs.
+        mentioned |= dict(call.trees.items() & states_of(call.trees, self.root).items())
+        gone = {path for path in call.deleted if not stamp_of(path) and _entries_changed(path, call.began)}
+        scratch = self._scratch(call, made | rewritten | gone)
         slot = socket.gethostname(), os.getpid(), threading.get_ident()
         return (
             Trace(read, mentioned, written, scratch, slot, time.time(), saved)
@@ -353,6 +371,12 @@ def _is_of_the_kernel_or_a_package(path: str) -> bool:
     hidden = tuple(os.path.join(os.path.expanduser("~"), each) for each in SETTINGS_OF_PACKAGES)
     is_a_device = path.startswith(("/proc/", "/sys/", "/dev/")) and not path.startswith("/dev/shm/")
     return is_a_device or path.startswith((*hidden, PACKAGE)) or "__pycache__" in path or is_in_a_library(Path(path))
+
+
+def _entries_changed(path: str, since: float) -> bool:
+    """Return whether a file was created or deleted since this time, in the folder that holds this path."""
+    folder = os.path.dirname(path)
+    return os.path.isdir(folder) and os.path.getmtime(folder) >= since - FILE_TIME_LAG_SECONDS
 
 
 def _calling_user_frame() -> FrameType | None:
