@@ -51,7 +51,7 @@ UNHASHED_ATTRIBUTES = {"__dict__", "__weakref__", "__doc__", "__module__", "__fi
 UNHASHED_ATTRIBUTES |= {"_abc_impl", "__dataclass_fields__", "__dataclass_params__", "__annotations__"}
 UNHASHED_ATTRIBUTES |= {"__annotate_func__", "__annotations_cache__"}
 #: The names through which code can read any attribute without naming it.
-DYNAMIC_ACCESS_NAMES = {"getattr", "vars", "__dict__", "globals", "asdict", "astuple"}
+DYNAMIC_ACCESS_NAMES = {"getattr", "vars", "__dict__", "globals", "asdict", "astuple", "getmembers", "dir"}
 #: The modules and the class that run Python code in other processes, where the files that it opens cannot be seen.
 PROCESS_POOLS = re.compile(r"(?:multiprocessing|joblib|concurrent\.futures\.process|ProcessPoolExecutor)\b")
 #: Matches the random name that `tempfile` gives to a folder, within a path.
@@ -127,10 +127,11 @@ class Digest:
 
     @property
     def evaluates_text(self) -> bool:
-        """Return whether the code may read a variable that was not hashed, by a text such as pandas' "@k"."""
+        """Return whether the code may reach something that was not hashed, by a text such as pandas' "@k"."""
         texts = self.texts if {"eval", "query"} & self.names else ()
         named = {name for text in texts for name in re.findall(r"@(\w+)", text)}
-        return self._uses_an_evaluator or not named <= self._variables
+        imports_by_name = bool({"import_module", "__import__"} & self.names) or {"sys", "modules"} <= self.names
+        return self._uses_an_evaluator or imports_by_name or not named <= self._variables
 
     def may_read(self, attribute: str) -> bool:
         """Return whether the traversed code may read an attribute, or a module's global variable, of this name."""
@@ -162,7 +163,7 @@ class Digest:
             self._add_all(thing.things)
             self._part = outer
         elif issubclass(type(thing), UNHASHED_TYPES):
-            self._write("inert")
+            self._write("inert", _seed_of(thing))
             self.is_opaque |= isinstance(thing, io.IOBase) and not thing.closed and thing.readable()
         elif type(thing) is tuple:
             self._add_all(["tuple", *thing])
@@ -332,6 +333,12 @@ def _python_functions_in(function: Any) -> list[Any]:
                 stack.enter_context(mock.patch.object(base, "__reduce_ex__", collect))
         function.__getstate__()
     return found
+
+
+def _seed_of(thing: Any) -> int | None:
+    """Return the seed that the user gave to a NumPy generator, from which f may draw a fixed realisation, or None."""
+    seed = getattr(thing.bit_generator.seed_seq, "entropy", None) if type(thing) is np.random.Generator else None
+    return int(seed) if isinstance(seed, int | np.integer) and seed < 2**64 else None  # The system's have 128 bits.
 
 
 def _is_recent_timestamp(number: float) -> bool:

@@ -71,6 +71,11 @@ class Reach(NamedTuple):
         """
         words = [word for word in self.words if 0 < len(word) < 400]
         names = list(filter(FILE_NAME.fullmatch, words))
+        # A longer text may be a deck that includes a file.
+        tokens = dict.fromkeys(
+            x for text in self.words if re.search(r"[\s=]", text) for x in re.findall(r"[\w./~+-]+", text)
+        )
+        names += [x for x in tokens if FILE_NAME.fullmatch(x) and os.path.isfile(os.path.join(root, x))]
         folders = [word for word in words if names and word.strip("./") and os.path.isdir(os.path.join(root, word))]
         paths = (os.path.join(folder, name) for folder in ["", *folders] for name in names)
         return list(itertools.islice(paths, MAX_FILE_NAMES + 1))

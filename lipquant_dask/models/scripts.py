@@ -8,6 +8,7 @@ import functools
 import os
 import re
 import shutil
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from .resources import INSTALLED, MAX_HASHED_BYTES, Stamp, absolute_path, stamp_of
@@ -43,10 +44,11 @@ class Mentions:
     is_complete: bool = True
 
 
-def mentions_of(arguments: list[str], folder: str, include_all_files: bool) -> Mentions:
+def mentions_of(arguments: list[str], folder: str, include_all_files: bool, decks: Iterable[str]) -> Mentions:
     """Return the files, programs and variables that a command names, directly or through the text files it names.
 
-    The command runs in `folder`. With `include_all_files`, every file in that folder counts as named.
+    The command runs in `folder`. With `include_all_files`, every file in that folder counts as named. `decks` are
+    further files to scan, which the program may be given on its standard input.
     """
     found, entries_of = Mentions(), functools.cache(_entries_of)
     texts = [(text, [folder], True) for text in [*arguments, " ".join(arguments)]]
@@ -80,6 +82,8 @@ def mentions_of(arguments: list[str], folder: str, include_all_files: bool) -> M
     for parent, _, names in os.walk(folder) if include_all_files else ():
         for name in names:
             take(os.path.join(parent, name))
+    for path in decks:
+        read(path, stamp_of(path))
     while texts:
         text, folders, is_a_script = texts.pop()
         found.variables |= (variables := _variables(text))
@@ -154,6 +158,7 @@ def _words(text: str) -> list[str]:
     unquoted = [path.strip() for end in (".*", r"\S*") for path in re.findall(rf"(?<![^\s=])/{end}", text)]
     after_a_variable = re.findall(r"""(?:\$\w+|[})])["']?/([\w.+@~/-]+)""", text)
     words = [text, *re.findall(r"[\w.+@~/-]+", text), *quoted, *unquoted, *after_a_variable]
+    words += re.findall(r"(?<!\S)-[A-Za-z](/\S+)", text)  # A path may be joined to its flag, as in -I/include.
     modules = re.findall(r" -m +([\w.]+)", text)
     for package, names in re.findall(r"^\s*(?:from +\.*([\w.]*) +)?import +(\([^)]*|.*)", text, re.MULTILINE):
         modules += [package, *(f"{package}.{name}" for name in re.findall(r"[\w.]+", names))]

@@ -698,8 +698,9 @@ def f(x): return model.solver(x[0])
         "class A:\n    y = property(lambda a: a.z, lambda a, x: setattr(a, 'z', K * x))\n"
         "def f(x):\n    (a := A()).y = x[0]\n    return a.y",
         "class M(type): k = K\nclass A(metaclass=M): pass\ndef f(x): return A.k * x[0]",
+        "import copy, numpy\ng = numpy.random.default_rng(int(K))\ndef f(x): return copy.deepcopy(g).random() * x[0]",
     ],
-    ids=["globals", "eval", "pandas", "unpickled", "setter", "metaclass"],
+    ids=["globals", "eval", "pandas", "unpickled", "setter", "metaclass", "seed"],
 )
 def test_a_value_that_f_reaches_by_an_unusual_way(run, source):
     run(defined(source, K=1.0))
@@ -731,3 +732,29 @@ def test_a_folder_that_a_program_reads_as_a_whole(run, call):
     Path("case/k").write_text("2")
     with pytest.raises(JournalError, match="case/ has changed"):
         run(f)
+
+
+@pytest.mark.parametrize(
+    "given", ["stdin=open('deck')", "input=Path('deck').read_bytes()", "input='cat k.inc'.encode()"]
+)
+def test_a_file_that_a_deck_on_standard_input_names(run, given):
+    f = defined(f"import subprocess\ndef f(x): return x[0] * float(subprocess.check_output('sh', {given}))", Path=Path)
+    Path("deck").write_text("cat ./k.inc")
+    Path("k.inc").write_text("1")
+    run(f)
+    assert run(f).notes == ()
+    Path("k.inc").write_text("2")
+    with pytest.raises(JournalError, match=r"k\.inc has changed"):
+        run(f)
+
+
+@pytest.mark.parametrize("case", ["importlib.import_module(NAME).case", "inspect.getmembers(cases, callable)[-1][1]"])
+def test_code_that_f_finds_by_a_computed_name(run, monkeypatch, case):
+    def model(k):
+        exec(f"def case(x): return {k} * x", vars(module := type(os)("load_cases")))
+        monkeypatch.setitem(sys.modules, module.__name__, module)
+        return defined(f"import importlib, inspect\ndef f(x): return {case}(x[0])", NAME=module.__name__, cases=module)
+
+    run(model(1))
+    with pytest.raises(JournalError, match="another model"):
+        run(model(2))

@@ -194,7 +194,9 @@ class _CallLog:
         """Record that a program was started, with the files, programs and variables that its command line names."""
         words, folder = [arguments] if isinstance(arguments, str | bytes) else arguments, absolute_path(folder or ".")
         is_private = os.path.join(folder, "").startswith(self.private_folders)
-        found = mentions_of(list(map(os.fsdecode, words)), folder, include_all_files=is_private)
+        used = (path for path in (*self.opened, *self.rewritten) if not path.endswith(".py"))
+        decks = [x for x in used if x.startswith(self.private_folders) or not _is_of_the_kernel_or_a_package(x)]
+        found = mentions_of(list(map(os.fsdecode, words)), folder, is_private, decks)
         self.has_started_program, self.mentioned = True, found.files | self.mentioned
         self.appended |= found.logs
         self.deleted |= found.temporaries
@@ -302,17 +304,19 @@ class Observer:
         """Summarize a finished call's events as a `Trace`, or return None if it used none of the user's resources."""
         keys = functools.partial(self.keys, call=call)
 
-        def has_changed(path: str, before: Stamp) -> bool:
+        def has_changed(path: str, before: Stamp, earliest: float) -> bool:
             if path in call.redated:
                 return False
             # A date may have been set by hand or by another clock, so both of the file's times must lie in the call.
-            start, end = max(call.began - FILE_TIME_LAG_SECONDS, self._created), time.time() + FILE_TIME_LAG_SECONDS
+            start, end = max(call.began - FILE_TIME_LAG_SECONDS, earliest), time.time() + FILE_TIME_LAG_SECONDS
             is_new = before is not None and all(start < each / 1e9 < end for each in before[2:])
             return is_new or ((call.has_started_program or path in call.changeable) and stamp_of(path) != before)
 
         only_read = {path: before for path, before in call.appendable.items() if before and stamp_of(path) == before}
         call.opened, call.appended = only_read | call.opened, call.appended - only_read.keys()
-        made = {path for path, before in (call.mentioned | call.opened).items() if has_changed(path, before)}
+        made = {
+            path for path, before in (call.mentioned | call.opened).items() if has_changed(path, before, self._created)
+        }
         made |= {path for path in call.possible_outputs if stamp_of(path)}
         rewritten = call.rewritten | (made & call.changeable)
         updated = keys("file", [path for path in rewritten if call.opened.get(path)])
@@ -333,7 +337,9 @@ class Observer:
         # A folder that has changed during the call holds the program's outputs.
         mentioned |= dict(call.trees.items() & states_of(call.trees, self.root).items())
         gone = {path for path in call.deleted if not stamp_of(path) and _entries_changed(path, call.began)}
-        scratch = self._scratch(call, made | rewritten | gone)
+        # A file whose time lies just before the run is the user's input, or else a program's first output.
+        doubtful = {path for path, before in call.mentioned.items() if has_changed(path, before, 0)}
+        scratch = self._scratch(call, made | rewritten | gone | doubtful)
         slot = socket.gethostname(), os.getpid(), threading.get_ident()
         return (
             Trace(read, mentioned, written, scratch, slot, time.time(), saved)
