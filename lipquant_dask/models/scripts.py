@@ -44,26 +44,30 @@ class Mentions:
     is_complete: bool = True
 
 
-def mentions_of(arguments: list[str], folder: str, include_all_files: bool, decks: Iterable[str]) -> Mentions:
+def mentions_of(
+    arguments: list[str], settings: list[str], folder: str, include_all_files: bool, decks: Iterable[str]
+) -> Mentions:
     """Return the files, programs and variables that a command names, directly or through the text files it names.
 
-    The command runs in `folder`. With `include_all_files`, every file in that folder counts as named. `decks` are
-    further files to scan, which the program may be given on its standard input.
+    `settings` are the values of the variables that are set for this command alone. It runs in `folder`. With
+    `include_all_files`, every file in that folder counts as named. `decks` are further files to scan, which the program
+    may be given on its standard input.
     """
     found, entries_of = Mentions(), functools.cache(_entries_of)
-    texts = [(text, [folder], True) for text in [*arguments, " ".join(arguments)]]
+    texts = [(text, [folder], True) for text in [*arguments, " ".join(arguments + settings)]]
 
-    def read(path: str, stamp: Stamp) -> None:
+    def read(path: str, stamp: Stamp, outer: Iterable[str] = ()) -> None:
+        """Queue a file's text. Its names may be relative to the `outer` folders, those of the text that named it."""
         if (text := _text_of(path, stamp)) is None:
             found.is_complete = False
         elif text:
             is_a_script = text.startswith("#!") or path.endswith(SCRIPT_ENDINGS)
-            texts.append((text, [folder, os.path.dirname(path)], is_a_script))
+            texts.append((text, list(dict.fromkeys([folder, os.path.dirname(path), *outer])), is_a_script))
 
-    def take(path: str) -> None:
+    def take(path: str, outer: Iterable[str] = ()) -> None:
         if path not in found.files and not path.startswith(("/proc/", "/sys/", "/dev/")):
             if len(found.files) < MAX_FILES:
-                read(path, found.files.setdefault(path, stamp_of(path)))
+                read(path, found.files.setdefault(path, stamp_of(path)), outer)
             else:
                 found.is_complete = False
 
@@ -91,7 +95,8 @@ def mentions_of(arguments: list[str], folder: str, include_all_files: bool, deck
         words = _words(text)
         # A name may be relative to any folder that the text names, as after `cd`, or in $LIBRARY/steel.inp.
         values = [os.environ[name] for name in variables if os.environ.get(name, "").startswith("/")]
-        named = [path for path in paths_of(words + values, folders) if _is_a_users_folder(path)]
+        values += os.getenv("PYTHONPATH", "").split(os.pathsep) if "import " in text else []
+        named = [path for path in paths_of(words + list(filter(None, values)), folders) if _is_a_users_folder(path)]
         found.folders.update(named if text in arguments else ())
         for operands in re.findall(r"\b(?:rm|mv) ([^\n;&|]+)", text) if is_a_script else ():
             names = [word.strip("\"'") for word in operands.split()]
@@ -99,9 +104,9 @@ def mentions_of(arguments: list[str], folder: str, include_all_files: bool, deck
         absolute = {absolute_path(word) for word in words if word.startswith("/")}
         for path in sorted(paths_of(words, folders) | paths_of([x for x in words if x[0] not in "/~"], named)):
             if os.path.isfile(path) or (path in absolute and not os.path.exists(path)):
-                take(path)
+                take(path, folders + named)
         for word in first_few(words) if is_a_script else ():
-            paths = {absolute_path(each, os.path.expanduser(word)) for each in folders}
+            paths = {absolute_path(each, os.path.expanduser(word)) for each in folders[:2]}
             found.possible_outputs |= paths - found.files.keys()
             if word not in found.programs and (program := _on_the_path(word, os.getenv("PATH"))):
                 found.programs.add(word)
@@ -160,9 +165,11 @@ def _words(text: str) -> list[str]:
     words = [text, *re.findall(r"[\w.+@~/-]+", text), *quoted, *unquoted, *after_a_variable]
     words += re.findall(r"(?<!\S)-[A-Za-z](/\S+)", text)  # A path may be joined to its flag, as in -I/include.
     modules = re.findall(r" -m +([\w.]+)", text)
-    for package, names in re.findall(r"^\s*(?:from +\.*([\w.]*) +)?import +(\([^)]*|.*)", text, re.MULTILINE):
-        modules += [package, *(f"{package}.{name}" for name in re.findall(r"[\w.]+", names))]
-    paths = [module.strip(".").replace(".", "/") for module in modules if module]
+    for package, names in re.findall(r"^\s*(?:from +([\w.]*) +)?import +(\([^)]*|.*)", text, re.MULTILINE):
+        prefix = f"{package}." if package.strip(".") else package
+        modules += [package, *(prefix + name for name in re.findall(r"[\w.]+", names))]
+    # In a relative import, each leading dot after the first stands for a parent folder.
+    paths = ["../" * (len(x) - len(name) - 1) + name.replace(".", "/") for x in modules if (name := x.lstrip("."))]
     words += [path + end for path in paths for end in (".py", "/__init__.py", "/__main__.py")]
     words = [word for word in dict.fromkeys(words) if len(word) < 1000 and "\n" not in word]
     return [word for word in words if NAME.search(word) and not word.startswith("//")]

@@ -758,3 +758,42 @@ def test_code_that_f_finds_by_a_computed_name(run, monkeypatch, case):
     run(model(1))
     with pytest.raises(JournalError, match="another model"):
         run(model(2))
+
+
+HIDDEN_INPUTS = {
+    "a package's module": ("output([sys.executable, '-SB', 'solver/run.py'])", "solver/fem/gain.py", "K = {}"),
+    "a parent's module": ("output([sys.executable, '-SB', 'solver/up.py'])", "solver/fem/gain.py", "K = {}"),
+    "a file added to a copy": ("len(os.listdir(shutil.copytree('case', work + '/case')))", "case/k{}", ""),
+    "a linked folder": (
+        "os.symlink(os.path.abspath('case'), work + '/lib') or output(['cat', 'lib/k'], cwd=work)",
+        "case/k",
+        "{}",
+    ),
+    "a search path of its own": (
+        "output('gain', env={**os.environ, 'PATH': os.path.abspath('case') + ':/bin'})",
+        "case/gain",
+        "#!/bin/sh\necho {}",
+    ),
+}
+
+
+@pytest.mark.parametrize(("gain", "name", "text"), HIDDEN_INPUTS.values(), ids=HIDDEN_INPUTS)
+def test_an_input_that_a_program_reaches_by_an_unusual_way(run, gain, name, text):
+    def edit(k):
+        (file := Path(name.format(k))).write_text(text.format(k))
+        file.chmod(0o755)
+
+    for folder in "case", "solver/fem/parts":
+        Path(folder).mkdir(parents=True)
+    Path("solver/run.py").write_text("import fem.beam")
+    Path("solver/fem/beam.py").write_text("from fem.gain import K\nprint(K)")
+    Path("solver/up.py").write_text("import fem.parts.bolt")
+    Path("solver/fem/parts/bolt.py").write_text("from ..gain import K\nprint(K)")
+    imports = "import os, shutil, sys, tempfile\nfrom subprocess import check_output as output\n"
+    f = defined(f"{imports}def f(x):\n with tempfile.TemporaryDirectory() as work: return x[0] * float({gain})")
+    edit(1)
+    run(f)
+    assert run(f).notes == ()
+    edit(2)
+    with pytest.raises(JournalError, match="another model"):
+        run(f)

@@ -123,8 +123,7 @@ class _CallLog:
             path = importlib.util.source_from_cache(path)
         elif path.endswith(".py") and _is_for_a_traceback():
             return
-        elif path.startswith(self.private_folders) and (real := os.path.realpath(path)) != path:
-            path = path if real.startswith(tuple(map(os.path.realpath, self.private_folders))) else real
+        path = self._beyond_links(path)
         if path.startswith(INSTALLED) and _calling_user_frame():
             self.opened_by_the_user.add(path)
         if flags & os.O_APPEND:
@@ -142,6 +141,11 @@ class _CallLog:
             self.changeable |= {path} if flags & os.O_RDWR else set()
             if not self.has_started_program:
                 self._note_states(self._observer.keys("file", [path], self))
+
+    def _beyond_links(self, path: str) -> str:
+        """Return the path itself, or its target if a link leads from one of the call's private folders to elsewhere."""
+        real = os.path.realpath(path) if path.startswith(self.private_folders) else path
+        return path if real.startswith(tuple(map(os.path.realpath, self.private_folders))) else real
 
     def _rewrite(self, path: str) -> None:
         """Record that a file is about to be rewritten, and wait until no call of another run uses it."""
@@ -190,14 +194,21 @@ class _CallLog:
         if not isinstance(path, int) and _calling_user_frame():
             self.folders.add(absolute_path(path or "."))
 
+    def copytree(self, source: Any, _: Any) -> None:
+        """Record that a folder was listed to be copied. Each folder within it has an event of its own."""
+        self.folders.add(absolute_path(source))
+
     def popen(self, executable: Any, arguments: Any, folder: Any, environment: Any) -> None:
         """Record that a program was started, with the files, programs and variables that its command line names."""
         words, folder = [arguments] if isinstance(arguments, str | bytes) else arguments, absolute_path(folder or ".")
         is_private = os.path.join(folder, "").startswith(self.private_folders)
         used = (path for path in (*self.opened, *self.rewritten) if not path.endswith(".py"))
         decks = [x for x in used if x.startswith(self.private_folders) or not _is_of_the_kernel_or_a_package(x)]
-        found = mentions_of(list(map(os.fsdecode, words)), folder, is_private, decks)
-        self.has_started_program, self.mentioned = True, found.files | self.mentioned
+        variables = {os.fsdecode(name): os.fsdecode(x) for name, x in (environment or {}).items()}
+        settings = [x for name, x in variables.items() if x != os.environ.get(name)]
+        found = mentions_of(list(map(os.fsdecode, words)), settings, folder, is_private, decks)
+        files = {self._beyond_links(path): stamp for path, stamp in found.files.items()}
+        self.has_started_program, self.mentioned = True, files | self.mentioned
         self.appended |= found.logs
         self.deleted |= found.temporaries
         for path in found.folders | {folder}:
@@ -248,6 +259,7 @@ HANDLERS: dict[str, Callable[..., None]] = {
     "tempfile.mkstemp": _CallLog.mkstemp,
     "os.listdir": _CallLog.listdir,
     "os.scandir": _CallLog.listdir,
+    "shutil.copytree": _CallLog.copytree,
     "subprocess.Popen": _CallLog.popen,
     "os.system": _CallLog.system,
     "os.putenv": _CallLog.putenv,
