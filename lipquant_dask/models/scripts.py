@@ -3,6 +3,7 @@
 Python cannot observe another process, so they are inferred from the program's arguments and scripts.
 """
 
+import codecs
 import contextlib
 import functools
 import os
@@ -10,6 +11,7 @@ import re
 import shutil
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from .resources import INSTALLED, MAX_HASHED_BYTES, Stamp, absolute_path, stamp_of
 
@@ -53,65 +55,115 @@ def mentions_of(
     `include_all_files`, every file in that folder counts as named. `decks` are further files to scan, which the program
     may be given on its standard input.
     """
-    found, entries_of = Mentions(), functools.cache(_entries_of)
-    texts = [(text, [folder], True) for text in [*arguments, " ".join(arguments + settings)]]
-
-    def read(path: str, stamp: Stamp, outer: Iterable[str] = ()) -> None:
-        """Queue a file's text. Its names may be relative to the `outer` folders, those of the text that named it."""
-        if (text := _text_of(path, stamp)) is None:
-            found.is_complete = False
-        elif text:
-            is_a_script = text.startswith("#!") or path.endswith(SCRIPT_ENDINGS)
-            texts.append((text, list(dict.fromkeys([folder, os.path.dirname(path), *outer])), is_a_script))
-
-    def take(path: str, outer: Iterable[str] = ()) -> None:
-        if path not in found.files and not path.startswith(("/proc/", "/sys/", "/dev/")):
-            if len(found.files) < MAX_FILES:
-                read(path, found.files.setdefault(path, stamp_of(path)), outer)
-            else:
-                found.is_complete = False
-
-    def first_few(words: list[str]) -> list[str]:
-        found.is_complete &= len(words) <= MAX_WORDS
-        return words[:MAX_WORDS]
-
-    def paths_of(words: list[str], folders: list[str]) -> set[str]:
-        """Return the paths that these words may stand for, omitting each whose first part is not in the folder."""
-        return {
-            absolute_path(each, os.path.expanduser(word))
-            for each in folders
-            for word in first_few([x for x in words if x[0] in "/~" or x.partition("/")[0] in entries_of(each)])
-        }
-
+    scan = _Scan(folder)
+    for argument in arguments:
+        scan.queue.append(_Text(argument, [folder], is_a_script=True, is_an_argument=True))
+    scan.queue.append(_Text(" ".join(arguments + settings), [folder], is_a_script=True))
     for parent, _, names in os.walk(folder) if include_all_files else ():
         for name in names:
-            take(os.path.join(parent, name))
+            scan.take(os.path.join(parent, name))
     for path in decks:
-        read(path, stamp_of(path))
-    while texts:
-        text, folders, is_a_script = texts.pop()
-        found.variables |= (variables := _variables(text))
-        found.logs.update(absolute_path(folder, name) for name in re.findall(r""">> *["']?([^\s"';&|)]+)""", text))
-        words = _words(text)
+        scan.read(path)
+    while scan.queue:
+        scan.search(scan.queue.pop())
+    return scan.found
+
+
+class _Text(NamedTuple):
+    """A command, a script or a deck, with the folders to which the names in it may be relative."""
+
+    content: str
+    #: The working folder is first, and that of the text's own file, if it has one, is second.
+    folders: list[str]
+    is_a_script: bool
+    is_an_argument: bool = False
+
+
+class _Scan:
+    """A search of the texts that one command leads to. The command runs in `folder`."""
+
+    def __init__(self, folder: str) -> None:
+        self.found, self.queue = Mentions(), list[_Text]()
+        self._folder, self._entries_of = folder, functools.cache(_entries_of)
+        #: The scripts that have been searched, by their content, and the folders that they assign to variables.
+        self._scripts: dict[str, _Text] = {}
+        self._assigned: list[str] = []
+
+    def take(self, path: str, outer: Iterable[str] = ()) -> None:
+        """Record that a file is named, and queue its text."""
+        if path in self.found.files or path.startswith(("/proc/", "/sys/", "/dev/")):
+            return
+        if len(self.found.files) < MAX_FILES:
+            self.found.files[path] = stamp_of(path)
+            self.read(path, outer)
+        else:
+            self.found.is_complete = False
+
+    def read(self, path: str, outer: Iterable[str] = ()) -> None:
+        """Queue a file's text. Its names may be relative to the `outer` folders, those of the text that named it."""
+        if (content := _text_of(path, stamp_of(path))) is None:
+            self.found.is_complete = False
+        elif content:
+            folders = [self._folder, os.path.dirname(path), os.path.dirname(os.path.realpath(path)), *outer]
+            is_a_script = content.startswith("#!") or path.endswith(SCRIPT_ENDINGS)
+            self.queue.append(_Text(content, list(dict.fromkeys(folders)), is_a_script))
+
+    def search(self, text: _Text) -> None:
+        """Record what one text names, and queue the texts of those files."""
+        words, variables = _words(text.content), _variables(text.content)
+        self.found.variables |= variables
+        self.found.logs |= self._in_the_folder(re.findall(r""">> *["']?([^\s"';&|)]+)""", text.content))
         # A name may be relative to any folder that the text names, as after `cd`, or in $LIBRARY/steel.inp.
-        values = [os.environ[name] for name in variables if os.environ.get(name, "").startswith("/")]
-        values += os.getenv("PYTHONPATH", "").split(os.pathsep) if "import " in text else []
-        named = [path for path in paths_of(words + list(filter(None, values)), folders) if _is_a_users_folder(path)]
-        found.folders.update(named if text in arguments else ())
-        for operands in re.findall(r"\b(?:rm|mv) ([^\n;&|]+)", text) if is_a_script else ():
-            names = [word.strip("\"'") for word in operands.split()]
-            found.temporaries.update(absolute_path(folder, x) for x in names if re.fullmatch(r"[\w./][\w./-]*", x))
+        values = [os.getenv(name, "") for name in variables]
+        values += os.getenv("PYTHONPATH", "").split(os.pathsep) if "import " in text.content else []
+        candidates = self._paths_of(words + [x for x in values if x.startswith("/")], text.folders)
+        named = sorted(filter(_is_a_users_folder, candidates))
+        self.found.folders.update(named if text.is_an_argument else ())
         absolute = {absolute_path(word) for word in words if word.startswith("/")}
-        for path in sorted(paths_of(words, folders) | paths_of([x for x in words if x[0] not in "/~"], named)):
+        relative = [word for word in words if word[0] not in "/~"]
+        for path in sorted(self._paths_of(words, text.folders) | self._paths_of(relative, named)):
             if os.path.isfile(path) or (path in absolute and not os.path.exists(path)):
-                take(path, folders + named)
-        for word in first_few(words) if is_a_script else ():
-            paths = {absolute_path(each, os.path.expanduser(word)) for each in folders[:2]}
-            found.possible_outputs |= paths - found.files.keys()
-            if word not in found.programs and (program := _on_the_path(word, os.getenv("PATH"))):
-                found.programs.add(word)
-                read(program, stamp_of(program))
-    return found
+                self.take(path, text.folders + named)
+        if text.is_a_script:
+            self._search_script(text, words)
+            self._share_assigned_folders(text, named)
+
+    def _search_script(self, text: _Text, words: list[str]) -> None:
+        """Record the programs that a script may start, and the files that it may create or delete."""
+        for operands in re.findall(r"\b(?:rm|mv) ([^\n;&|]+)", text.content):
+            names = [word.strip("\"'") for word in operands.split()]
+            self.found.temporaries |= self._in_the_folder(x for x in names if re.fullmatch(r"[\w./][\w./-]*", x))
+        for word in self._first_few(words):
+            paths = {absolute_path(each, os.path.expanduser(word)) for each in text.folders[:2]}
+            self.found.possible_outputs |= paths - self.found.files.keys()
+            if word not in self.found.programs and (program := _on_the_path(word, os.getenv("PATH"))):
+                self.found.programs.add(word)
+                self.read(program)
+
+    def _share_assigned_folders(self, text: _Text, named: list[str]) -> None:
+        """Queue the earlier scripts again if this one assigns a folder to a variable, since they may source it."""
+        assigned = [x for x in named if x not in self._assigned and re.search(f"=[\"']?{re.escape(x)}", text.content)]
+        if assigned:
+            self._assigned += assigned
+            self.queue += [each._replace(folders=each.folders + self._assigned) for each in self._scripts.values()]
+        self._scripts.setdefault(text.content, text._replace(is_an_argument=False))
+
+    def _paths_of(self, words: list[str], folders: list[str]) -> set[str]:
+        """Return the paths that these words may stand for, omitting each whose first part is not in the folder."""
+        paths = set[str]()
+        for folder in folders:
+            entries = self._entries_of(folder)
+            possible = [word for word in words if word[0] in "/~" or word.partition("/")[0] in entries]
+            paths.update(absolute_path(folder, os.path.expanduser(word)) for word in self._first_few(possible))
+        return paths
+
+    def _in_the_folder(self, names: Iterable[str]) -> set[str]:
+        return {absolute_path(self._folder, name) for name in names}
+
+    def _first_few(self, words: list[str]) -> list[str]:
+        """Return as many words as may be looked up, and record whether any are left out."""
+        self.found.is_complete &= len(words) <= MAX_WORDS
+        return words[:MAX_WORDS]
 
 
 def _entries_of(folder: str) -> set[str]:
@@ -146,7 +198,7 @@ def _text_of(path: str, stamp: Stamp) -> str | None:
             if stamp[1] > MAX_BYTES:
                 file.seek(0)
                 content = b"".join(filter(MAY_NAME_A_FILE.search, file))
-            return os.fsdecode(content) if len(content) <= MAX_BYTES else None
+            return os.fsdecode(content.removeprefix(codecs.BOM_UTF8)) if len(content) <= MAX_BYTES else None
     return ""
 
 
@@ -164,12 +216,22 @@ def _words(text: str) -> list[str]:
     after_a_variable = re.findall(r"""(?:\$\w+|[})])["']?/([\w.+@~/-]+)""", text)
     words = [text, *re.findall(r"[\w.+@~/-]+", text), *quoted, *unquoted, *after_a_variable]
     words += re.findall(r"(?<!\S)-[A-Za-z](/\S+)", text)  # A path may be joined to its flag, as in -I/include.
-    modules = re.findall(r" -m +([\w.]+)", text)
-    for package, names in re.findall(r"^\s*(?:from +([\w.]*) +)?import +(\([^)]*|.*)", text, re.MULTILINE):
-        prefix = f"{package}." if package.strip(".") else package
-        modules += [package, *(prefix + name for name in re.findall(r"[\w.]+", names))]
-    # In a relative import, each leading dot after the first stands for a parent folder.
-    paths = ["../" * (len(x) - len(name) - 1) + name.replace(".", "/") for x in modules if (name := x.lstrip("."))]
-    words += [path + end for path in paths for end in (".py", "/__init__.py", "/__main__.py")]
+    words += _files_of_imports(text)
     words = [word for word in dict.fromkeys(words) if len(word) < 1000 and "\n" not in word]
     return [word for word in words if NAME.search(word) and not word.startswith("//")]
+
+
+def _files_of_imports(text: str) -> list[str]:
+    """Return the relative paths that the Python modules which this text imports may have, with their packages'."""
+    modules, text = re.findall(r" -m +([\w.]+)", text), text.replace("\\\n", " ")
+    for package, names in re.findall(r"^\s*(?:from +([\w.]*) +)?import +(\([^)]*|.*)", text, re.MULTILINE):
+        prefix = f"{package}." if package.strip(".") else package
+        modules += [f"{prefix}__init__"] if package else []
+        modules += [prefix + name for name in re.findall(r"[\w.]+", names)]
+    files = []
+    for module in modules:
+        # In a relative import, each leading dot after the first stands for a parent folder.
+        parts, start = module.lstrip(".").split("."), "../" * (len(module) - len(module.lstrip(".")) - 1)
+        paths = [start + "/".join(parts[: k + 1]) for k in range(len(parts))]
+        files += [path + end for path in paths for end in (".py", "/__init__.py", "/__main__.py")]
+    return files

@@ -763,6 +763,10 @@ def test_code_that_f_finds_by_a_computed_name(run, monkeypatch, case):
 HIDDEN_INPUTS = {
     "a package's module": ("output([sys.executable, '-SB', 'solver/run.py'])", "solver/fem/gain.py", "K = {}"),
     "a parent's module": ("output([sys.executable, '-SB', 'solver/up.py'])", "solver/fem/gain.py", "K = {}"),
+    "a package's own file": ("output([sys.executable, '-SB', 'solver/own.py'])", "solver/fem/__init__.py", "K = {}"),
+    "a linked script": ("output([sys.executable, '-SB', 'case/link.py'])", "solver/fem/gain.py", "K = {}"),
+    "a mark and a long line": ("output([sys.executable, '-SB', 'solver/odd.py'])", "solver/fem/gain.py", "K = {}"),
+    "a sourced folder": ("output(['sh', 'solver/run.sh'])", "case/k", "{}"),
     "a file added to a copy": ("len(os.listdir(shutil.copytree('case', work + '/case')))", "case/k{}", ""),
     "a linked folder": (
         "os.symlink(os.path.abspath('case'), work + '/lib') or output(['cat', 'lib/k'], cwd=work)",
@@ -789,6 +793,12 @@ def test_an_input_that_a_program_reaches_by_an_unusual_way(run, gain, name, text
     Path("solver/fem/beam.py").write_text("from fem.gain import K\nprint(K)")
     Path("solver/up.py").write_text("import fem.parts.bolt")
     Path("solver/fem/parts/bolt.py").write_text("from ..gain import K\nprint(K)")
+    Path("solver/own.py").write_text("import fem.own")
+    Path("solver/fem/own.py").write_text("from . import K\nprint(K)")
+    Path("case/link.py").symlink_to(Path("solver/run.py").resolve())
+    Path("solver/odd.py").write_text("from fem import parts, \\\n gain\nprint(gain.K)", "utf-8-sig")
+    Path("solver/run.sh").write_text(". solver/env.sh\ncat $LIB/k")
+    Path("solver/env.sh").write_text(f"LIB={Path('case').resolve()}")
     imports = "import os, shutil, sys, tempfile\nfrom subprocess import check_output as output\n"
     f = defined(f"{imports}def f(x):\n with tempfile.TemporaryDirectory() as work: return x[0] * float({gain})")
     edit(1)
