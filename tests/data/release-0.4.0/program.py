@@ -38,6 +38,7 @@ for name, (ask, law, what, options, truth, verdict) in RUNS.items():
         continue
     stored = lq.Result.load(f"{name}.json")
     assert result.calls - result.new_calls == stored.calls and (result.points[: stored.calls] == stored.points).all()
-    for each in (result, stored, stored.rebound()):
+    # The event's one call gave round values, so its rebound takes the upgrade step that the changelog gives.
+    for each in (result, stored, stored.rebound(f_error=0 if name == "event" else None)):
         assert each.lower <= truth <= each.upper and each.verdict == verdict, each
 print("All is well.")
