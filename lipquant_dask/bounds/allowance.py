@@ -6,6 +6,7 @@ import numpy as np
 
 from ..common.arrays import EPS, LARGEST, Floats, holds_several_doubles
 from ..problem.evaluations import Evaluations
+from ..problem.formulas.tree import Node
 from ..problem.problem import Problem
 from .known_points import known_errors, value_errors_from_moves, value_errors_from_points
 from .rounding import ENOUGH_VALUES, Rounding
@@ -16,23 +17,25 @@ def arithmetic_errors(values: Floats) -> Floats:
     return 2 * EPS * np.abs(values) + 4 * math.ulp(0.0)
 
 
-def rounding_of_calls(problem: Problem) -> Rounding:
+def rounding_of_calls(problem: Problem, of_zero: float = 1.0) -> Rounding:
     """Return a new tracker of the precision of the values that f itself gives."""
     law, count, printed = problem.law, problem.model_inputs, problem.accuracy.printed
-    # If f were rounded to a larger unit than it can vary by, it would give one value everywhere.
-    of_zero = max(1.0, _greatest_variation(problem))
     if not (law.has_atoms | ~holds_several_doubles(*law.input_box()))[:count].all() or not law.has_draws:
         return Rounding(printed, None, of_zero)
     return Rounding(printed, law.draw(np.random.default_rng(0), 3 * ENOUGH_VALUES)[:, :count], of_zero)
 
 
-def _greatest_variation(problem: Problem) -> float:
-    """Return a bound on the change of f over the box, or a huge number if only signs are stated, or else 0."""
+def error_of_zero(problem: Problem, output: Node) -> float:
+    """Return the error of an output's first values while they are all 0, which shows no digits.
+
+    It is the most that the output can vary over the box: if it were rounded to a larger unit, it would be constant.
+    """
     if problem.constant is None:
-        return 0.0
-    if problem.open_ended:
+        return 1.0
+    own = problem.of_an_output(output, with_slopes=True)
+    if own.constant is None or own.open_ended:
         return LARGEST**0.25
-    return float(problem.on_inputs.greatest_change(np.diff(problem.box, axis=0).T).max())
+    return max(1.0, float(own.on_inputs.greatest_change(np.diff(own.box, axis=0).T).max()))
 
 
 class ErrorsByValue:
@@ -57,12 +60,12 @@ class Allowance:
     The bound is the stated `f_error`. If none is stated, it is inferred from the number of digits that the values show,
     separately for f's own values and for those that the caller supplied in `known`. For a value that the user computed
     and passed to `tell`, the bound covers the rounding of the table that held the value, and the effect on f of
-    rounding the inputs.
+    rounding the inputs. `of_zero` is the error of f's first values while they are all 0.
     """
 
-    def __init__(self, evaluations: Evaluations) -> None:
+    def __init__(self, evaluations: Evaluations, of_zero: float = 1.0) -> None:
         problem = evaluations.problem
-        (self._f_error, printed), self._model_rounding = problem.accuracy, rounding_of_calls(problem)
+        (self._f_error, printed), self._model_rounding = problem.accuracy, rounding_of_calls(problem, of_zero)
         points, values = evaluations.known(problem.root)
         of_points = value_errors_from_points(problem, points, values)
         self._known = ErrorsByValue(values, known_errors(printed, points, values) + of_points)

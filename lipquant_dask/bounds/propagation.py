@@ -15,7 +15,7 @@ from ..problem.evaluations import Evaluations
 from ..problem.formulas.arithmetic import Interval, enclosure_of, value_of
 from ..problem.formulas.formula import name_of
 from ..problem.formulas.tree import Node
-from .allowance import Allowance, ErrorsByValue, arithmetic_errors, rounding_of_calls
+from .allowance import Allowance, ErrorsByValue, arithmetic_errors, error_of_zero, rounding_of_calls
 from .known_points import (
     known_errors,
     padded_to_all_inputs,
@@ -85,7 +85,8 @@ class ArrayExtremeAllowance(PointwiseAllowance):
 
     has_rounded_points, _f_error = False, None
 
-    def __init__(self, evaluations: Evaluations) -> None:
+    def __init__(self, evaluations: Evaluations, of_zero: float) -> None:
+        self._of_zero = of_zero
         super().__init__(evaluations.problem.d)
         self._evaluations, self._output = evaluations, evaluations.problem.root
         points, _, errors = evaluations.rounded(self._output)
@@ -104,7 +105,9 @@ class ArrayExtremeAllowance(PointwiseAllowance):
             np.zeros(entries.shape),
         )
         for column, own in zip(entries.T, errors.T, strict=True):
-            (rounding := rounding_of_calls(evaluations.problem)).see(points[~is_known], column[~is_known])
+            (rounding := rounding_of_calls(evaluations.problem, self._of_zero)).see(
+                points[~is_known], column[~is_known]
+            )
             own[:] = rounding.errors(column)
             if is_known.any():
                 own[is_known] = known_errors(printed, points[is_known], column[is_known])
@@ -118,7 +121,9 @@ class ArrayExtremeAllowance(PointwiseAllowance):
 def allowance_of(evaluations: Evaluations, output: Node) -> Allowance:
     """Return the `Allowance`, which gives error bounds, for one `output` of the model."""
     own = evaluations.of(evaluations.problem.of_an_output(output))
-    return ArrayExtremeAllowance(own) if output.args and own.problem.accuracy.f_error is None else Allowance(own)
+    of_zero = error_of_zero(evaluations.problem, output)
+    is_by_entry = output.args and own.problem.accuracy.f_error is None
+    return ArrayExtremeAllowance(own, of_zero) if is_by_entry else Allowance(own, of_zero)
 
 
 class FormulaAllowance(PointwiseAllowance):
@@ -182,4 +187,5 @@ def allowance_for(evaluations: Evaluations) -> Allowance:
 
     If f is just the model's output, there is nothing to propagate.
     """
-    return FormulaAllowance(evaluations) if evaluations.problem.formula else Allowance(evaluations)
+    problem = evaluations.problem
+    return FormulaAllowance(evaluations) if problem.formula else allowance_of(evaluations, problem.root)

@@ -6,9 +6,9 @@ import dis
 import functools
 import importlib.metadata
 import importlib.util
+import os
 import site
 import sys
-import sysconfig
 from collections.abc import Iterable, Iterator
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
@@ -54,7 +54,7 @@ def imported_by(code: CodeType) -> Iterator[str]:
 
 def is_in_a_library(path: Path) -> bool:
     """Return whether this path is inside the standard library or a site-packages folder."""
-    libraries = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
+    libraries = [*site.getsitepackages(), site.getusersitepackages(), os.path.dirname(os.__file__)]
     # On Windows, `getsitepackages` also lists the environment's root folder, which may be the user's project.
     return any(path.is_relative_to(each) for each in libraries if each not in (sys.prefix, sys.base_prefix))
 

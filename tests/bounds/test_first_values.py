@@ -90,3 +90,13 @@ def test_a_response_is_rounded_though_another_of_the_call_has_no_value():
     options = {"confidence": 0.95, "budget": 200, "on_error": "skip", "progress": False}
     result = lq.probability(f, rows, "drift > 0.018 or stress > 300", **options)
     assert result.lower <= np.mean(rows[:, 0] > 0.018) <= result.upper
+
+
+@pytest.mark.parametrize(("event", "part"), [("2 * y > 4712.6", "y"), ("max(z) > 2356.3", "z")])
+def test_a_first_value_of_zero_may_be_coarsely_rounded_in_a_formula(event, part):
+    def f(x):
+        return {"y": (y := round(1000 * x[0] + 40, -2)), "z": np.array([y, y])}
+
+    options = {"lipschitz": {part: [(1000, 1000)]}, "at_most": 0.01, "budget": 30, "progress": False}
+    result = lq.probability(f, [stats.norm()], event, **options)
+    assert result.verdict != "holds" and result.lower <= stats.norm(40, 1000).sf(2356.3) <= result.upper

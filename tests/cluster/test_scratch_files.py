@@ -66,6 +66,7 @@ def test_calls_in_folders_of_their_own_are_kept_though_another_call_hangs(tmp_pa
         os.kill(os.getpid(), signal.SIGINT)
 
     journal = tmp_path / "journal.jsonl"
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # Importing dask-jobqueue replaces it.
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         lq.quantile(f, [stats.uniform()], 0.5, budget=200, workers=2, **OPTIONS | {"journal": journal})

@@ -108,9 +108,10 @@ def test_rounding_that_a_formula_hides_is_allowed_for():
 
 
 def overlapping_limits():
-    result = lq.probability(np.sum, [stats.norm()] * 6, "f > -1 or f < 1", lipschitz=[(1, 1)] * 6, budget=1, **QUIET)
+    options = {"lipschitz": [(1, 1)] * 6, "f_error": 0, "budget": 1} | QUIET
+    result = lq.probability(np.sum, [stats.norm()] * 6, "f > -1 or f < 1", **options)
     assert result.lower <= 1
-    result = lq.probability(np.sum, [stats.norm()] * 6, "f > 4 or f > 5", lipschitz=[(1, 1)] * 6, budget=1, **QUIET)
+    result = lq.probability(np.sum, [stats.norm()] * 6, "f > 4 or f > 5", **options)
     assert result.lower <= stats.norm.sf(4 / 6**0.5) <= result.upper
 
 
