@@ -89,7 +89,7 @@ def refine_towards_verdict(partition: Partition, is_last: bool = False) -> None:
     while partition.limit and not partition.side and done < partition.work < most:
         reached = np.array(partition.sampled_bounds())
         losses = (partition.bounds - reached) * _remaining_loss_fraction(partition, most)
-        if not partition.limit.side(*reached + (0 if is_last else OPTIMISM) * losses):
+        if not partition.limit.side(*(reached if is_last else reached + OPTIMISM * losses)):
             return
         partition.refine(min(3 * (done := partition.work), most), FINAL_SLACK)
 
