@@ -73,7 +73,7 @@ class Job(Request):
     assemble: Assembly | None = None
     #: This is the job of a coarse model that is to run first, or once there are coarse values, their record.
     coarse: "Job | dict[str, Any] | None" = None
-    #: For a coarse model's job, this closes when the run of f ends. The recovery journal is kept until then.
+    #: A coarse model's job puts its recovery journal in this context, so that the file lasts until the run of f ends.
     enclosing_run: contextlib.ExitStack | None = None
 
     @property

@@ -200,9 +200,10 @@ class Digest:
     def _contents(self, thing: Any) -> Iterable[Any]:
         """Return the objects to hash in place of this one, such as a container's items or a function's code."""
         if type(thing) is list:
-            is_long_and_plain = len(thing) > LONG_LIST and set(map(type, thing)) <= SCALARS | {str}
-            self.texts |= {each: None for each in thing if is_long_and_plain and type(each) is str}
-            return [repr(thing).encode()] if is_long_and_plain else thing
+            if len(thing) <= LONG_LIST or not set(map(type, thing)) <= SCALARS | {str}:
+                return thing
+            self.texts |= {each: None for each in thing if type(each) is str}
+            return [repr(thing).encode()]
         if type(thing) in (dict, types.MappingProxyType):
             return list(thing.items())
         if type(thing) is np.ndarray and not thing.dtype.hasobject:
@@ -307,7 +308,7 @@ class Digest:
         if imports.version_of(type(thing).__module__):
             self.with_installed_state.add(self._part)
         else:
-            # The user's class may leave attributes out of its pickles, and f can still read those.
+            # All attributes are hashed, since f can read even those that the class's `__getstate__` omits.
             named = getattr(thing, "__dict__", {}) | (state if isinstance(state, dict) else {})
             self.attributes |= {value(f"{type(thing).__name__}.{name}", None).name: str(name) for name in named}
             state = [None if isinstance(state, dict) else state, *_attributes(type(thing), named)]
@@ -338,7 +339,7 @@ def _python_functions_in(function: Any) -> list[Any]:
 def _seed_of(thing: Any) -> int | None:
     """Return the seed that the user gave to a NumPy generator, from which f may draw a fixed realisation, or None."""
     seed = getattr(thing.bit_generator.seed_seq, "entropy", None) if type(thing) is np.random.Generator else None
-    return int(seed) if isinstance(seed, int | np.integer) and seed < 2**64 else None  # The system's have 128 bits.
+    return int(seed) if isinstance(seed, int | np.integer) and seed < 2**64 else None  # A default seed has 128 bits.
 
 
 def _is_recent_timestamp(number: float) -> bool:

@@ -71,7 +71,7 @@ class Reach(NamedTuple):
         """
         words = [word for word in self.words if 0 < len(word) < 400]
         names = list(filter(FILE_NAME.fullmatch, words))
-        # A longer text may be a deck that includes a file.
+        # A string of several words may be the text of an input deck, so each of its words may name a file.
         tokens = dict.fromkeys(
             x for text in self.words if re.search(r"[\s=]", text) for x in re.findall(r"[\w./~+-]+", text)
         )

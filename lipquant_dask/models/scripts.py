@@ -90,7 +90,7 @@ class _Scan:
         self._assigned: list[str] = []
 
     def take(self, path: str, outer: Iterable[str] = ()) -> None:
-        """Record that a file is named, and queue its text."""
+        """Record this file as one that the program may use, and queue its content to be searched for more names."""
         if path in self.found.files or path.startswith(("/proc/", "/sys/", "/dev/")):
             return
         if len(self.found.files) < MAX_FILES:
@@ -141,7 +141,7 @@ class _Scan:
                 self.read(program)
 
     def _share_assigned_folders(self, text: _Text, named: list[str]) -> None:
-        """Queue the earlier scripts again if this one assigns a folder to a variable, since they may source it."""
+        """If this script sets a variable to a folder, search the earlier scripts again for names in that folder."""
         assigned = [x for x in named if x not in self._assigned and re.search(f"=[\"']?{re.escape(x)}", text.content)]
         if assigned:
             self._assigned += assigned
@@ -167,7 +167,7 @@ class _Scan:
 
 
 def _entries_of(folder: str) -> set[str]:
-    """Return the names with which a path relative to this folder can begin."""
+    """Return the names of the entries of this folder, including "." and ".."."""
     with contextlib.suppress(OSError):
         return {os.curdir, os.pardir, *os.listdir(folder)}
     return {os.curdir, os.pardir}
@@ -222,7 +222,7 @@ def _words(text: str) -> list[str]:
 
 
 def _files_of_imports(text: str) -> list[str]:
-    """Return the relative paths that the Python modules which this text imports may have, with their packages'."""
+    """Return the possible relative paths of each Python module that this text imports, and of its parent packages."""
     modules, text = re.findall(r" -m +([\w.]+)", text), text.replace("\\\n", " ")
     for package, names in re.findall(r"^\s*(?:from +([\w.]*) +)?import +(\([^)]*|.*)", text, re.MULTILINE):
         prefix = f"{package}." if package.strip(".") else package

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import lipquant_dask as lq
+from lipquant_dask.common.digits import error_by_own_digits
 
 GAP = {"a": stats.norm(10.0137, 0.003), "b": stats.norm(10, 0.003)}
 ROWS = {name: law.rvs(500, random_state=k) for k, (name, law) in enumerate(GAP.items())}
@@ -100,3 +101,15 @@ def test_a_first_value_of_zero_may_be_coarsely_rounded_in_a_formula(event, part)
     options = {"lipschitz": {part: [(1000, 1000)]}, "at_most": 0.01, "budget": 30, "progress": False}
     result = lq.probability(f, [stats.norm()], event, **options)
     assert result.verdict != "holds" and result.lower <= stats.norm(40, 1000).sf(2356.3) <= result.upper
+
+
+@pytest.mark.parametrize(
+    ("number", "error"), [(0.02, 0.01), (312.0, 1), (1e30, 5e29), (float(np.float32(0.7)), 2**-24)]
+)
+def test_a_lone_value_is_allowed_a_whole_unit_of_its_last_place(number, error):
+    assert error_by_own_digits(number) == pytest.approx(error, rel=1e-9, abs=0)
+
+
+def test_a_first_zero_is_allowed_all_that_f_can_vary_over_the_box():
+    options = {"method": "envelope", "lipschitz": 1000, "budget": 1, "progress": False}
+    assert lq.quantile(lambda x: 0.0, [stats.uniform(0, 3)], 0.5, **options).rounding == pytest.approx(3000)

@@ -31,13 +31,13 @@ def claim(path: str, run: str) -> Path:
     while True:
         # The claim is made before the others are read, so that two calls cannot both find the file free.
         own.touch()
-        if not any(_is_a_rivals(other, run) for other in folder.glob(f"{file}-*")):
+        if not any(_is_held_by_another_run(other, run) for other in folder.glob(f"{file}-*")):
             return own
         own.unlink()
         time.sleep(random.SystemRandom().uniform(0, RETRY_SECONDS))
 
 
-def _is_a_rivals(other: Path, run: str) -> bool:
+def _is_held_by_another_run(other: Path, run: str) -> bool:
     """Return whether this claim is held by a call of another run. Delete it if a killed process has left it behind."""
     _, its_run, pid, thread = other.name.split("-")
     if its_run == run or (int(pid), int(thread)) == (os.getpid(), threading.get_ident()):  # f may itself start a run.

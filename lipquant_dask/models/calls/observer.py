@@ -144,7 +144,9 @@ class _CallLog:
 
     def _beyond_links(self, path: str) -> str:
         """Return the path itself, or its target if a link leads from one of the call's private folders to elsewhere."""
-        real = os.path.realpath(path) if path.startswith(self.private_folders) else path
+        if not path.startswith(self.private_folders):
+            return path
+        real = os.path.realpath(path)
         return path if real.startswith(tuple(map(os.path.realpath, self.private_folders))) else real
 
     def _rewrite(self, path: str) -> None:
@@ -392,7 +394,7 @@ def _is_of_the_kernel_or_a_package(path: str) -> bool:
 
 
 def _entries_changed(path: str, since: float) -> bool:
-    """Return whether a file was created or deleted since this time, in the folder that holds this path."""
+    """Return whether the folder that contains `path` has gained or lost any file since the time `since`."""
     folder = os.path.dirname(path)
     return os.path.isdir(folder) and os.path.getmtime(folder) >= since - FILE_TIME_LAG_SECONDS
 
