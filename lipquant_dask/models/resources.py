@@ -51,7 +51,7 @@ UNLISTED = "unlisted resources"
 UPDATED = f"{LOOSE}updated"
 #: The largest file, in bytes, whose content is hashed. For speed, a larger one is identified by its size and date.
 MAX_HASHED_BYTES = 2**28
-#: At most this many files of a *tree*, which is a folder with all that lies below it, are looked at.
+#: A *tree* is a folder with all that lies below it. One with more files than this counts as `UNLISTED`.
 MAX_TREE_FILES = 2_000
 _OF_PROGRAMS = "bin", "sbin", "lib", "lib32", "lib64", "libexec", "include"
 SYSTEM_FOLDERS = [f"{root}/{name}" for root in ("", "/usr", "/usr/local") for name in _OF_PROGRAMS]
@@ -133,11 +133,11 @@ def _state_of(key: str, root: str) -> str:
 
 
 def _state_of_a_tree(folder: str) -> str:
-    """Return a loose digest of the names, sizes and dates of the files below a folder, or of the first few thousand."""
-    paths = (
-        os.path.join(parent, name) for parent, _, names in os.walk(folder) for name in names if name[-4:] != ".pyc"
-    )
-    files = [(os.path.relpath(x, folder), (stamp_of(x) or ())[1:3]) for x in itertools.islice(paths, MAX_TREE_FILES)]
+    """Return a loose digest of the names, sizes and dates of the files below a folder, or `UNSTEADY` if too many."""
+    paths = (os.path.join(parent, x) for parent, _, names in os.walk(folder) for x in names if not x.endswith(".pyc"))
+    if len(first := list(itertools.islice(paths, MAX_TREE_FILES + 1))) > MAX_TREE_FILES:
+        return UNSTEADY
+    files = [(os.path.relpath(x, folder), (stamp_of(x) or ())[1:3]) for x in first]
     return LOOSE + digest(ascii(sorted(files)).encode()) if os.path.isdir(folder) else ABSENT
 
 

@@ -807,3 +807,18 @@ def test_an_input_that_a_program_reaches_by_an_unusual_way(run, gain, name, text
     edit(2)
     with pytest.raises(JournalError, match="another model"):
         run(f)
+
+
+def test_a_folder_of_too_many_files_is_checked_by_calls(run):
+    f = defined(
+        "import subprocess\ndef f(x): return x[0] * float(subprocess.check_output(['grep', '-rh', '', 'case']))"
+    )
+    Path("case").mkdir()
+    for k in range(2_500):
+        Path(f"case/{k}").touch()
+    Path("case/7").write_text("1")
+    run(f, budget=3)
+    assert "cannot be seen into" in run(f, budget=3).notes[0]
+    Path("case/7").write_text("2")
+    with pytest.raises(JournalError, match="another model"):
+        run(f, budget=3)

@@ -26,6 +26,7 @@ from ..resources import (
     IGNORED_VARIABLES,
     INSTALLED,
     UNLISTED,
+    UNSTEADY,
     UPDATED,
     WHOLE_ENVIRONMENT,
     Stamp,
@@ -220,7 +221,9 @@ class _CallLog:
                     self._observer.keys("tree", [os.path.join(path, "")], self), self._observer.root
                 )
         self.possible_outputs |= set() if is_private else found.possible_outputs
-        self.others |= {f"program {name}" for name in found.programs} | (set() if found.is_complete else {UNLISTED})
+        self.others |= {f"program {name}" for name in found.programs}
+        if not found.is_complete or UNSTEADY in self.trees.values():
+            self.others.add(UNLISTED)
         self.others |= {f"variable {name}" for name in found.variables if not IGNORED_VARIABLES.fullmatch(name)}
 
     def system(self, command: Any) -> None:
