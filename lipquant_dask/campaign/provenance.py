@@ -17,6 +17,7 @@ from ..models.reach import (
     EARLIER_RELEASE,
     MAX_FILE_NAMES,
     OPAQUE,
+    UNSEEN_FILES,
     Change,
     Reach,
     change_between,
@@ -69,7 +70,7 @@ class Provenance:
         states = stored.dependencies
         changed = self.dependencies().changes(states, look_at)
         signs = [change_between(header["model"].get("reach"), self.model["reach"]), resource_change(states, changed)]
-        signs.append(Change(OPAQUE) if UNLISTED in states else None)
+        signs.append(Change(UNSEEN_FILES) if UNLISTED in states else None)
         return max(filter(None, signs), key=lambda sign: sign.is_certain, default=None), states | changed
 
     def refuse_a_certain_change(self, header: dict[str, Any], stored: CallTable, path: Path) -> Change | None:
@@ -88,7 +89,7 @@ class Provenance:
         change = self.refuse_a_certain_change(header, stored, path)
         if name := migration.edited_file(header["model"], Path(self._root)):
             change = Change(f"the file {name} has changed")
-        if change and change.reason not in (OPAQUE, EARLIER_RELEASE):
+        if change and change.reason not in (OPAQUE, UNSEEN_FILES, EARLIER_RELEASE):
             raise JournalError(
                 f"The journal {path} may be of another model: {change.reason}. Run the study to check it."
             )

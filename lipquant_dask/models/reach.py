@@ -4,6 +4,7 @@ import itertools
 import os
 import re
 import sys
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from .by_hand import ByHand
@@ -14,9 +15,12 @@ from .resources import ABSENT, States, is_loose, states_agree
 
 #: Matches a string that may be the name of a file. Compiled code may open such a file without an `Observer` seeing it.
 FILE_NAME = re.compile(r"[\w ./~+-]{0,300}[^\W\d][\w ./~+-]{0,100}\.[^\W\d]\w{0,7}")
+#: Matches a string that may be the end of a computed file name, as "_v2.h5" is in f"{grade}_v2.h5".
+ENDING = re.compile(r"(?:[_-][\w-]*)?\.[^\W\d]\w{1,7}")
 #: At most this many possible file names are checked. A model with more is treated as one that cannot be inspected.
 MAX_FILE_NAMES = 400
 OPAQUE = "it uses an object, a cache, a process or a server that cannot be seen into from here"
+UNSEEN_FILES = "it may read files that are not listed with it"
 EARLIER_RELEASE = "an earlier release recorded less of it"
 
 
@@ -67,7 +71,8 @@ class Reach(NamedTuple):
     def file_names(self, root: str) -> list[str]:
         """Return the strings in the model that look like names of files, alone and within each folder that it names.
 
-        The list stops at one more than `MAX_FILE_NAMES`.
+        If a string may end a computed name, each file with that ending in those folders is listed. The list stops at
+        one more than `MAX_FILE_NAMES`.
         """
         words = [word for word in self.words if 0 < len(word) < 400]
         names = list(filter(FILE_NAME.fullmatch, words))
@@ -76,9 +81,16 @@ class Reach(NamedTuple):
             x for text in self.words if re.search(r"[\s=]", text) for x in re.findall(r"[\w./~+-]+", text)
         )
         names += [x for x in tokens if FILE_NAME.fullmatch(x) and os.path.isfile(os.path.join(root, x))]
-        folders = [word for word in words if names and word.strip("./") and os.path.isdir(os.path.join(root, word))]
-        paths = (os.path.join(folder, name) for folder in ["", *folders] for name in names)
-        return list(itertools.islice(paths, MAX_FILE_NAMES + 1))
+        endings = tuple(filter(ENDING.fullmatch, words))
+        # A string such as "data/steel_" may be the beginning of a computed name, and then it too names a folder.
+        starts = dict.fromkeys([*words, *map(os.path.dirname, words if endings else ())] if names or endings else ())
+        folders = [word for word in starts if word.strip("./") and os.path.isdir(os.path.join(root, word))]
+        pairs = itertools.islice(itertools.product(["", *folders], names), MAX_FILE_NAMES + 1)
+        paths = [os.path.join(folder, name) for folder, name in pairs]
+        for folder in ["", *folders] if endings else ():
+            entries = sorted(path.name for path in Path(root, folder).glob("*"))
+            paths += [os.path.join(folder, name) for name in entries if name.endswith(endings) and name not in names]
+        return paths[: MAX_FILE_NAMES + 1]
 
 
 def change_between(old: dict[str, Any] | None, new: dict[str, Any]) -> Change | None:

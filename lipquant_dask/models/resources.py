@@ -8,7 +8,6 @@ the model's results, as when an installed program is updated.
 import contextlib
 import functools
 import hashlib
-import itertools
 import os
 import re
 import shutil
@@ -45,14 +44,13 @@ IGNORED_VARIABLES = re.compile(
 )
 #: This key stands for all other variables, of which f may have read any from a copy of the environment.
 WHOLE_ENVIRONMENT = "environment that f copies"
-#: This key stands for the resources that were too many to list. A model that has it cannot be inspected.
+#: This key stands for the resources that could not be listed, because they are too many or a program may use them
+#: unobserved. A journal that has this key is checked by calls.
 UNLISTED = "unlisted resources"
 #: The special state of a file that f reads and then rewrites. It holds until the run ends and the content is hashed.
 UPDATED = f"{LOOSE}updated"
 #: The largest file, in bytes, whose content is hashed. For speed, a larger one is identified by its size and date.
 MAX_HASHED_BYTES = 2**28
-#: A *tree* is a folder with all that lies below it. One with more files than this counts as `UNLISTED`.
-MAX_TREE_FILES = 2_000
 _OF_PROGRAMS = "bin", "sbin", "lib", "lib32", "lib64", "libexec", "include"
 SYSTEM_FOLDERS = [f"{root}/{name}" for root in ("", "/usr", "/usr/local") for name in _OF_PROGRAMS]
 SYSTEM_FOLDERS += "/usr/share", "/etc", "/System", "/Library"
@@ -120,8 +118,6 @@ def _state_of(key: str, root: str) -> str:
         return LOOSE + digest(ascii(variables).encode())
     if key == UNLISTED:
         return UNSTEADY
-    if kind == "tree":
-        return _state_of_a_tree(os.path.join(root, name))
     if kind == "folder":
         with contextlib.suppress(OSError):
             entries = (entry for entry in os.listdir(os.path.join(root, name)) if not entry.endswith(LOCK_SUFFIX))
@@ -130,15 +126,6 @@ def _state_of(key: str, root: str) -> str:
     path = (shutil.which(name) or "") if kind == "program" else os.path.join(root, name)
     stamp = stamp_of(path)
     return ABSENT if stamp is None else _state_of_a_file(path, stamp)
-
-
-def _state_of_a_tree(folder: str) -> str:
-    """Return a loose digest of the names, sizes and dates of the files below a folder, or `UNSTEADY` if too many."""
-    paths = (os.path.join(parent, x) for parent, _, names in os.walk(folder) for x in names if not x.endswith(".pyc"))
-    if len(first := list(itertools.islice(paths, MAX_TREE_FILES + 1))) > MAX_TREE_FILES:
-        return UNSTEADY
-    files = [(os.path.relpath(x, folder), (stamp_of(x) or ())[1:3]) for x in first]
-    return LOOSE + digest(ascii(sorted(files)).encode()) if os.path.isdir(folder) else ABSENT
 
 
 @functools.lru_cache(maxsize=4096)

@@ -1,6 +1,8 @@
 """Inferring the files, programs and environment variables that an external program may use.
 
-Python cannot observe another process, so they are inferred from the program's arguments and scripts.
+Python cannot observe another process, so they are inferred from the program's arguments and scripts. A program may
+also compute the name of a file, which no such scan finds. So the scan also lists the folders and the code through which
+the program could reach other files.
 """
 
 import codecs
@@ -13,6 +15,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from .imports import find
 from .resources import INSTALLED, MAX_HASHED_BYTES, Stamp, absolute_path, stamp_of
 
 #: Limits that keep the scan cheap, since it runs for each program that a call starts: the words looked up from one
@@ -40,8 +43,9 @@ class Mentions:
     logs: set[str] = field(default_factory=set)
     #: The files that a shell moves or deletes, and that may therefore be gone when the program ends.
     temporaries: set[str] = field(default_factory=set)
-    #: The folders that the command's own arguments name, of which the program may read any file.
-    folders: set[str] = field(default_factory=set)
+    #: The full paths of the folders, scripts, programs and Python modules that the command may use. Through any of
+    #: them, it may read files that are not listed here.
+    folders_and_code: set[str] = field(default_factory=set)
     #: This is false if the scan reached one of its limits, so that more may be named than is listed here.
     is_complete: bool = True
 
@@ -56,10 +60,9 @@ def mentions_of(
     may be given on its standard input.
     """
     scan = _Scan(folder)
-    for argument in arguments:
-        scan.queue.append(_Text(argument, [folder], is_a_script=True, is_an_argument=True))
-    scan.queue.append(_Text(" ".join(arguments + settings), [folder], is_a_script=True))
-    for parent, _, names in os.walk(folder) if include_all_files else ():
+    scan.queue += [_Text(text, [folder], is_a_script=True) for text in (*arguments, " ".join(arguments + settings))]
+    for parent, subfolders, names in os.walk(folder) if include_all_files else ():
+        scan.found.folders_and_code.update(os.path.join(parent, name) for name in subfolders)
         for name in names:
             scan.take(os.path.join(parent, name))
     for path in decks:
@@ -76,14 +79,13 @@ class _Text(NamedTuple):
     #: The working folder is first, and that of the text's own file, if it has one, is second.
     folders: list[str]
     is_a_script: bool
-    is_an_argument: bool = False
 
 
 class _Scan:
     """A search of the texts that one command leads to. The command runs in `folder`."""
 
     def __init__(self, folder: str) -> None:
-        self.found, self.queue = Mentions(), list[_Text]()
+        self.found, self.queue = Mentions(folders_and_code={folder}), list[_Text]()
         self._folder, self._entries_of = folder, functools.cache(_entries_of)
         #: The scripts that have been searched, by their content, and the folders that they assign to variables.
         self._scripts: dict[str, _Text] = {}
@@ -95,6 +97,8 @@ class _Scan:
             return
         if len(self.found.files) < MAX_FILES:
             self.found.files[path] = stamp_of(path)
+            if path.endswith(SCRIPT_ENDINGS) or os.access(path, os.X_OK):
+                self.found.folders_and_code.add(path)
             self.read(path, outer)
         else:
             self.found.is_complete = False
@@ -114,12 +118,13 @@ class _Scan:
         self.found.variables |= variables
         self.found.logs |= self._in_the_folder(re.findall(r""">> *["']?([^\s"';&|)]+)""", text.content))
         # A name may be relative to any folder that the text names, as after `cd`, or in $LIBRARY/steel.inp.
-        values = [os.getenv(name, "") for name in variables]
-        values += os.getenv("PYTHONPATH", "").split(os.pathsep) if "import " in text.content else []
-        candidates = self._paths_of(words + [x for x in values if x.startswith("/")], text.folders)
-        named = sorted(filter(_is_a_users_folder, candidates))
-        self.found.folders.update(named if text.is_an_argument else ())
+        values = [value for name in variables - {"PWD"} if (value := os.getenv(name, "")).startswith("/")]
+        named = sorted(filter(_is_a_users_folder, self._paths_of(words + values, text.folders)))
+        self.found.folders_and_code.update(named)
+        search_path = os.getenv("PYTHONPATH", "").split(os.pathsep) if "import " in text.content else []
+        named += [folder for folder in search_path if folder.startswith("/") and _is_a_users_folder(folder)]
         absolute = {absolute_path(word) for word in words if word.startswith("/")}
+        self.found.folders_and_code.update(os.path.dirname(path) for path in absolute if self._begins_a_name(path))
         relative = [word for word in words if word[0] not in "/~"]
         for path in sorted(self._paths_of(words, text.folders) | self._paths_of(relative, named)):
             if os.path.isfile(path) or (path in absolute and not os.path.exists(path)):
@@ -138,7 +143,12 @@ class _Scan:
             self.found.possible_outputs |= paths - self.found.files.keys()
             if word not in self.found.programs and (program := _on_the_path(word, os.getenv("PATH"))):
                 self.found.programs.add(word)
+                self.found.folders_and_code.add(program)
                 self.read(program)
+        for module in {name.partition(".")[0] for name in _imports(text.content)} - {""}:
+            if not self._paths_of([module, f"{module}.py"], text.folders) and (spec := find(module)):
+                source = [spec.origin] if spec.origin and spec.has_location else []
+                self.found.folders_and_code.update(spec.submodule_search_locations or source)
 
     def _share_assigned_folders(self, text: _Text, named: list[str]) -> None:
         """If this script sets a variable to a folder, search the earlier scripts again for names in that folder."""
@@ -146,7 +156,7 @@ class _Scan:
         if assigned:
             self._assigned += assigned
             self.queue += [each._replace(folders=each.folders + self._assigned) for each in self._scripts.values()]
-        self._scripts.setdefault(text.content, text._replace(is_an_argument=False))
+        self._scripts.setdefault(text.content, text)
 
     def _paths_of(self, words: list[str], folders: list[str]) -> set[str]:
         """Return the paths that these words may stand for, omitting each whose first part is not in the folder."""
@@ -156,6 +166,12 @@ class _Scan:
             possible = [word for word in words if word[0] in "/~" or word.partition("/")[0] in entries]
             paths.update(absolute_path(folder, os.path.expanduser(word)) for word in self._first_few(possible))
         return paths
+
+    def _begins_a_name(self, path: str) -> bool:
+        """Return whether this full path may begin a computed name, as /data/steel_ begins /data/steel_S355."""
+        folder, start = os.path.split(path)
+        entries = self._entries_of(folder) if folder != os.sep else set()
+        return start not in entries and any(entry.startswith(start) for entry in entries)
 
     def _in_the_folder(self, names: Iterable[str]) -> set[str]:
         return {absolute_path(self._folder, name) for name in names}
@@ -180,6 +196,7 @@ def _is_a_users_folder(path: str) -> bool:
 def _variables(text: str) -> set[str]:
     """Return the environment variables that the text may read, whether or not they are set."""
     quoted = {name for name in re.findall(r"""["'](\w+)["']""", text) if name in os.environ}
+    quoted |= {"HOME"} if re.search(r"""~/|["']~["']|\.home\(\)""", text) else set()
     return quoted | set(re.findall(r"""(?:\$[{(]?|(?:environ\[|environ\.get\(|getenv\()["'])([A-Za-z_]\w*)""", text))
 
 
@@ -221,15 +238,20 @@ def _words(text: str) -> list[str]:
     return [word for word in words if NAME.search(word) and not word.startswith("//")]
 
 
-def _files_of_imports(text: str) -> list[str]:
-    """Return the possible relative paths of each Python module that this text imports, and of its parent packages."""
+def _imports(text: str) -> list[str]:
+    """Return the dotted name of each Python module that this text may import."""
     modules, text = re.findall(r" -m +([\w.]+)", text), text.replace("\\\n", " ")
     for package, names in re.findall(r"^\s*(?:from +([\w.]*) +)?import +(\([^)]*|.*)", text, re.MULTILINE):
         prefix = f"{package}." if package.strip(".") else package
         modules += [f"{prefix}__init__"] if package else []
         modules += [prefix + name for name in re.findall(r"[\w.]+", names)]
+    return modules
+
+
+def _files_of_imports(text: str) -> list[str]:
+    """Return the possible relative paths of each Python module that this text imports, and of its parent packages."""
     files = []
-    for module in modules:
+    for module in _imports(text):
         # In a relative import, each leading dot after the first stands for a parent folder.
         parts, start = module.lstrip(".").split("."), "../" * (len(module) - len(module.lstrip(".")) - 1)
         paths = [start + "/".join(parts[: k + 1]) for k in range(len(parts))]

@@ -38,6 +38,10 @@ def defined(source, **names):
     return names["f"]
 
 
+def is_checked_for_unlisted_files(result):
+    return result.new_calls == 0 and len(result.notes) == 1 and "files that are not listed" in result.notes[0]
+
+
 def times(k, x):
     return k * x[0]
 
@@ -151,10 +155,13 @@ MODELS = {
 
 
 @pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
-def test_the_same_model_costs_nothing_and_another_is_refused(run, tmp_path, make):
+def test_the_same_model_keeps_its_calls_and_another_is_refused(run, tmp_path, make):
     run(make(1))
     again = run(make(1))
-    assert (again.new_calls, again.notes) == (0, ())
+    if make in (module_as_a_program, script_with_a_package, program_that_includes):
+        assert is_checked_for_unlisted_files(again)
+    else:
+        assert (again.new_calls, again.notes) == (0, ())
     before = (tmp_path / "journal.jsonl").read_bytes()
     with pytest.raises(JournalError, match="another model"):
         run(make(2))
@@ -277,7 +284,8 @@ def test_what_f_itself_writes_is_no_change(run):
     f = defined(source, subprocess=subprocess, os=os, tempfile=tempfile, shutil=shutil)
     run(f, budget=9)
     os.environ["LIPQUANT_TEST_GAIN"] = "unused"
-    assert run(f, budget=20).notes == run(f, budget=20).notes == ()
+    run(f, budget=20)
+    assert is_checked_for_unlisted_files(run(f, budget=20))
 
 
 def test_a_change_only_near_the_answer_is_found(run):
@@ -590,7 +598,7 @@ def test_an_edit_is_seen_though_f_also_writes_or_links_what_it_reads(run, monkey
         f = defined(f"{HELPERS}def f(x): return float({HIDDEN_READS[way]}) * x[0]", OPEN=file)
         run(f, budget=7)
         again = run(f, budget=7)
-        assert again.new_calls == 0 and bool(again.notes) == ("pool" in way or "open" in way)
+        assert again.new_calls == 0 and bool(again.notes) == ("pool" in way or "open" in way or "program" in way)
         set_to("2")
         with pytest.raises(JournalError):
             run(f, budget=7)
@@ -728,9 +736,9 @@ def test_a_folder_that_a_program_reads_as_a_whole(run, call):
     Path("case").mkdir()
     Path("case/k").write_text("1")
     run(f)
-    assert run(f).notes == ()
+    assert is_checked_for_unlisted_files(run(f))
     Path("case/k").write_text("2")
-    with pytest.raises(JournalError, match="case/ has changed"):
+    with pytest.raises(JournalError, match="where f now gives"):
         run(f)
 
 
@@ -742,7 +750,7 @@ def test_a_file_that_a_deck_on_standard_input_names(run, given):
     Path("deck").write_text("cat ./k.inc")
     Path("k.inc").write_text("1")
     run(f)
-    assert run(f).notes == ()
+    assert is_checked_for_unlisted_files(run(f))
     Path("k.inc").write_text("2")
     with pytest.raises(JournalError, match=r"k\.inc has changed"):
         run(f)
@@ -803,22 +811,7 @@ def test_an_input_that_a_program_reaches_by_an_unusual_way(run, gain, name, text
     f = defined(f"{imports}def f(x):\n with tempfile.TemporaryDirectory() as work: return x[0] * float({gain})")
     edit(1)
     run(f)
-    assert run(f).notes == ()
+    assert is_checked_for_unlisted_files(run(f)) if "output" in gain else run(f).notes == ()
     edit(2)
     with pytest.raises(JournalError, match="another model"):
         run(f)
-
-
-def test_a_folder_of_too_many_files_is_checked_by_calls(run):
-    f = defined(
-        "import subprocess\ndef f(x): return x[0] * float(subprocess.check_output(['grep', '-rh', '', 'case']))"
-    )
-    Path("case").mkdir()
-    for k in range(2_500):
-        Path(f"case/{k}").touch()
-    Path("case/7").write_text("1")
-    run(f, budget=3)
-    assert "cannot be seen into" in run(f, budget=3).notes[0]
-    Path("case/7").write_text("2")
-    with pytest.raises(JournalError, match="another model"):
-        run(f, budget=3)

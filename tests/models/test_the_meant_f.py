@@ -182,7 +182,8 @@ def test_calls_that_share_a_scratch_file_are_separated(tmp_path, folder, name, s
     assert said in run.stderr if said else "Calls share" not in run.stderr
     calls = len((tmp_path / "log").read_text().split())
     assert "40 calls (0 new)" in lipquant("run", cwd=tmp_path).stdout
-    assert len((tmp_path / "log").read_text().split()) == calls <= 40 + 12 * bool(said)
+    assert calls <= 40 + 12 * bool(said)
+    assert 3 <= len((tmp_path / "log").read_text().split()) - calls <= 6  # The program runs in the user's folder.
 
 
 SOLVER = """
