@@ -15,7 +15,7 @@ import lipquant_dask as lq
 from .hard import HARD, flow_by_cell, seepage, strips, table
 from .tables import header, main, row
 
-SEEDS = range(5_000, 5_010)
+SEEDS = range(6_000, 6_010)
 #: The runs stop on rtol=0.4, unless they first spend this budget.
 BUDGET = 400
 

@@ -6,6 +6,7 @@ Here each run has one bound, and a budget at which the exact binomial test uses 
 
 from __future__ import annotations
 
+import secrets
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
@@ -68,10 +69,13 @@ def misses(case: Case, seed: int) -> tuple[bool, bool]:
 
 if __name__ == "__main__":
     runs, is_broken = int(sys.argv[1] if sys.argv[1:] else 2_000), False
+    first = secrets.randbelow(2**31)
+    print(f"The seeds begin at {first}.")
     header("case", "calls", "runs", "misses", "binomial bound", f"misses if narrowed by {NARROWING:.0%}")
     with ProcessPoolExecutor(2) as pool:
         for name, case in CASES.items():
-            missed, if_narrowed = np.sum(list(pool.map(misses, [case] * runs, range(runs), chunksize=20)), axis=0)
+            seeds = range(first, first + runs)
+            missed, if_narrowed = np.sum(list(pool.map(misses, [case] * runs, seeds, chunksize=20)), axis=0)
             row(name, case.budget, runs, int(missed), most_misses(runs), int(if_narrowed))
             is_broken |= missed > most_misses(runs)
     sys.exit(bool(is_broken))

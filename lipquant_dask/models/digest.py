@@ -3,9 +3,7 @@
 The digests (hashes) are the same in every process.
 """
 
-import bisect
 import contextlib
-import dis
 import functools
 import hashlib
 import io
@@ -25,7 +23,7 @@ from unittest import mock
 import numpy as np
 import psutil
 
-from . import imports
+from . import bytecode, imports
 from .server import UMBridge
 
 #: The traversal gives up after this many objects, to bound its time, and the model then counts as opaque.
@@ -216,7 +214,7 @@ class Digest:
             return [thing.__name__.encode()]
         if isinstance(thing, types.CodeType):
             self.names.update(thing.co_names)
-            return list(_instructions(thing))
+            return list(bytecode.instructions(thing))
         if (name := _installed_name(thing)) is not None and self._is_installed(name[0]):
             return [repr(name).encode()]
         if isinstance(thing, types.FunctionType):
@@ -243,10 +241,10 @@ class Digest:
             self.with_installed_state.add(self._part)
             return [*own, variables, vars(function)]
         if self._module_folder is None:
-            names = sorted(_names_in(code) & function.__globals__.keys() - {"__builtins__"})
+            names = sorted(bytecode.names_in(code) & function.__globals__.keys() - {"__builtins__"})
             variables |= {name: function.__globals__[name] for name in names}
             own += self._late_imports(code)
-            self._uses_an_evaluator |= _loads_an_evaluator(code)
+            self._uses_an_evaluator |= bytecode.loads_an_evaluator(code)
         self._variables.update(variables, code.co_varnames)
         variables |= {f"{function.__name__}.{name}": each for name, each in vars(function).items()}
         return [Part(f"{CODE} {code.co_qualname}", own), *(value(name, each) for name, each in variables.items())]
@@ -354,52 +352,6 @@ def _process_start() -> float:
 
 def _attributes(kind: type, attributes: Any) -> list[Part]:
     return [value(f"{kind.__name__}.{name}", x) for name, x in attributes.items() if name not in UNHASHED_ATTRIBUTES]
-
-
-def _instructions(code: types.CodeType) -> Iterator[Any]:
-    """Yield a code object's bytecode and constants, in a form that its docstring and line layout do not affect."""
-    bytecode = dis.Bytecode(code)
-    steps = [step for step in bytecode if step.opname not in ("NOP", "EXTENDED_ARG")]
-    place = functools.partial(bisect.bisect_left, [step.offset for step in steps])
-    handlers = [tuple(map(place, entry[:3])) for entry in vars(bytecode)["exception_entries"]]
-    arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
-    words = [
-        (x.opname, place(x.argval) if x.opcode in dis.hasjrel else x.argval)
-        for x in steps
-        if x.opcode not in dis.hasconst
-    ]
-    yield repr((arguments, handlers, [x.opname for x in steps], words)).encode()
-    yield from (code.co_consts[step.arg or 0] for step in steps if step.opcode in dis.hasconst)
-
-
-def _names_in(code: types.CodeType) -> set[str]:
-    """Return the global and attribute names that this code uses, including those in nested code.
-
-    Words within strings count too if the code may evaluate them, as in ``globals()["k"]``, ``eval("k")`` and pandas'
-    ``query("a < @k")``.
-    """
-    names = set(code.co_names)
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            names |= _names_in(constant)
-        elif isinstance(constant, str) and {"eval", "exec", "globals", "query"} & names:
-            names.update("".join(c if c.isidentifier() or c.isdigit() else " " for c in constant).split())
-    return names
-
-
-def _loads_an_evaluator(code: types.CodeType) -> bool:
-    """Return whether this code, or code within it, uses a built-in function that can read any global variable.
-
-    A call with one literal text does not count, since `_names_in` finds the names in that text.
-    """
-    steps = list(dis.get_instructions(code))
-    loaded = {
-        step.argval
-        for step, argument, after in zip(steps, steps[1:], steps[2:], strict=False)
-        if step.opname == "LOAD_GLOBAL" and not (argument.opname == "LOAD_CONST" and after.opname.endswith("CALL"))
-    }
-    inner = (each for each in code.co_consts if isinstance(each, types.CodeType))
-    return not loaded.isdisjoint(("eval", "exec", "globals")) or any(map(_loads_an_evaluator, inner))
 
 
 def _installed_name(thing: Any) -> tuple[str, str] | None:
