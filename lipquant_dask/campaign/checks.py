@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
+from ..bounds.propagation import allowance_of
 from ..common.arrays import SUMMATION_RTOL, Floats, row_keys
 from ..common.codes import decoded
 from ..errors import (
@@ -130,7 +131,12 @@ class CallChecks:
         """
         problem, old = self._problem, self._inquiry.evaluations.outputs_at(points)
         new = values_in(outcomes, [self._table.wanted and wanted_for(output) for output in problem.outputs])
-        allowed = 2 * np.array([each.f_error or 0 for each in problem.accuracies.values()])
+        allowed = np.tile([2.0 * (each.f_error or 0) for each in problem.accuracies.values()], (len(points), 1))
+        evaluations = self._inquiry.evaluations
+        if evaluations.keys(points)[0] in self._table.known and not np.isnan(old[0]).any():
+            # The stored value may be rounded, so further calls at that point are compared with the first new one.
+            rounding = [allowance_of(evaluations, output)(old[:1, j])[0] for j, output in enumerate(problem.outputs)]
+            allowed[0], old[1:] = np.maximum(allowed[0], rounding), np.where(np.isnan(new[0]), old[0], new[0])
         had, has = (~np.isnan(each).any(axis=1, keepdims=True) for each in (old, new))
         # A second call that fails is no evidence of noise, unless failed calls are taken as lying in the tail, or every
         # second call fails.

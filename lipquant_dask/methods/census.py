@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..bounds.betting.blocks import REPEAT_CHECK_CALLS, is_seen_to_repeat
+from ..bounds.betting.blocks import is_seen_to_repeat, points_to_repeat
 from ..bounds.betting.outcomes import Outcomes
 from ..bounds.rows import bounds_at_called_rows
 from ..bounds.standing import Standing
@@ -71,12 +71,14 @@ class Census(Method):
         return "budget" if self._calls >= self.stopping.budget else None
 
     def to_repeat(self) -> Floats:
-        """Return the points whose values are nearest the answer's level, if f has yet to be checked for noise."""
+        """Return the rows whose values are nearest the answer's level, if f has yet to be checked for noise."""
         if not self._awaits_repeats:
             return super().to_repeat()
-        points, values = (each[np.isfinite(self._outcomes.successes()[1])] for each in self._outcomes.successes())
+        points = np.unique(self._problem.to_call(self._rows), axis=0)
+        values = self._outcomes.at(points)
+        points, values = points[np.isfinite(values)], values[np.isfinite(values)]
         nearest = np.argsort(np.abs(values - self._problem.question.level_among(values)), kind="stable")
-        return np.resize(points[nearest], (REPEAT_CHECK_CALLS, self._problem.d))
+        return points_to_repeat(points[nearest], self._evaluations)
 
     def outlook(self) -> Outlook:
         return Outlook(self._calls + len(self._uncalled))

@@ -275,11 +275,17 @@ class Digest:
             unread = ((module, vars(module).keys() - done) for module, done in self._modules.items())
             due = [(module, [name for name in sorted(names) if is_due(module, name)]) for module, names in unread]
             if not any(names for _, names in due):
+                self._add_all(map(self._readable_names, self._modules))
                 return
             for module, names in due:
                 self._modules[module].update(names)
                 self.attributes |= {value(f"{module.__name__}.{name}", None).name: name for name in names}
                 self._add_all(value(f"{module.__name__}.{name}", getattr(module, name)) for name in names)
+
+    def _readable_names(self, module: types.ModuleType) -> Part:
+        """Return a part that changes if the module gains or loses an attribute that the code may read."""
+        names = [name for name, x in vars(module).items() if self.may_read(name) and type(x) is not types.ModuleType]
+        return Part(f"the list of the variables of {module.__name__}", [repr(sorted(names)).encode()])
 
     def _object_state(self, thing: Any) -> Iterable[Any]:
         """Return the objects that define this object's state: what it wraps, or else what pickle would store."""

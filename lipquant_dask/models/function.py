@@ -86,6 +86,8 @@ class NamedFunction(Function):
         }
         #: These digests ignore the modules' comments. They have the same keys as in the fingerprint.
         self.syntax = {name: imports.syntax_digest(content) for name, content in sources.items()}
+        #: The source of each module, whose top-level code may name files that it reads when it is imported.
+        self.sources = list(sources.values())
         self.fingerprint = {"function": f"{module.__name__}:{attribute}", "inputs": json.dumps(names)}
         self.fingerprint |= {name: digest(content) for name, content in sorted(sources.items())}
         self.fingerprint |= copied.fingerprint({name: path.read_bytes() for name, path in copied.files.items()})

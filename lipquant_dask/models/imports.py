@@ -16,8 +16,8 @@ from types import CodeType
 
 from ..common.text import digest
 
-#: The modules that are never sent to a worker as files: the standard library, the main script and this package.
-NEVER_SENT = sys.stdlib_module_names | {"__main__", "__mp_main__", "lipquant_dask"}
+#: Besides the standard library, these modules are never sent to a worker as files: the main script and this package.
+NEVER_SENT = {"__main__", "__mp_main__", "lipquant_dask"}
 
 
 def find(name: str) -> ModuleSpec | None:
@@ -59,11 +59,20 @@ def is_in_a_library(path: Path) -> bool:
     return any(path.is_relative_to(each) for each in libraries if each not in (sys.prefix, sys.base_prefix))
 
 
+def is_standard(name: str) -> bool:
+    """Return whether this top-level module is of the standard library, and not a user's file such as wave.py."""
+    if name not in sys.stdlib_module_names:
+        return False
+    origin = str(getattr(find(name), "origin", None))
+    return not origin.endswith(".py") or is_in_a_library(Path(origin))
+
+
 def is_installed(name: str) -> bool:
     """Return whether this module, which must have been imported, belongs to an installed third-party package."""
     module = sys.modules.get(name)
     places = [*getattr(module, "__path__", ()), getattr(module, "__file__", None)]
-    return name not in NEVER_SENT and any(place and is_in_a_library(Path(place)) for place in places)
+    is_a_package = any(place and is_in_a_library(Path(place)) for place in places)
+    return is_a_package and name not in NEVER_SENT and not is_standard(name)
 
 
 def closure(names: Iterable[str]) -> tuple[dict[str, Path], set[str]]:
@@ -78,7 +87,7 @@ def closure(names: Iterable[str]) -> tuple[dict[str, Path], set[str]]:
     while waiting:
         name, required = entry = waiting.pop()
         parent, top = name.rpartition(".")[0], name.partition(".")[0]
-        if entry in seen or not top or top in NEVER_SENT:
+        if entry in seen or not top or top in NEVER_SENT or is_standard(top):
             continue
         seen.add(entry)
         waiting.append((parent, required))
@@ -108,13 +117,25 @@ def _imported_names(node: ast.AST, package: str, required: bool) -> Iterator[tup
 def syntax_digest(source: bytes) -> str:
     """Return a hash of Python source that does not depend on its comments, docstrings or layout."""
     try:
-        tree = ast.parse(source)
+        return digest(ast.unparse(_without_docstrings(source)).encode())
     except (SyntaxError, ValueError):
         return digest(source)
+
+
+def texts_and_attributes(source: bytes) -> tuple[list[str], set[str]]:
+    """Return the strings in Python source, other than its docstrings, and the names of the attributes that it uses."""
+    nodes = list(ast.walk(_without_docstrings(source)))
+    texts = [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
+    return texts, {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+
+
+def _without_docstrings(source: bytes) -> ast.Module:
+    """Return the syntax tree of Python source, with its docstrings removed."""
+    tree = ast.parse(source)
     for node in ast.walk(tree):
         if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node) is not None:
             del node.body[0]
-    return digest(ast.unparse(tree).encode())
+    return tree
 
 
 @functools.cache
@@ -124,7 +145,7 @@ def version_of(module: str | None) -> str | None:
     The version is "" for the standard library, for this package, and where it is unknown.
     """
     top = (module or "").partition(".")[0]
-    if top in sys.stdlib_module_names or top == "lipquant_dask":
+    if is_standard(top) or top == "lipquant_dask":
         return ""
     if not is_installed(top):
         return None

@@ -11,12 +11,15 @@ from .by_hand import ByHand
 from .command import Command
 from .digest import CODE, Digest
 from .function import Function, NamedFunction
+from .imports import texts_and_attributes
 from .resources import ABSENT, States, is_loose, states_agree
 
 #: Matches a string that may be the name of a file. Compiled code may open such a file without an `Observer` seeing it.
 FILE_NAME = re.compile(r"[\w ./~+-]{0,300}[^\W\d][\w ./~+-]{0,100}\.[^\W\d]\w{0,7}")
 #: Matches a string that may be the end of a computed file name, as "_v2.h5" is in f"{grade}_v2.h5".
 ENDING = re.compile(r"(?:[_-][\w-]*)?\.[^\W\d]\w{1,7}")
+#: The functions and methods that test whether a file exists, which raise no audit event.
+EXISTENCE_TESTS = {"exists", "lexists", "isfile", "is_file"}
 #: At most this many possible file names are checked. A model with more is treated as one that cannot be inspected.
 MAX_FILE_NAMES = 400
 OPAQUE = "it uses an object, a cache, a process or a server that cannot be seen into from here"
@@ -42,6 +45,8 @@ class Reach(NamedTuple):
     record: dict[str, Any]
     #: The strings found in the model, which may include names of files and of environment variables.
     words: list[str]
+    #: This is true if the code may test whether a file exists, so that any string may name a file that is absent.
+    tests_for_files: bool
 
     @classmethod
     def of(cls, f: Any, given: str) -> "Reach":
@@ -66,7 +71,11 @@ class Reach(NamedTuple):
         record |= {"python": python, "is_opaque": is_opaque, "given": given}
         record |= {"syntax": f.syntax} if is_from_study else {}
         texts = [*walk.texts, *(f.types.file_names() if isinstance(f, Command | Function) else ())]
-        return cls(record, texts + (f.words() if isinstance(f, Command) else []))
+        names = set(walk.names)
+        for own_texts, attributes in map(texts_and_attributes, f.sources if is_from_study else ()):
+            texts, names = texts + own_texts, names | attributes
+        texts += f.words() if isinstance(f, Command) else []
+        return cls(record, list(dict.fromkeys(texts)), not names.isdisjoint(EXISTENCE_TESTS))
 
     def file_names(self, root: str) -> list[str]:
         """Return the strings in the model that look like names of files, alone and within each folder that it names.
@@ -76,6 +85,7 @@ class Reach(NamedTuple):
         """
         words = [word for word in self.words if 0 < len(word) < 400]
         names = list(filter(FILE_NAME.fullmatch, words))
+        names += [word for word in words if self.tests_for_files and re.fullmatch(r"[\w/~+-]*\w", word)]
         # A string of several words may be the text of an input deck, so each of its words may name a file.
         tokens = dict.fromkeys(
             x for text in self.words if re.search(r"[\s=]", text) for x in re.findall(r"[\w./~+-]+", text)

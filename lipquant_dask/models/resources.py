@@ -42,8 +42,9 @@ IGNORED_VARIABLES = re.compile(
     r"|LC_(?:ALL|COLLATE|CTYPE|MESSAGES|MONETARY|NUMERIC|TIME)"
     r"|(?:SLURM|PBS|LSB|SGE|OAR|_CONDOR|KUBERNETES|SSH|XDG|DASK|PYTEST|LIPQUANT_STATE)_\w+"
 )
-#: This key stands for all other variables, of which f may have read any from a copy of the environment.
-WHOLE_ENVIRONMENT = "environment that f copies"
+#: This key stands for all other variables, of which f may have read any from a copy of the environment or in a
+#: script.
+WHOLE_ENVIRONMENT = "environment"
 #: This key stands for the resources that could not be listed, because they are too many or a program may use them
 #: unobserved. A journal that has this key is checked by calls.
 UNLISTED = "unlisted resources"

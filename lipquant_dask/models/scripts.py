@@ -27,6 +27,10 @@ MAY_NAME_A_FILE = re.compile(rb"/|\.[A-Za-z]{2}|include|INCLUDE|Include")
 SCRIPT_ENDINGS = ("sh", ".py", ".pl", ".rb", ".jl", ".m", ".R", ".tcl")
 #: Matches a word with a letter that is not a number's exponent. A number, such as 1.5e-3, is not taken for a file name.
 NAME = re.compile(r"[^\W\deEdD]|^[eEdD]")
+#: Matches the names by which Python, Tcl, Perl, Ruby, Julia, awk, R, MATLAB and Node read an environment variable.
+LOOKUP = r"\b(?:environb?|ENVIRON|getenv|ENV|env(?=[(\[.]))"
+#: Matches a sign that a script may read an environment variable whose name it computes.
+READS_THE_ENVIRONMENT = re.compile(rf"{LOOKUP}\b|\bprintenv\b|\$\{{!")
 
 
 @dataclass
@@ -46,6 +50,8 @@ class Mentions:
     #: The full paths of the folders, scripts, programs and Python modules that the command may use. Through any of
     #: them, it may read files that are not listed here.
     folders_and_code: set[str] = field(default_factory=set)
+    #: This is true if a script may read an environment variable whose name it computes.
+    reads_the_environment: bool = False
     #: This is false if the scan reached one of its limits, so that more may be named than is listed here.
     is_complete: bool = True
 
@@ -116,6 +122,7 @@ class _Scan:
         """Record what one text names, and queue the texts of those files."""
         words, variables = _words(text.content), _variables(text.content)
         self.found.variables |= variables
+        self.found.reads_the_environment |= bool(READS_THE_ENVIRONMENT.search(text.content))
         self.found.logs |= self._in_the_folder(re.findall(r""">> *["']?([^\s"';&|)]+)""", text.content))
         # A name may be relative to any folder that the text names, as after `cd`, or in $LIBRARY/steel.inp.
         values = [value for name in variables - {"PWD"} if (value := os.getenv(name, "")).startswith("/")]
@@ -197,7 +204,9 @@ def _variables(text: str) -> set[str]:
     """Return the environment variables that the text may read, whether or not they are set."""
     quoted = {name for name in re.findall(r"""["'](\w+)["']""", text) if name in os.environ}
     quoted |= {"HOME"} if re.search(r"""~/|["']~["']|\.home\(\)""", text) else set()
-    return quoted | set(re.findall(r"""(?:\$[{(]?|(?:environ\[|environ\.get\(|getenv\()["'])([A-Za-z_]\w*)""", text))
+    tested = re.findall(r"""["'](\w+)["'] (?:not )?in \S*environ""", text)
+    looked_up = re.findall(rf"""{LOOKUP}(?:\.get)?[(\[{{]\s*["']?([A-Za-z_]\w*)""", text)
+    return {*quoted, *tested, *looked_up, *re.findall(r"\$[{(]?([A-Za-z_]\w*)", text)}
 
 
 @functools.lru_cache(maxsize=256)

@@ -815,3 +815,63 @@ def test_an_input_that_a_program_reaches_by_an_unusual_way(run, gain, name, text
     edit(2)
     with pytest.raises(JournalError, match="another model"):
         run(f)
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["added", "removed"])
+@pytest.mark.parametrize(
+    ("text", "gain"),
+    [
+        ("K = 2", "getattr(settings, 'K', 1)"),
+        ("def correct(): pass", "1 + hasattr(settings, 'correct')"),
+        ("K = 2", "(lambda K=1, **others: K)(**vars(settings))"),
+    ],
+)
+def test_a_setting_that_a_module_gains_or_loses(run, text, gain, order):
+    def model(text):
+        exec(text, vars(module := type(os)("settings")))
+        return defined(f"def f(x): return x[0] * ({gain})", settings=module)
+
+    before, after = ["", text][::order]
+    run(model(before))
+    assert run(model(before)).notes == ()
+    with pytest.raises(JournalError, match="the variables of settings has changed"):
+        run(model(after))
+
+
+def test_a_test_for_a_file_with_no_ending(run):
+    f = defined("def f(x): return x[0] * (1 + Path('CORRODED').exists())", Path=Path)
+    run(f)
+    assert run(f).notes == ()
+    Path("CORRODED").touch()
+    with pytest.raises(JournalError, match="CORRODED has changed"):
+        run(f)
+
+
+@pytest.mark.slow
+def test_an_optional_file_that_a_studys_module_reads_on_import(tmp_path):
+    law = '[inputs.a]\nlaw = "uniform"\nlow = 0\nhigh = 1'
+    (tmp_path / "study.toml").write_text(f'model = "m.py:f"\nalpha = 0.9\nbudget = 9\nlipschitz = 3\n{law}')
+    (tmp_path / "m.py").write_text("import os\nK = 2 if os.path.exists('k.txt') else 1\ndef f(a): return K * a")
+    lipquant("run", cwd=tmp_path)
+    assert "Called again" not in lipquant("run", cwd=tmp_path).stdout
+    (tmp_path / "k.txt").touch()
+    for command in "run", "report":
+        assert "k.txt has changed" in lipquant(command, cwd=tmp_path, code=2).stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", ["", "timeout=60", "workers=1"])
+def test_a_users_module_with_the_name_of_a_standard_one(tmp_path, options):
+    (tmp_path / "run.py").write_text(
+        "import wave, lipquant_dask as lq\nfrom scipy import stats\ndef f(x): return wave.force(x[0])\n"
+        "if __name__ == '__main__':\n"
+        f"    print(lq.quantile(f, stats.uniform(), 0.5, lipschitz=3, budget=1, journal='j', {options}).values)"
+    )
+
+    def said(k):
+        (tmp_path / "wave.py").write_text(f"def force(h): return {k} * h")
+        run = subprocess.run([sys.executable, "-B", "run.py"], cwd=tmp_path, capture_output=True, text=True)
+        return run.stdout or run.stderr
+
+    assert said(1) == "[0.5]\n"
+    assert "the code of force has changed" in said(2)

@@ -246,3 +246,17 @@ def test_a_study_refuses_rows_that_are_no_scenarios(text, keys, words, tmp_path)
 def test_pandas_tables_with_another_reading_are_refused(law, words):
     with pytest.raises(ValueError, match=words):
         lq.quantile(np.sum, law, 0.5, lipschitz=1, budget=9)
+
+
+@pytest.mark.parametrize("rows_known", [4, 30])
+def test_the_rounding_of_known_values_is_not_taken_for_noise(rows_known):
+    table = np.random.default_rng(0).normal(size=(30, 2))
+    order = np.argsort(np.abs(table.sum(axis=1) - np.median(table.sum(axis=1))))
+    known = table[order[:rows_known]], table[order[:rows_known]].sum(axis=1).round(2)
+    options = {"confidence": 0.95, "budget": 60, "known": known, "progress": False}
+    result = lq.quantile(lambda x: x.sum(), table, 0.5, **options)
+    assert result.lower <= np.sort(table.sum(axis=1))[14] <= result.upper < result.lower + 0.1
+
+    noise = np.random.default_rng(1)
+    with pytest.raises(lq.errors.NoiseError):
+        lq.quantile(lambda x: x.sum() + 1e-4 * noise.random(), table, 0.5, **options)

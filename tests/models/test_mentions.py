@@ -18,6 +18,8 @@ SHELL = {
     "the home folder": ". $HOME/k.sh",
     "another working folder": "cd {lib} && . ./k.sh",
     "brackets": "# INPUT={lib}(v2)/k.sh\n. $(sed -n 's/^# INPUT=//p' $0)",
+    "awk's environment": "K=$(awk 'BEGIN {{print ENVIRON[\"OWN_GAIN\"] ? 2 : 1}}')",
+    "Perl's environment": "K=$(perl -e 'print $ENV{{OWN_GAIN}} || 1')",
     "a deck of many words": ". {lib}/k.sh # $(cat words.inp)",
     "a deck of many megabytes": ". $(tail -1 mesh.inp)",
 }
@@ -29,6 +31,7 @@ PAST_A_LIMIT = {
 PYTHON = {
     "a folder of modules": "sys.path.insert(0, '{lib}')\nfrom gain import K",
     "a solver on the path": "K = float(subprocess.check_output(['own-solver']))",
+    "a test for a variable": "K = 1 + ('OWN_GAIN' in os.environ)",
     "a variable that was not set": "K = float(os.environ.get('OWN_GAIN', 1))",
 }
 #: Each script reads K from a file whose name it computes.
@@ -72,6 +75,7 @@ def run(tmp_path, monkeypatch):
         if k != 1:
             monkeypatch.setenv("OWN_GAIN", str(k))
         shell, python = SHELL | PAST_A_LIMIT | COMPUTED_IN_A_SHELL | SELF_CONTAINED, PYTHON | COMPUTED_IN_PYTHON
+        python |= {"a computed variable": "K = float(os.getenv('own_gain'.upper(), 1))"}
         if way in shell:
             command, text = ["sh", "run.sh"], f"{shell[way]}\n".format(lib=lib) + PRINT
         else:
@@ -137,3 +141,15 @@ def test_a_computed_name_of_a_file_that_compiled_code_opens_is_followed(tmp_path
     assert not any("Called again" in note for note in run(1).notes)
     with pytest.raises(JournalError, match=r"steel_S355\.h5 has changed"):
         run(2)
+
+
+def test_a_variable_with_a_computed_name_is_checked_by_calls(run):
+    run(way := "a computed variable", 1)
+    assert not any("Called again" in note for note in run(way, 1).notes)
+    with pytest.raises(JournalError, match="the environment has changed"):
+        run(way, 2)
+
+
+@pytest.mark.parametrize("text", ["puts $::env(KK)", "$env(KK)", 'Sys.getenv("KK")', "ENV['KK']", "getenv( 'KK' )"])
+def test_the_scan_finds_a_variable_in_other_languages(text, tmp_path):
+    assert "KK" in mentions_of([text], [], str(tmp_path), False, []).variables

@@ -187,7 +187,7 @@ class Blocks:
         """Return the points at which to check that f is deterministic, before block number `scored` can be scored."""
         if not self._awaits_repeat_check(scored) or self.missing(scored):
             return np.empty((0, self._problem.d))
-        return np.resize(self._reused_points(scored), (REPEAT_CHECK_CALLS, self._problem.d))
+        return points_to_repeat(self._reused_points(scored), self._evaluations)
 
     def _awaits_repeat_check(self, k: int) -> bool:
         """Return whether block `k` reuses a value, and so must wait until f has been seen to be deterministic.
@@ -202,6 +202,16 @@ class Blocks:
         keys = [key for key, count in self._draw_counts.most_common() if count > 1 and key in self._points[k]]
         points = points_from_keys(keys, self._problem.d)
         return points[~np.isnan(self._outcomes.at(points))]
+
+
+def points_to_repeat(candidates: Floats, evaluations: Evaluations) -> Floats:
+    """Return the points at which to check f for noise, from `candidates` in order of preference.
+
+    A value from `known` may be rounded. If there is no other, one point is repeated, so that the new calls check each
+    other.
+    """
+    own = candidates[[key not in evaluations.table.known for key in evaluations.keys(candidates)]]
+    return np.resize(own if len(own) else candidates[0], (REPEAT_CHECK_CALLS, candidates.shape[1]))
 
 
 def is_seen_to_repeat(evaluations: Evaluations) -> bool:

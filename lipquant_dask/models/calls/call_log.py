@@ -17,6 +17,7 @@ from ..resources import (
     IGNORED_VARIABLES,
     INSTALLED,
     UNLISTED,
+    WHOLE_ENVIRONMENT,
     Stamp,
     States,
     absolute_path,
@@ -191,6 +192,7 @@ class CallLog:
         self.deleted |= found.temporaries
         self.possible_outputs |= set() if is_private else found.possible_outputs
         self.others |= {f"program {name}" for name in found.programs}
+        self.others |= {WHOLE_ENVIRONMENT} if found.reads_the_environment else set()
         may_read_more = not found.is_complete or any(map(self._is_unlisted, found.folders_and_code))
         if may_read_more and not _is_for_the_import_of_a_package():
             self.others.add(UNLISTED)
