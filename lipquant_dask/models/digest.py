@@ -50,6 +50,8 @@ UNHASHED_ATTRIBUTES |= {"_abc_impl", "__dataclass_fields__", "__dataclass_params
 UNHASHED_ATTRIBUTES |= {"__annotate_func__", "__annotations_cache__"}
 #: The names through which code can read any attribute without naming it.
 DYNAMIC_ACCESS_NAMES = {"getattr", "vars", "__dict__", "globals", "asdict", "astuple", "getmembers", "dir"}
+#: The functions through which code can find modules or variables that it does not name.
+LOOKUPS_BY_NAME = {"import_module", "__import__", "entry_points", "resolve_name", "locate", "f_globals", "f_locals"}
 #: The modules and the class that run Python code in other processes, where the files that it opens cannot be seen.
 PROCESS_POOLS = re.compile(r"(?:multiprocessing|joblib|concurrent\.futures\.process|ProcessPoolExecutor)\b")
 #: Matches the random name that `tempfile` gives to a folder, within a path.
@@ -102,12 +104,15 @@ class Digest:
         #: This is true if one of the user's functions has cached results. The files that it read for those will not be
         #: opened again, and so cannot be tracked.
         self.has_warm_cache = False
+        #: If the code calls `__subclasses__`, these are the subclasses of the user's classes.
+        self.subclasses: list[type] = []
         self._uses_an_evaluator = False
         #: The names of the variables that the user's functions refer to.
         self._variables: set[str] = set()
         try:
             self._add_all(things)
             self._add_module_attributes()
+            self._add_subclasses()
             if self.reads_the_command_line:
                 self._add(value("sys.argv", sys.argv[1:]))
         except (OverflowError, RecursionError):
@@ -128,7 +133,7 @@ class Digest:
         """Return whether the code may reach something that was not hashed, by a text such as pandas' "@k"."""
         texts = self.texts if {"eval", "query"} & self.names else ()
         named = {name for text in texts for name in re.findall(r"@(\w+)", text)}
-        imports_by_name = bool({"import_module", "__import__"} & self.names) or {"sys", "modules"} <= self.names
+        imports_by_name = bool(LOOKUPS_BY_NAME & self.names) or {"sys", "modules"} <= self.names
         return self._uses_an_evaluator or imports_by_name or not named <= self._variables
 
     def may_read(self, attribute: str) -> bool:
@@ -243,18 +248,21 @@ class Digest:
         if self._module_folder is None:
             names = sorted(bytecode.names_in(code) & function.__globals__.keys() - {"__builtins__"})
             variables |= {name: function.__globals__[name] for name in names}
-            own += self._late_imports(code)
+            own += self._late_imports(function)
             self._uses_an_evaluator |= bytecode.loads_an_evaluator(code)
         self._variables.update(variables, code.co_varnames)
         variables |= {f"{function.__name__}.{name}": each for name, each in vars(function).items()}
         return [Part(f"{CODE} {code.co_qualname}", own), *(value(name, each) for name, each in variables.items())]
 
-    def _late_imports(self, code: types.CodeType) -> Iterator[Part]:
-        """Yield a part for the source of each of the user's modules that this code imports when it runs.
+    def _late_imports(self, function: types.FunctionType) -> Iterator[Part]:
+        """Yield a part for the source of each of the user's modules that this function imports when it runs.
 
         If such a module has already been imported, the values of its attributes are hashed later too.
         """
-        for name, path in sorted(imports.closure(imports.imported_by(code))[0].items()):
+        if "__main__" in (imported := set(imports.imported_by(function))):
+            self.late_imports.add("__main__")
+            self._modules.setdefault(sys.modules["__main__"], set())
+        for name, path in sorted(imports.closure(imported)[0].items()):
             self.late_imports.add(name)
             if name in sys.modules:
                 self._modules.setdefault(sys.modules[name], set())
@@ -282,6 +290,18 @@ class Digest:
                 self.attributes |= {value(f"{module.__name__}.{name}", None).name: name for name in names}
                 self._add_all(value(f"{module.__name__}.{name}", getattr(module, name)) for name in names)
 
+    def _add_subclasses(self) -> None:
+        """Hash the subclasses of the user's classes, and all that they lead to, if the code may look them up."""
+        while "__subclasses__" in self.names:
+            classes = [x for _, x in self.met.values() if issubclass(type(x), type)]
+            own = [x for x in classes if _installed_name(x) is None]
+            new = [each for base in own for each in type.__subclasses__(base) if each not in self.subclasses]
+            self._add(Part("the list of subclasses", new))
+            self._add_module_attributes()
+            self.subclasses += new
+            if not new:
+                return
+
     def _readable_names(self, module: types.ModuleType) -> Part:
         """Return a part that changes if the module gains or loses an attribute that the code may read."""
         names = [name for name, x in vars(module).items() if self.may_read(name) and type(x) is not types.ModuleType]
@@ -302,7 +322,7 @@ class Digest:
             return [type(thing), repr(thing).encode(), *thing.getParameter(), *_python_functions_in(thing)]
         if "py_func" in dir(thing):  # A function compiled by Numba keeps its Python original here.
             return [thing.py_func]
-        if "__wrapped__" in dir(thing):
+        if "__wrapped__" in dir(thing) and not isinstance(thing, functools.partial):
             if "cache_info" in dir(thing) and not imports.version_of(thing.__module__):
                 self.has_warm_cache |= thing.cache_info().currsize > 0
             return [type(thing), thing.__wrapped__, *_attributes(type(thing), getattr(thing, "__dict__", {}))]

@@ -12,7 +12,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
-from types import CodeType
+from types import CodeType, FunctionType
 
 from ..common.text import digest
 
@@ -39,17 +39,20 @@ def find(name: str) -> ModuleSpec | None:
         return spec
 
 
-def imported_by(code: CodeType) -> Iterator[str]:
-    """Yield the names of the modules that this code, or code nested in it, may import when it runs."""
-    module = ""
-    for step in dis.get_instructions(code):
-        if step.opname == "IMPORT_NAME":
-            yield (module := step.argval)
-        elif step.opname == "IMPORT_FROM":
-            yield f"{module}.{step.argval}"
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from imported_by(constant)
+def imported_by(function: FunctionType) -> Iterator[str]:
+    """Yield the full names of the modules that this function, or code nested in it, may import when it runs."""
+    waiting, package = [function.__code__], function.__globals__.get("__package__") or ""
+    while waiting:
+        code = waiting.pop()
+        waiting += [each for each in code.co_consts if isinstance(each, CodeType)]
+        steps, module = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"], ""
+        for k, step in enumerate(steps):
+            if step.opname == "IMPORT_NAME":
+                # The number of leading dots is loaded two instructions earlier.
+                with contextlib.suppress(ImportError):
+                    yield (module := importlib.util.resolve_name("." * steps[k - 2].argval + step.argval, package))
+            elif step.opname == "IMPORT_FROM":
+                yield f"{module}.{step.argval}"
 
 
 def is_in_a_library(path: Path) -> bool:

@@ -149,6 +149,8 @@ MODELS = {
     "optional file": from_optional_file,
     "script with a package": script_with_a_package,
     "wrapper": lambda k: functools.update_wrapper(Scaled(k), times),
+    "named partial": lambda k: functools.update_wrapper(functools.partial(times, k), times),
+    "subclass": lambda k: defined(f"class A: pass\nclass B(A): k = {k}\nf = lambda x: A.__subclasses__()[0].k * x[0]"),
     "variable": from_variable,
     "included by a program": program_that_includes,
 }
@@ -875,3 +877,56 @@ def test_a_users_module_with_the_name_of_a_standard_one(tmp_path, options):
 
     assert said(1) == "[0.5]\n"
     assert "the code of force has changed" in said(2)
+
+
+@pytest.fixture
+def own_package(tmp_path, monkeypatch):
+    """Return a function that writes and imports a package whose f has this import of `materials` within it."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (folder := tmp_path / "own_package").mkdir()
+
+    def forget():
+        for name in [name for name in sys.modules if name.startswith("own_package")]:
+            del sys.modules[name]
+
+    def load(statement, k):
+        forget()
+        (folder / "__init__.py").write_text("from . import materials, model")
+        (folder / "materials.py").write_text(f"K = {k}")
+        (folder / "model.py").write_text(f"def f(x):\n    {statement}\n    return K * x[0]")
+        return __import__("own_package")
+
+    yield load
+    forget()
+
+
+@pytest.mark.parametrize("statement", ["from .materials import K", "from . import materials; K = materials.K"])
+def test_a_relative_import_within_f(run, own_package, statement):
+    run(own_package(statement, 1).model.f)
+    assert run(own_package(statement, 1).model.f).notes == ()
+    with pytest.raises(JournalError, match="another model"):
+        run(own_package(statement, 2).model.f)
+
+
+@pytest.mark.slow
+def test_a_value_behind_a_relative_import_is_not_left_behind(run, own_package):
+    (package := own_package("from .materials import K", 1)).materials.K = 2
+    with pytest.raises(lq.errors.ClusterError, match=r"materials\.K in memory is not"):
+        run(package.model.f, timeout=60)
+
+
+def test_a_value_that_f_imports_from_the_script(run, monkeypatch):
+    f = defined("def f(x):\n    from __main__ import GAIN\n    return GAIN * x[0]")
+    monkeypatch.setattr(sys.modules["__main__"], "GAIN", 1, raising=False)
+    run(f)
+    monkeypatch.setattr(sys.modules["__main__"], "GAIN", 2)
+    with pytest.raises(JournalError, match="GAIN has changed"):
+        run(f)
+    with pytest.raises(TypeError, match="imports from __main__"):
+        run(f, timeout=60, journal=False)
+
+
+def test_subclasses_that_another_process_would_lack_are_refused(run):
+    with pytest.raises(TypeError, match="the subclass B would be missing"):
+        run(MODELS["subclass"](1), timeout=60)

@@ -8,7 +8,7 @@ import pickle
 import re
 import sys
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,16 @@ def fingerprint(f: Any) -> dict[str, str]:
     return {"function": getattr(f, "__name__", type(f).__name__)}
 
 
+def _refuse_what_would_be_left_behind(walk: Digest, modules: Collection[str]) -> None:
+    """Raise if f uses something that neither its pickle nor these `modules` would carry to another process."""
+    lacking = [f"the subclass {each.__name__}" for each in walk.subclasses if each.__module__ not in modules]
+    for name in [*lacking, *(["what it imports from __main__"] if "__main__" in walk.late_imports else [])]:
+        raise TypeError(
+            f"f cannot be sent to another process, as timeout, isolate and workers need: {name} would be missing "
+            "there. Move that into a module that f's own module imports."
+        )
+
+
 class Parcel:
     """A model serialized for another process: the pickle of f, and the files of the user's modules that it imports.
 
@@ -63,6 +73,7 @@ class Parcel:
             ) from error
         self.modules, self.packages = imports.closure(recorder.modules)
         walk = Digest([function_in(f)])
+        _refuse_what_would_be_left_behind(walk, self.modules)
         # A study's function needs no comparison of globals: it has only just been imported, and its fingerprint covers
         # its files.
         self.is_from_study = hasattr(f, "side_files")
@@ -97,8 +108,9 @@ class Parcel:
         Return the pickle, or None if it cannot be made or is too large, and the (module, name) of each global variable
         that would still be loaded from its module's file.
         """
-        # A process pool finds a function by its name, so the function must be imported from its file.
-        if self._state and not any(_imports(path, POOLS) for path in self.modules.values()):
+        # A process pool finds a function by its name, and a pickled class has no subclasses. In both cases the module
+        # must be imported from its file.
+        if self._state and not walk.subclasses and not any(_imports(path, POOLS) for path in self.modules.values()):
             with contextlib.suppress(Exception):
                 packed, recorder = pickled(f, self.modules.keys() & sys.modules.keys())
                 late = {place for place in self._state if place[0] in walk.late_imports}

@@ -77,7 +77,7 @@ class RecordingPickler(Portable):
         if isinstance(thing, ModuleType):
             self.modules.add(thing.__name__)
         elif isinstance(thing, FunctionType) and reduced is not NotImplemented:
-            self.modules.update(imports.imported_by(thing.__code__))
+            self.modules.update(imports.imported_by(thing))
         elif reduced is NotImplemented and name:
             owner = getattr(thing, "__self__", None)  # `multiprocessing.Pool` is a method of a context.
             self.modules.add(getattr(thing, "__module__", None) or type(owner).__module__)
