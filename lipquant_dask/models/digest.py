@@ -9,6 +9,7 @@ import hashlib
 import io
 import logging
 import os
+import pathlib
 import random
 import re
 import sys
@@ -34,6 +35,7 @@ LONG_LIST = 100
 HEAP_TYPE_FLAG = 1 << 9
 SCALARS = {type(None), bool, int, float, complex, bytes, range, slice, types.EllipsisType}
 PLAIN_DATA = SCALARS | {str, list, tuple, dict, np.ndarray, np.float64}
+PATH_TYPES = {pathlib.PosixPath, pathlib.WindowsPath, pathlib.PurePosixPath, pathlib.PureWindowsPath}
 #: The types whose state is not hashed: it differs between processes, and a deterministic f cannot depend on it.
 UNHASHED_TYPES: tuple[type, ...] = (
     io.IOBase,
@@ -52,6 +54,11 @@ UNHASHED_ATTRIBUTES |= {"__annotate_func__", "__annotations_cache__"}
 DYNAMIC_ACCESS_NAMES = {"getattr", "vars", "__dict__", "globals", "asdict", "astuple", "getmembers", "dir"}
 #: The functions through which code can find modules or variables that it does not name.
 LOOKUPS_BY_NAME = {"import_module", "__import__", "entry_points", "resolve_name", "locate", "f_globals", "f_locals"}
+#: The names through which code can read the documentation and the annotations, which are not hashed.
+READERS_OF_ANNOTATIONS = {"__doc__", "getdoc", "__annotations__", "get_annotations", "get_type_hints", "annotation"}
+READERS_OF_ANNOTATIONS |= {"__dataclass_fields__"}
+#: The functions that fill a template, which may name any attribute of an object that it is given.
+TEMPLATE_FILLERS = {"format", "format_map", "vformat", "render", "attrgetter"}
 #: The modules and the class that run Python code in other processes, where the files that it opens cannot be seen.
 PROCESS_POOLS = re.compile(r"(?:multiprocessing|joblib|concurrent\.futures\.process|ProcessPoolExecutor)\b")
 #: Matches the random name that `tempfile` gives to a folder, within a path.
@@ -129,12 +136,13 @@ class Digest:
         return any(map(PROCESS_POOLS.match, self.names))
 
     @property
-    def evaluates_text(self) -> bool:
-        """Return whether the code may reach something that was not hashed, by a text such as pandas' "@k"."""
+    def may_reach_more(self) -> bool:
+        """Return whether the code may reach something that was not hashed, as by pandas' "@k" or by reflection."""
         texts = self.texts if {"eval", "query"} & self.names else ()
         named = {name for text in texts for name in re.findall(r"@(\w+)", text)}
         imports_by_name = bool(LOOKUPS_BY_NAME & self.names) or {"sys", "modules"} <= self.names
-        return self._uses_an_evaluator or imports_by_name or not named <= self._variables
+        reads_annotations = bool(READERS_OF_ANNOTATIONS & self.names) or {"fields", "metadata"} <= self.names
+        return self._uses_an_evaluator or imports_by_name or reads_annotations or not named <= self._variables
 
     def may_read(self, attribute: str) -> bool:
         """Return whether the traversed code may read an attribute, or a module's global variable, of this name."""
@@ -156,7 +164,7 @@ class Digest:
         self._count += 1
         if self._count > MAX_OBJECTS:
             raise OverflowError
-        if type(thing) is str or issubclass(type(thing), os.PathLike):
+        if type(thing) is str or type(thing) in PATH_TYPES:
             self._add_text(os.fsdecode(thing))
         elif type(thing) in SCALARS:
             self._write("a time" if type(thing) is float and _is_recent_timestamp(thing) else thing)
@@ -214,7 +222,7 @@ class Digest:
         if isinstance(thing, UMBridge):
             raise TypeError  # A change in a server's model cannot be seen from here, so it counts as opaque.
         if isinstance(thing, types.ModuleType):
-            if not self._is_installed(thing.__name__):
+            if not self._is_installed(thing.__name__, vars(thing).get("__file__")):
                 self._modules.setdefault(thing, set())
             return [thing.__name__.encode()]
         if isinstance(thing, types.CodeType):
@@ -228,8 +236,13 @@ class Digest:
             return [type(thing), thing.__bases__, *_attributes(thing, vars(thing))]
         return self._object_state(thing)
 
-    def _is_installed(self, module: str | None) -> bool:
-        """Return whether this module is not the user's own, and record its package's version if it has one."""
+    def _is_installed(self, module: str | None, file: str | None = None) -> bool:
+        """Return whether this module is not the user's own, and record its package's version if it has one.
+
+        The module's `file` is consulted too, since a module that is loaded by its path may be given any name.
+        """
+        if file and not str(module).startswith("lipquant_dask") and not imports.is_in_a_library(pathlib.Path(file)):
+            return False
         self.names.update(PROCESS_POOLS.findall(module or ""))
         if version := imports.version_of(module):
             self.versions[f"the package {str(module).partition('.')[0]}"] = version
@@ -242,7 +255,7 @@ class Digest:
             with contextlib.suppress(ValueError):  # The cell is empty.
                 variables[name] = cell.cell_contents
         own = [code, function.__defaults__, function.__kwdefaults__]
-        if self._is_installed(function.__globals__.get("__name__")):
+        if self._is_installed(function.__globals__.get("__name__"), function.__globals__.get("__file__")):
             self.with_installed_state.add(self._part)
             return [*own, variables, vars(function)]
         if self._module_folder is None:
@@ -271,12 +284,13 @@ class Digest:
     def _add_module_attributes(self) -> None:
         """Hash the attributes of the user's modules that the code may read, repeating while they lead to more code.
 
-        Plain data is hashed even if the code never names it, since a template may, as in ``deck.format(p=module)``.
+        Data is hashed even if the code never names it, since a template may, as in ``deck.format(p=module)``.
         """
 
         def is_due(module: types.ModuleType, name: str) -> bool:
-            is_data = type(vars(module)[name]) in PLAIN_DATA and not name.startswith("_")
-            return is_data or name == "__getattr__" or self.may_read(name)
+            thing, fills_templates = vars(module)[name], bool(TEMPLATE_FILLERS & self.names)
+            is_data = type(thing) in PLAIN_DATA or (fills_templates and type(thing) is not types.FunctionType)
+            return (is_data and not name.startswith("_")) or name == "__getattr__" or self.may_read(name)
 
         self._part = ""
         while self._module_folder is None:
@@ -331,6 +345,11 @@ class Digest:
         make, arguments, state = (*recipe, None)[:3]
         if imports.version_of(type(thing).__module__):
             self.with_installed_state.add(self._part)
+            # The user may have set attributes that the pickle omits, as on a DataFrame.
+            public = {name: x for name, x in getattr(thing, "__dict__", {}).items() if not str(name).startswith("_")}
+            pickled = state if isinstance(state, dict) else {}
+            added = {name: x for name, x in public.items() if name not in pickled and _is_data(x)}
+            state = [state, added] if added else state
         else:
             # All attributes are hashed, since f can read even those that the class's `__getstate__` omits.
             named = getattr(thing, "__dict__", {}) | (state if isinstance(state, dict) else {})
@@ -358,6 +377,12 @@ def _python_functions_in(function: Any) -> list[Any]:
                 stack.enter_context(mock.patch.object(base, "__reduce_ex__", collect))
         function.__getstate__()
     return found
+
+
+def _is_data(thing: Any) -> bool:
+    """Return whether this is plain data, a NumPy number, or a function or an object of the user's own."""
+    module = thing.__module__ if type(thing) is types.FunctionType else type(thing).__module__
+    return type(thing) in PLAIN_DATA or issubclass(type(thing), np.generic) or imports.version_of(module) is None
 
 
 def _seed_of(thing: Any) -> int | None:

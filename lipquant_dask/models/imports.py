@@ -55,6 +55,7 @@ def imported_by(function: FunctionType) -> Iterator[str]:
                 yield f"{module}.{step.argval}"
 
 
+@functools.lru_cache(maxsize=4096)
 def is_in_a_library(path: Path) -> bool:
     """Return whether this path is inside the standard library or a site-packages folder."""
     libraries = [*site.getsitepackages(), site.getusersitepackages(), os.path.dirname(os.__file__)]

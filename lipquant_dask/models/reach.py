@@ -67,7 +67,7 @@ class Reach(NamedTuple):
             part for part, name in walk.attributes.items() if not (walk.may_read(name) or name in words)
         ]
         python = "" if isinstance(f, ByHand) else "{}.{}".format(*sys.version_info)
-        is_opaque = walk.is_opaque or walk.has_warm_cache or walk.uses_a_process_pool or walk.evaluates_text
+        is_opaque = walk.is_opaque or walk.has_warm_cache or walk.uses_a_process_pool or walk.may_reach_more
         record |= {"python": python, "is_opaque": is_opaque, "given": given}
         record |= {"syntax": f.syntax} if is_from_study else {}
         texts = [*walk.texts, *(f.types.file_names() if isinstance(f, Command | Function) else ())]

@@ -29,8 +29,9 @@ SCRIPT_ENDINGS = ("sh", ".py", ".pl", ".rb", ".jl", ".m", ".R", ".tcl")
 NAME = re.compile(r"[^\W\deEdD]|^[eEdD]")
 #: Matches the names by which Python, Tcl, Perl, Ruby, Julia, awk, R, MATLAB and Node read an environment variable.
 LOOKUP = r"\b(?:environb?|ENVIRON|getenv|ENV|env(?=[(\[.]))"
-#: Matches a sign that a script may read an environment variable whose name it computes.
-READS_THE_ENVIRONMENT = re.compile(rf"{LOOKUP}\b|\bprintenv\b|\$\{{!")
+#: Matches a sign that a script may read an environment variable whose name it computes: any lookup that is not of
+#: one quoted name.
+READS_THE_ENVIRONMENT = re.compile(rf"""{LOOKUP}\b(?!(?:\.get)?[(\[]["']\w+["'][],)])|\bprintenv\b|\$\{{!""")
 
 
 @dataclass

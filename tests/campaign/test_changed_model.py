@@ -709,8 +709,31 @@ def f(x): return model.solver(x[0])
         "def f(x):\n    (a := A()).y = x[0]\n    return a.y",
         "class M(type): k = K\nclass A(metaclass=M): pass\ndef f(x): return A.k * x[0]",
         "import copy, numpy\ng = numpy.random.default_rng(int(K))\ndef f(x): return copy.deepcopy(g).random() * x[0]",
+        "import pandas\nt = pandas.DataFrame({'a': [1]})\nt.factor = K\ndef f(x): return t.factor * x[0]",
+        "class A:\n    def __fspath__(a): return 'case'\n(a := A()).k = K\ndef f(x): return a.k * x[0]",
+        "from dataclasses import *\nA = make_dataclass('A', [('a', float, field(metadata={'k': K}))])\n"
+        "def f(x): return fields(A)[0].metadata['k'] * x[0]",
+        "def g(): pass\ng.__doc__ = str(K)\ndef f(x): return float(g.__doc__) * x[0]",
+        "import types\n(m := types.ModuleType('wave')).__file__ = 'lib/wave.py'\n"
+        "exec(f'def g(x): return {K} * x', vars(m))\ndef f(x): return m.g(x[0])",
+        "import types\n(m := types.ModuleType('settings')).steel = types.SimpleNamespace(k=K)\n"
+        "def f(x): return float('{p.steel.k}'.format(p=m)) * x[0]",
     ],
-    ids=["globals", "eval", "pandas", "unpickled", "setter", "metaclass", "seed"],
+    ids=[
+        "globals",
+        "eval",
+        "pandas",
+        "unpickled",
+        "setter",
+        "metaclass",
+        "seed",
+        "frame",
+        "path",
+        "metadata",
+        "docstring",
+        "wave",
+        "template",
+    ],
 )
 def test_a_value_that_f_reaches_by_an_unusual_way(run, source):
     run(defined(source, K=1.0))

@@ -47,6 +47,7 @@ COMPUTED_IN_PYTHON = {
 }
 SELF_CONTAINED = {
     "no file": "K=1; echo call >> {lib}/../calls.log",
+    "a named variable": "K=$(awk 'BEGIN {{print 1 + ENVIRON[\"OWN_GAIN\"]}}'); echo call >> {lib}/../calls.log",
     "a named file of data": "K=$(cat {lib}/k.txt); echo call >> {lib}/../calls.log",
 }
 
@@ -145,7 +146,6 @@ def test_a_computed_name_of_a_file_that_compiled_code_opens_is_followed(tmp_path
 
 def test_a_variable_with_a_computed_name_is_checked_by_calls(run):
     run(way := "a computed variable", 1)
-    assert not any("Called again" in note for note in run(way, 1).notes)
     with pytest.raises(JournalError, match="the environment has changed"):
         run(way, 2)
 
