@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .results.result import Result, Results
     from .results.slopes import Slopes
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 #: This maps each public name to the module that defines it.
 _MODULE_BY_NAME = dict.fromkeys(["Campaign", "attach", "probability", "quantile", "shortfall", "submit"], "api")
 _MODULE_BY_NAME |= {"Choice": "laws.choice", "Joint": "laws.copula", "Seed": "laws.seed", "Result": "results.result"}

@@ -3,6 +3,7 @@
 The digests (hashes) are the same in every process.
 """
 
+import builtins
 import contextlib
 import functools
 import hashlib
@@ -52,8 +53,9 @@ UNHASHED_ATTRIBUTES |= {"_abc_impl", "__dataclass_fields__", "__dataclass_params
 UNHASHED_ATTRIBUTES |= {"__annotate_func__", "__annotations_cache__"}
 #: The names through which code can read any attribute without naming it.
 DYNAMIC_ACCESS_NAMES = {"getattr", "vars", "__dict__", "globals", "asdict", "astuple", "getmembers", "dir"}
-#: The functions through which code can find modules or variables that it does not name.
+#: The functions through which code can find modules, variables or the target of a link that it does not name.
 LOOKUPS_BY_NAME = {"import_module", "__import__", "entry_points", "resolve_name", "locate", "f_globals", "f_locals"}
+LOOKUPS_BY_NAME |= {"readlink"}
 #: The names through which code can read the documentation and the annotations, which are not hashed.
 READERS_OF_ANNOTATIONS = {"__doc__", "getdoc", "__annotations__", "get_annotations", "get_type_hints", "annotation"}
 READERS_OF_ANNOTATIONS |= {"__dataclass_fields__"}
@@ -261,6 +263,8 @@ class Digest:
         if self._module_folder is None:
             names = sorted(bytecode.names_in(code) & function.__globals__.keys() - {"__builtins__"})
             variables |= {name: function.__globals__[name] for name in names}
+            added = bytecode.names_in(code) & vars(builtins).keys() - variables.keys()
+            variables |= {name: x for name in sorted(added) if name[0] != "_" and _is_data(x := vars(builtins)[name])}
             own += self._late_imports(function)
             self._uses_an_evaluator |= bytecode.loads_an_evaluator(code)
         self._variables.update(variables, code.co_varnames)

@@ -953,3 +953,17 @@ def test_a_value_that_f_imports_from_the_script(run, monkeypatch):
 def test_subclasses_that_another_process_would_lack_are_refused(run):
     with pytest.raises(TypeError, match="the subclass B would be missing"):
         run(MODELS["subclass"](1), timeout=60)
+
+
+@pytest.mark.parametrize("gain", ["OWN_GAIN", "float(os.readlink('link'))"])
+def test_a_value_in_the_builtins_or_in_the_text_of_a_link(run, monkeypatch, gain):
+    def model(k):
+        monkeypatch.setattr("builtins.OWN_GAIN", k, raising=False)
+        Path("link").unlink(missing_ok=True)
+        Path("link").symlink_to(str(k))
+        return defined(f"import os\ndef f(x): return {gain} * x[0]")
+
+    run(model(1))
+    assert run(model(1)).new_calls == 0
+    with pytest.raises(JournalError, match="another model"):
+        run(model(2))
