@@ -142,9 +142,9 @@ class Digest:
         """Return whether the code may reach something that was not hashed, as by pandas' "@k" or by reflection."""
         texts = self.texts if {"eval", "query"} & self.names else ()
         named = {name for text in texts for name in re.findall(r"@(\w+)", text)}
-        imports_by_name = bool(LOOKUPS_BY_NAME & self.names) or {"sys", "modules"} <= self.names
+        looks_up_by_name = bool(LOOKUPS_BY_NAME & self.names) or {"sys", "modules"} <= self.names
         reads_annotations = bool(READERS_OF_ANNOTATIONS & self.names) or {"fields", "metadata"} <= self.names
-        return self._uses_an_evaluator or imports_by_name or reads_annotations or not named <= self._variables
+        return self._uses_an_evaluator or looks_up_by_name or reads_annotations or not named <= self._variables
 
     def may_read(self, attribute: str) -> bool:
         """Return whether the traversed code may read an attribute, or a module's global variable, of this name."""
@@ -261,9 +261,11 @@ class Digest:
             self.with_installed_state.add(self._part)
             return [*own, variables, vars(function)]
         if self._module_folder is None:
-            names = sorted(bytecode.names_in(code) & function.__globals__.keys() - {"__builtins__"})
+            used = bytecode.names_in(code)
+            names = sorted(used & function.__globals__.keys() - {"__builtins__"})
             variables |= {name: function.__globals__[name] for name in names}
-            added = bytecode.names_in(code) & vars(builtins).keys() - variables.keys()
+            # A script may also have added values of its own to the `builtins` module.
+            added = used & vars(builtins).keys() - variables.keys()
             variables |= {name: x for name in sorted(added) if name[0] != "_" and _is_data(x := vars(builtins)[name])}
             own += self._late_imports(function)
             self._uses_an_evaluator |= bytecode.loads_an_evaluator(code)

@@ -75,7 +75,7 @@ class CallLog:
         self.assigned: set[str] = set()
         #: The variables that are about to be read only because the whole environment is being copied.
         self.copying: set[str] = set()
-        #: By full path, the claim on each of the user's files that the call has opened to rewrite.
+        #: This maps each user's file that the call rewrites to its claim, a marker file that makes other runs wait.
         self.claims: dict[str, Path] = {}
         #: The files that the call or a program may have deleted.
         self.deleted: set[str] = set()

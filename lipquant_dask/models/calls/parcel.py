@@ -43,13 +43,15 @@ def fingerprint(f: Any) -> dict[str, str]:
     return {"function": getattr(f, "__name__", type(f).__name__)}
 
 
-def _refuse_what_would_be_left_behind(walk: Digest, modules: Collection[str]) -> None:
+def _refuse_what_cannot_be_sent(walk: Digest, modules: Collection[str]) -> None:
     """Raise if f uses something that neither its pickle nor these `modules` would carry to another process."""
     lacking = [f"the subclass {each.__name__}" for each in walk.subclasses if each.__module__ not in modules]
-    for name in [*lacking, *(["what it imports from __main__"] if "__main__" in walk.late_imports else [])]:
+    if "__main__" in walk.late_imports:
+        lacking.append("what it imports from __main__")
+    if lacking:
         raise TypeError(
-            f"f cannot be sent to another process, as timeout, isolate and workers need: {name} would be missing "
-            "there. Move that into a module that f's own module imports."
+            f"f cannot be sent to another process, as timeout, isolate and workers need: {lacking[0]} would be "
+            "missing there. Move that into a module that f's own module imports."
         )
 
 
@@ -73,7 +75,7 @@ class Parcel:
             ) from error
         self.modules, self.packages = imports.closure(recorder.modules)
         walk = Digest([function_in(f)])
-        _refuse_what_would_be_left_behind(walk, self.modules)
+        _refuse_what_cannot_be_sent(walk, self.modules)
         # A study's function needs no comparison of globals: it has only just been imported, and its fingerprint covers
         # its files.
         self.is_from_study = hasattr(f, "side_files")
