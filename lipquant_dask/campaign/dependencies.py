@@ -83,10 +83,12 @@ class Dependencies:
         """
         self._written.update(trace.written)
         # A file that f writes and reads back may be a default that it writes only once, and that the user then edits.
+        # A call that runs in a copy of the model's folder gives the full path of a file in the original.
         new = {
             key: UPDATED if is_read_back else OWN
-            for key, is_read_back in trace.written.items()
-            if self.states.get(key, OWN) not in (OWN, UPDATED) and key not in trace.read
+            for as_traced, is_read_back in trace.written.items()
+            for key in (as_traced, as_traced.replace(f" {os.path.join(self._root, '')}", " ", 1))
+            if self.states.get(key, OWN) not in (OWN, UPDATED) and as_traced not in trace.read and key not in trace.read
         }
         for key, state in (trace.mentioned | trace.read).items():
             if (old := self.states.get(key)) in (state, UNSTEADY) or key == self._journal:
